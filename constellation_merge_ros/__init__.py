@@ -1,0 +1,1 @@
+"""Object-level SLAM that closes loops by merging duplicated constellations of landmarks."""

@@ -1,0 +1,219 @@
+"""Every parameter, once: type, default, range and description.
+
+The node's declarations, the checks on parameter files and the reference in the docs all come from here.
+"""
+
+import difflib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any
+
+from .errors import ParameterError
+
+
+def _parameter(
+    default: Any,
+    description: str,
+    limits: tuple[float, float] | None = None,
+    *,
+    choices: tuple[str, ...] = (),
+    live: bool = False,
+) -> Any:
+    metadata = {"description": description, "limits": limits, "choices": choices, "live": live}
+    return field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True)
+class OdometryConfig:
+    """How the odometry drifts."""
+
+    translation_sigma: float = _parameter(0.05, "Position drift, m per sqrt(m) travelled.", (1e-4, 10.0))
+    rotation_sigma: float = _parameter(0.01, "Rotation drift, rad per sqrt(m) travelled.", (1e-5, 1.0))
+    turn_sigma: float = _parameter(0.02, "Rotation drift, rad per sqrt(rad) turned.", (0.0, 1.0))
+    source: str = _parameter(
+        "auto",
+        "Where odometry comes from: the odom topic, TF, or TF only when there is no such topic.",
+        choices=("auto", "topic", "tf"),
+    )
+    max_speed: float = _parameter(60.0, "A step faster than this is a jump of the frame, m/s.", (0.1, 1000.0))
+
+
+@dataclass(frozen=True)
+class DetectionsConfig:
+    """The detector and the objects."""
+
+    range_sigma: float = _parameter(0.15, "Noise along the line of sight, m.", (1e-4, 100.0))
+    bearing_sigma: float = _parameter(0.01, "Noise across the line of sight, rad.", (1e-5, 1.0))
+    pixel_sigma: float = _parameter(4.0, "Noise of a 2D box's centre, pixels.", (0.01, 1000.0))
+    position_sigma: float = _parameter(
+        0.1, "How far an object's apparent centre moves with the viewpoint, m.", (0.0, 100.0)
+    )
+    class_position_sigmas: tuple[str, ...] = _parameter((), 'position_sigma by class, as in ["vehicle:1.0"].')
+    max_range: float = _parameter(20.0, "Detections farther than this are dropped, m.", (0.1, 1000.0))
+    min_score: float = _parameter(0.0, "Detections that score less are dropped.", (0.0, 1.0), live=True)
+    ignore_classes: tuple[str, ...] = _parameter((), "Classes that move, by name or number.", live=True)
+    position_field: str = _parameter(
+        "auto", "The field of a 3D detection that holds its position.", choices=("auto", "pose", "bbox")
+    )
+    sensor_frame: str = _parameter("", "The frame of detections whose frame_id is empty.")
+    rectified: bool = _parameter(False, "2D boxes come from the rectified image, not the raw one.")
+    max_delay: float = _parameter(2.0, "How long detections and odometry wait for each other, s.", (0.0, 30.0))
+    extra_topics: tuple[str, ...] = _parameter((), "Further Detection3DArray topics for the node.")
+    extra_cameras: tuple[str, ...] = _parameter(
+        (), 'Further cameras for the node, as in ["rear/detections:rear/camera_info"].'
+    )
+
+    def sigma_by_class(self) -> dict[str, float]:
+        """Parse `class_position_sigmas`. Raises ParameterError."""
+        sigmas = {}
+        for entry in self.class_position_sigmas:
+            label, colon, text = entry.rpartition(":")
+            try:
+                sigma = float(text)
+            except ValueError:
+                sigma = math.nan
+            if not colon or not 0.0 <= sigma <= 100.0:
+                raise ParameterError(
+                    f"detections.class_position_sigmas has {entry!r}; "
+                    'write a class and a sigma from 0 to 100 m, as in "vehicle:1.0"'
+                )
+            sigmas[label.strip()] = sigma
+        return sigmas
+
+
+@dataclass(frozen=True)
+class TrackingConfig:
+    """The short-term tracker."""
+
+    min_detections: int = _parameter(4, "Detections that a track needs before it enters the map.", (1, 1000))
+    min_parallax: float = _parameter(0.1, "Angle that a track of 2D boxes must be seen across, rad.", (0.01, 1.5))
+
+
+@dataclass(frozen=True)
+class MergingConfig:
+    """The search for duplicated constellations, and the decision."""
+
+    mode: str = _parameter(
+        "merge",
+        "Merge, only propose merges to an operator, or do not search.",
+        choices=("merge", "propose", "off"),
+        live=True,
+    )
+    period: float = _parameter(1.0, "Time between searches, s of the inputs' stamps.", (0.01, 600.0), live=True)
+    stretch: float = _parameter(
+        3.0,
+        "Travel that a constellation is gathered over, in multiples of detections.max_range. "
+        "0 is the paper's rule: one pose sees it all.",
+        (0.0, 100.0),
+    )
+    frame_criterion: str = _parameter(
+        "trace", "What a constellation's frame minimises in the local marginals.", choices=("trace", "determinant")
+    )
+    confidence: float = _parameter(0.999, "Share of true matches that the chi-square gates pass.", (0.5, 0.999999))
+    node_budget: int = _parameter(2000, "Tree nodes that one search may visit.", (1, 10_000_000), live=True)
+    verify: bool = _parameter(True, "Verify hypotheses by joint compatibility (JC).", live=True)
+    min_evidence: float = _parameter(
+        10.0, "Log odds against coincidence that a loop closure needs.", (0.0, 1000.0), live=True
+    )
+    min_margin: float = _parameter(5.0, "Log odds that a merge needs over its best rival.", (0.0, 1000.0), live=True)
+    drift_margin: float = _parameter(
+        3.0, "How many times its stated sigma the odometry may really drift.", (1.0, 100.0), live=True
+    )
+
+
+@dataclass(frozen=True)
+class Config:
+    """All parameters. Build one from ROS names with `Config().updated({"odometry.turn_sigma": 0.01})`."""
+
+    map_frame: str = _parameter("map", "The frame of the map.")
+    odom_frame: str = _parameter("", "The odometry's frame. Empty: as the odometry message says, or odom.")
+    base_frame: str = _parameter("", "The robot's frame. Empty: as the odometry message says, or base_link.")
+    publish_tf: bool = _parameter(True, "Publish map to odom.", live=True)
+    transform_period: float = _parameter(0.05, "Time between map to odom transforms, s.", (0.005, 10.0))
+    transform_tolerance: float = _parameter(
+        0.2, "How far map to odom is stamped ahead of the latest odometry, s.", (0.0, 10.0), live=True
+    )
+    publish_period: float = _parameter(1.0, "Time between updates of landmarks, markers and path, s.", (0.05, 600.0))
+    autostart: bool = _parameter(True, "Configure and activate without a lifecycle manager.")
+    planar: bool = _parameter(False, "The robot moves in a plane.")
+    minimum_travel_distance: float = _parameter(0.5, "Travel between keyframes, m.", (0.001, 1000.0))
+    minimum_travel_heading: float = _parameter(0.3, "Turn between keyframes, rad.", (0.001, 3.0))
+    map_file_name: str = _parameter("", "The saved map to start from, and the file that saves default to.")
+    autosave_period: float = _parameter(
+        0.0, "Time between saves to map_file_name, s. 0: never.", (0.0, 86400.0), live=True
+    )
+    localization_only: bool = _parameter(False, "Find the robot in the loaded map, and leave that map unchanged.")
+    odometry: OdometryConfig = field(default_factory=OdometryConfig)
+    detections: DetectionsConfig = field(default_factory=DetectionsConfig)
+    tracking: TrackingConfig = field(default_factory=TrackingConfig)
+    merging: MergingConfig = field(default_factory=MergingConfig)
+
+    def values(self) -> dict[str, Any]:
+        """Every parameter's value, by its ROS name."""
+        return {name: value for name, value, _ in _walk(self)}
+
+    def updated(self, values: Mapping[str, Any]) -> "Config":
+        """A copy with these values, given by ROS name. Raises ParameterError."""
+        config = self
+        for name, value in values.items():
+            value = find_parameter(name).checked(value)
+            group, _, leaf = name.rpartition(".")
+            if group:
+                leaf, value = group, replace(getattr(config, group), **{leaf: value})
+            config = replace(config, **{leaf: value})
+        config.detections.sigma_by_class()
+        return config
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter's description. Its type is that of its default; a tuple is a list of strings."""
+
+    name: str
+    default: Any
+    description: str
+    limits: tuple[float, float] | None
+    choices: tuple[str, ...]
+    live: bool
+    """It may change while the node runs."""
+
+    def checked(self, value: Any) -> Any:
+        """The value in this parameter's type. Raises ParameterError."""
+        kind = type(self.default)
+        if kind is float and type(value) is int or kind is int and type(value) is float and value.is_integer():
+            value = kind(value) if abs(value) < 1e300 else math.inf
+        elif kind is tuple and isinstance(value, list | tuple) and all(type(item) in (str, int) for item in value):
+            value = tuple(str(item) for item in value if item != "")  # ROS cannot write an empty list but as [""]
+        elif value is False and "off" in self.choices:
+            value = "off"  # YAML reads a bare off as false
+        if not isinstance(value, kind) or isinstance(value, bool) != (kind is bool):
+            raise ParameterError(f"{self.name} must be {_KINDS[kind]}, not {value!r}")
+        if self.limits and not self.limits[0] <= value <= self.limits[1]:
+            raise ParameterError(f"{self.name} must be from {self.limits[0]:g} to {self.limits[1]:g}, not {value!r}")
+        if self.choices and value not in self.choices:
+            raise ParameterError(f"{self.name} must be one of {', '.join(self.choices)}, not {value!r}")
+        return value
+
+
+def _walk(group: Any, prefix: str = "") -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
+    for member in fields(group):
+        value = getattr(group, member.name)
+        if is_dataclass(value):
+            yield from _walk(value, f"{prefix}{member.name}.")
+        else:
+            yield prefix + member.name, value, member.metadata
+
+
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", tuple: "a list of strings"}
+PARAMETERS = {name: Parameter(name, default, **metadata) for name, default, metadata in _walk(Config())}
+
+
+def find_parameter(name: str) -> Parameter:
+    """Look a parameter up. Raises ParameterError, with a suggestion for a misspelt name."""
+    if name in PARAMETERS:
+        return PARAMETERS[name]
+    same_leaf = [known for known in PARAMETERS if known.rpartition(".")[2] == name.rpartition(".")[2]]
+    close = same_leaf or difflib.get_close_matches(name, PARAMETERS, n=1)
+    advice = f"did you mean {close[0]!r}?" if close else "docs/parameters.md lists them all"
+    raise ParameterError(f"unknown parameter {name!r}; {advice}")

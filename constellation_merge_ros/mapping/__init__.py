@@ -1,0 +1,1 @@
+"""Keyframes, tracks and landmarks, and the smoother that estimates them."""

@@ -1,0 +1,63 @@
+"""What goes into the engine: validated measurements, free of ROS types.
+
+A pose is a 4x4 matrix named `a_from_b`: it takes coordinates in frame b to frame a.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+
+class Break(Enum):
+    """Why an odometry sample does not follow from the one before."""
+
+    NONE = "none"
+    JUMP = "jump"
+    """The odometry frame moved, as on a reset. The robot is about where it was."""
+    RESTART = "restart"
+    """Time went back, as in a looped bag. The robot could be anywhere."""
+
+
+@dataclass(frozen=True)
+class Odometry:
+    """One pose of the robot in its drifting frame."""
+
+    stamp_ns: int
+    odom_from_base: Floats
+    after: Break = Break.NONE
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The n usable detections of one message, with the robot's pose at its stamp. n may be 0."""
+
+    stamp_ns: int
+    odom_from_base: Floats
+    base_from_sensor: Floats
+    sensor: str
+    """Names the stream: tracking ids and the field of view belong to it."""
+    points: Floats
+    """(n, 3) in the sensor frame: positions in metres, or unit rays where `focal_length` is set."""
+    labels: tuple[str, ...]
+    """Class names; the empty name is the unlabelled class."""
+    indices: Ints
+    """(n,) positions in the message's `detections`."""
+    sizes: Floats
+    """(n, 3) extents in metres, zero where unknown. For rays: width and height in radians, then zero."""
+    focal_length: float | None = None
+    """In pixels, for boxes from a single camera; None for 3D detections."""
+    cut: Flags | None = None
+    """(n,) for rays: the image border cuts the box, so that its centre is not the object's."""
+    covariances: Floats | None = None
+    """(n, 3, 3) positive definite, in the sensor frame, where the detector gives real ones."""
+    tracking_ids: tuple[str, ...] | None = None
+    """The detector's own ids, where they really follow objects; empty for a detection without one."""
+    header_stamp_ns: int | None = None
+    """The message's own stamp, where `stamp_ns` is a fallback for it."""

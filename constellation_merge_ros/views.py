@@ -1,0 +1,98 @@
+"""What comes out of the engine: plain, picklable copies of its state."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from .records import Floats, Ints
+
+
+class Status(Enum):
+    """Where a hypothesis stands."""
+
+    WAITING = "waiting"
+    """The evidence does not suffice yet."""
+    PROPOSED = "proposed"
+    """The evidence suffices, and `merging.mode` leaves the merge to an operator."""
+    ACCEPTED = "accepted"
+    REJECTED = "rejected"
+    UNDONE = "undone"
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """The claim that each pair of landmarks is one object. A figure that was not computed is NaN."""
+
+    id: int
+    stamp_ns: int
+    pairs: Ints
+    """(m, 2) landmark ids: the newer, then the older."""
+    ends: Floats
+    """(m, 2, 3) where those landmarks stood in the map frame when it was judged."""
+    older_from_newer: Floats
+    """The motion in the map frame that lays the newer landmarks onto the older."""
+    gc: float
+    gc_threshold: float
+    jc: float
+    jc_threshold: float
+    evidence: float
+    """Natural log of the odds against coincidence."""
+    status: Status
+    reason: str
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """The n landmarks of the map, by rising id. A landmark has the id of its oldest track."""
+
+    ids: Ints
+    labels: tuple[str, ...]
+    positions: Floats
+    """(n, 3) in the map frame."""
+    covariances: Floats
+    """(n, 3, 3) on the map's axes: uncertainty relative to the nearby path, without the map's drift."""
+    sizes: Floats
+    """(n, 3) in metres, zero where unknown."""
+    detections: Ints
+    merged_ids: dict[int, tuple[int, ...]]
+    """For each landmark of several tracks, the ids merged into it."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The small part of the state, cheap enough to take after every input."""
+
+    stamp_ns: int
+    """Of the latest input; 0 before the first."""
+    map_from_odom: Floats
+    odometry_breaks: int
+    """How many samples with a `Break` the engine has taken: `map_from_odom` holds for the frame after them."""
+    revision: int
+    """Rises whenever `MapView` would differ."""
+    keyframes: int
+    landmarks: int
+    merges: int
+    """Tracks joined to another, now in force."""
+    constellation_merges: int
+    """Merges in force that closed a loop with several landmarks at once."""
+    localized: bool
+    """False while the robot's run is not yet joined to an earlier map."""
+    searches_cut_short: int
+    recoveries: int
+    """How often the smoother failed and was rebuilt from the record."""
+    seconds: dict[str, float]
+    """Time spent, by stage: tracking, smoothing, merging."""
+
+
+@dataclass(frozen=True)
+class MapView:
+    """The whole map."""
+
+    progress: Progress
+    landmarks: Landmarks
+    path_stamps_ns: Ints
+    path: Floats
+    """(k, 4, 4) map_from_base of each keyframe."""
+    path_runs: Ints
+    """(k,) the unbroken drive that each keyframe belongs to."""
+    hypotheses: tuple[Hypothesis, ...]
+    """Those that are open, and those most recently decided."""
