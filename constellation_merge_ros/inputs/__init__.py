@@ -1,0 +1,1 @@
+"""Messages, bags and parameter files to plain records: validation, transforms and time alignment."""

@@ -1,0 +1,1 @@
+"""The map as messages, markers, files and pictures."""
