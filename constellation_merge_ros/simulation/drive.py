@@ -1,0 +1,84 @@
+"""The robot's true motion, and what its odometry makes of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ..errors import UserError
+from ..geometry import assemble, inverse, lengths
+from ..records import Floats, Ints
+from .routes import Route, distances_along, headings_of, points_at
+from .scenario import ODOMETRY_NOISE, Scenario
+from .world import ground_height
+
+ODOMETRY_PERIOD_NS = 100_000_000
+_WEAVE_M = 0.25
+_BIAS_DISTANCE_M = 100.0
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The robot at each of n odometry stamps."""
+
+    stamps_ns: Ints
+    world_from_base: Floats
+    """(n, 4, 4) the truth."""
+    odom_from_base: Floats
+    """(n, 4, 4) the odometry. Its frame is level, with the origin and heading of the first pose."""
+
+
+def make_drive(scenario: Scenario, route: Route) -> Drive:
+    """Drive the scenario's part of the route. Raises UserError if that takes under a second."""
+    world_from_base = _true_poses(scenario, route)
+    steps = _measured(scenario, inverse(world_from_base[:-1]) @ world_from_base[1:])
+    pitch = -np.arcsin(world_from_base[0, 2, 0])
+    first = assemble(Rotation.from_rotvec([0.0, pitch, 0.0]).as_matrix(), np.zeros(3))
+    stamps_ns = round(scenario.start_time * 1e6) * 1000 + ODOMETRY_PERIOD_NS * np.arange(len(world_from_base))
+    return Drive(stamps_ns, world_from_base, _chained(np.concatenate([first[None], steps])))
+
+
+def _true_poses(scenario: Scenario, route: Route) -> Floats:
+    line, laps = route.points, scenario.laps if route.closed else 1.0
+    if route.closed:
+        line = np.vstack([line, line[:1]])
+    length = distances_along(line)[-1]
+    start, end = np.array(scenario.part) * laps * length
+    if end - start < scenario.speed:
+        raise UserError(f"part {scenario.part} is a drive of only {end - start:.2f} m, which takes under a second")
+    distances = np.arange(start, end, scenario.speed * ODOMETRY_PERIOD_NS * 1e-9)
+    places = _weaving(points_at(line, distances % length), distances, scenario.drive_random("weave"))
+    heights = ground_height(scenario, places)
+    pitches = -np.arctan(np.gradient(heights, distances))
+    rotations = Rotation.from_euler("ZYX", np.column_stack([headings_of(places), pitches, 0.0 * pitches]))
+    return assemble(rotations.as_matrix(), np.column_stack([places, heights]))
+
+
+def _weaving(places: Floats, distances: Floats, random: np.random.Generator) -> Floats:
+    """No two passes follow quite the same line."""
+    return places + _WEAVE_M * np.sin(distances[:, None] / [7.0, 9.0] + random.uniform(0.0, 2.0 * np.pi, 2))
+
+
+def _measured(scenario: Scenario, steps: Floats) -> Floats:
+    """Each step with its error, whose variance grows with the distance travelled and the angle turned."""
+    noise, random = ODOMETRY_NOISE[scenario.noise], scenario.drive_random("odometry")
+    travelled = lengths(steps[:, :3, 3])[:, None]
+    turned = Rotation.from_matrix(steps[:, :3, :3]).magnitude()[:, None]
+    draws = random.standard_normal((len(steps), 6))
+    if scenario.planar:
+        draws[:, [0, 1, 5]] = 0.0
+    turns = draws[:, :3] * np.sqrt(noise.rotation_sigma**2 * travelled + noise.turn_sigma**2 * turned)
+    shifts = draws[:, 3:] * noise.translation_sigma * np.sqrt(travelled)
+    heading_bias, scale_bias = random.choice([-1.0, 1.0], 2) * scenario.bias / np.sqrt(_BIAS_DISTANCE_M)
+    turns[:, 2:] += heading_bias * noise.rotation_sigma * travelled
+    shifts[:, :1] += scale_bias * noise.translation_sigma * travelled
+    return steps @ assemble(Rotation.from_rotvec(turns).as_matrix(), shifts)
+
+
+def _chained(steps: Floats) -> Floats:
+    """The running product, in log n passes."""
+    poses, span = steps.copy(), 1
+    while span < len(poses):
+        poses[span:] = poses[:-span] @ poses[span:]
+        span *= 2
+    return poses
