@@ -58,7 +58,8 @@ def make_stream(scenario: Scenario, objects: Objects, drive: Drive, camera: Came
     world_from_sensor = world_from_base @ camera.base_from_sensor
     real = _in_view(scenario, objects, camera, world_from_sensor, elapsed_ns * 1e-9)
     false = _clutter(scenario, camera, len(elapsed_ns), random)
-    scans, which, classes, points = (np.concatenate(pair) for pair in zip(real, false, strict=True))
+    scans, which, classes = np.hstack([real[:3], false[:3]])
+    points = np.vstack([real[3], false[3]])
     sizes = CLASS_SIZES_M[classes][:, [0, 2, 1]]
     if scenario.sensor == "boxes":
         boxes = _boxes(scenario, camera, points, sizes, random)

@@ -58,7 +58,7 @@ def make_objects(scenario: Scenario, route: Route) -> Objects:
     random = scenario.world_random("objects")
     road = KDTree(route.points[::3])
     scattered = _scattered(scenario, road, random)
-    structure = np.zeros((0, 4))
+    structure = scattered[:0]
     if scenario.repeated == "bays":
         structure = _bays(route, road, random)
         beside = (np.abs(scattered[:, 1]) < _VERGE_M + 1.0) & (scattered[:, 0] > -1.0)
