@@ -1,0 +1,38 @@
+"""The account of what was not used, and why."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from .limits import SECOND_NS
+
+_CURRENT_NS = 5 * SECOND_NS
+
+
+class Drops:
+    """Counts by reason, warns once for each, and knows which faults are current."""
+
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self.counts: Counter[str] = Counter()
+        self.now_ns = 0
+        """The latest odometry's stamp, by which faults age."""
+        self._warn = warn
+        self._warned: set[str] = set()
+        self._faults: dict[str, tuple[int, str]] = {}
+
+    def drop(self, reason: str, count: int, advice: str, *, fault: bool = True) -> None:
+        """Count dropped input. It is no `fault` where the parameters ask for the drop."""
+        if count:
+            self.counts[reason] += int(count)
+            self.notice(reason, advice, fault=fault)
+
+    def notice(self, reason: str, advice: str, *, fault: bool = True) -> None:
+        """Report something that drops nothing."""
+        if fault:
+            self._faults[reason] = self.now_ns, advice
+        if reason not in self._warned:
+            self._warned.add(reason)
+            self._warn(advice)
+
+    def faults(self) -> list[str]:
+        """The advice for each fault of the last seconds."""
+        return [advice for seen_ns, advice in self._faults.values() if abs(self.now_ns - seen_ns) <= _CURRENT_NS]
