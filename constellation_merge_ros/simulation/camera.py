@@ -40,6 +40,12 @@ class Camera:
         rays = np.column_stack([bent / self._stretch(radii)[:, None], np.ones(len(pixels))])
         return rays / lengths(rays)[:, None]
 
+    def angles_of(self, low: Floats, high: Floats) -> list[Floats]:
+        """The widths and the heights of boxes with these (n, 2) corners, rad."""
+        centres, halves = (low + high) / 2, (high - low) / 2
+        chords = [self.rays_of(centres + halves * axis) - self.rays_of(centres - halves * axis) for axis in np.eye(2)]
+        return [2.0 * np.arcsin(lengths(chord) / 2.0) for chord in chords]
+
     def _stretch(self, radii: Floats) -> Floats:
         return 1.0 + self.radial[0] * radii**2 + self.radial[1] * radii**4
 

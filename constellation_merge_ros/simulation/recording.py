@@ -68,7 +68,7 @@ def _scans(stream: Stream, tracking_ids: bool) -> Iterator[Scan]:
     camera, points, sizes, cut = stream.camera, stream.points.copy(), stream.sizes.copy(), None
     if stream.boxes is not None:
         low, high = stream.boxes[:, :2], stream.boxes[:, 2:]
-        sizes = np.column_stack([(high - low) / camera.focal_length, np.zeros(len(low))])
+        sizes = np.column_stack([*camera.angles_of(low, high), np.zeros(len(low))])
         cut = np.logical_or.reduce((low <= 0.0) | (high >= IMAGE_SIZE), axis=1)
     for scan, stamp_ns in enumerate(stream.stamps_ns.tolist()):
         rows = slice(stream.starts[scan], stream.starts[scan + 1])
