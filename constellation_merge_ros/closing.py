@@ -1,0 +1,90 @@
+"""Where to look for duplicates, and what to do with the findings."""
+
+from collections import deque
+
+import numpy as np
+
+from .config import Config
+from .mapping.atlas import Atlas
+from .mapping.ledger import Ledger
+from .merging.duplicates import find_duplicates
+from .merging.merger import Merger
+from .merging.survey import Finding, Survey, window_of
+from .stopwatch import Stopwatch
+from .views import Status
+
+_ROUNDS = 3
+"""Merges tighten the map and so allow more; a stretch is looked at again this often within one step."""
+
+
+class LoopCloser:
+    """Looks at the newest stretch in every step, and at earlier ones that a merge has brought within reach."""
+
+    def __init__(self, atlas: Atlas, ledger: Ledger, config: Config, stopwatch: Stopwatch) -> None:
+        self._atlas, self._ledger, self._stopwatch = atlas, ledger, stopwatch
+        self.merger = Merger(config)
+        self.backlog: deque[int] = deque()
+        """Keyframes that end a stretch to be looked at again."""
+
+    def step(self) -> None:
+        """One merge step."""
+        self._examine(len(self._atlas.record.keyframes) - 1, 1)
+        if self.backlog:
+            self._examine(self.backlog.popleft(), _ROUNDS)
+
+    def sweep(self, first_keyframe: int = 0) -> None:
+        """Look at every stretch from a keyframe on, and at all that this brings within reach."""
+        keyframe = len(self._atlas.record.keyframes) - 1
+        self.backlog.clear()
+        while keyframe >= first_keyframe:
+            self.backlog.append(keyframe)
+            keyframe = self._earlier(keyframe)
+        self.drain()
+
+    def drain(self) -> None:
+        """Work off the backlog."""
+        while self.backlog:
+            self._examine(self.backlog.popleft(), _ROUNDS)
+
+    def _earlier(self, keyframe: int) -> int:
+        travel = self._atlas.record.keyframes["travel"]
+        return min(int(np.searchsorted(travel, travel[keyframe] - 0.6 * window_of(self.merger.config))), keyframe - 1)
+
+    def survey(self, keyframe: int) -> Survey:
+        """The stretch that ends at a keyframe, with fresh estimates."""
+        with self._stopwatch("smoothing"):
+            self._atlas.refresh(keyframe, window_of(self.merger.config))
+        return self.merger.survey(self._atlas.scene(), keyframe)
+
+    def _examine(self, keyframe: int, rounds: int) -> None:
+        survey = self.survey(keyframe)
+        if not len(survey.landmarks):
+            return
+        finding = self.merger.find_constellation(survey)
+        closed = finding is not None and self._act([finding], keyframe)
+        merged = False
+        for _ in range(rounds):
+            if closed or merged:
+                survey = self.survey(keyframe)
+            if not self._act(find_duplicates(survey), keyframe):
+                break
+            merged = True
+        newest = keyframe == len(self._atlas.record.keyframes) - 1
+        earlier = self._earlier(keyframe)
+        if (closed or (merged and not newest)) and earlier >= self._atlas.frozen.keyframes:
+            travel = self._atlas.record.keyframes["travel"]
+            if all(
+                abs(travel[earlier] - travel[other]) > 0.3 * window_of(self.merger.config) for other in self.backlog
+            ):
+                self.backlog.append(earlier)
+
+    def _act(self, findings: list[Finding], keyframe: int) -> bool:
+        """Publish the findings and merge the convincing ones. Says whether any was merged."""
+        decided = Status.ACCEPTED if self.merger.config.merging.mode == "merge" else Status.PROPOSED
+        noted = [self._ledger.enter(one, keyframe, decided if one.convincing else Status.WAITING) for one in findings]
+        accepted = [hypothesis for hypothesis in noted if hypothesis.status is Status.ACCEPTED]
+        if accepted:
+            with self._stopwatch("smoothing"):
+                self._ledger.merge(accepted)
+            self.merger.map_changed()
+        return bool(accepted)

@@ -1,0 +1,32 @@
+"""Which detection belongs to which track, leaving out every choice that is in doubt."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..records import Floats, Ints
+
+_MARGIN = 4.0
+"""By how much, in chi-square units, a choice must beat the next best."""
+_FORBIDDEN = 1e6
+
+
+def clear_choices(rows: Ints, columns: Ints, costs: Floats) -> Ints:
+    """Of these possible pairs, the indices of those in the best assignment that no swap comes close to."""
+    if len(set(rows.tolist())) == len(set(columns.tolist())) == len(rows):
+        return np.arange(len(rows))
+    matrix = np.full((rows.max() + 1, columns.max() + 1), _FORBIDDEN)
+    matrix[rows, columns] = costs
+    pair_at = np.full(matrix.shape, -1)
+    pair_at[rows, columns] = np.arange(len(rows))
+    # Leaving a pair out costs little more than the worst pair, so that no chain of poor pairs displaces a good one.
+    chosen_rows, chosen_columns = linear_sum_assignment(np.minimum(matrix, costs.max() + _MARGIN))
+    possible = pair_at[chosen_rows, chosen_columns] >= 0
+    chosen_rows, chosen_columns = chosen_rows[possible], chosen_columns[possible]
+    own = matrix[chosen_rows, chosen_columns]
+    crossed = matrix[np.ix_(chosen_rows, chosen_columns)] - own[:, None]
+    swaps = crossed + crossed.T
+    np.fill_diagonal(swaps, _FORBIDDEN)
+    other_column = np.delete(matrix[chosen_rows], chosen_columns, axis=1).min(axis=1, initial=_FORBIDDEN)
+    other_row = np.delete(matrix[:, chosen_columns], chosen_rows, axis=0).min(axis=0, initial=_FORBIDDEN)
+    clear = np.minimum(swaps.min(axis=1), np.minimum(other_column, other_row) - own) >= _MARGIN
+    return pair_at[chosen_rows[clear], chosen_columns[clear]]

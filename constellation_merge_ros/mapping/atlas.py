@@ -1,0 +1,173 @@
+"""The map as it stands: the record, its smoother, and the changes that touch both."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..geometry import inverse, lengths
+from ..merging.scene import Scene
+from ..records import Floats, Ints
+from .record import Merge, Record
+from .smoother import Frozen, Smoother, SmootherError
+from .visibility import Visibility
+
+_Result = TypeVar("_Result")
+_LOG = logging.getLogger(__name__)
+
+
+class Atlas:
+    """Keeps the smoother in step with the record, and rebuilds it when it fails. It is merging's `Backend`."""
+
+    def __init__(self, record: Record, max_range: float, frozen: Frozen) -> None:
+        self.record, self.frozen, self._max_range = record, frozen, max_range
+        self.smoother = Smoother(record, max_range, frozen)
+        self.recoveries = 0
+        self.hint: tuple[float, float] | None = None
+        self.times_in_view = Visibility(record, max_range).times_in_view
+        self.distinct_from = record.distinct_from
+        self._reads = 0
+
+    def _guarded(self, action: Callable[[], _Result]) -> _Result | None:
+        try:
+            return action()
+        except SmootherError as error:
+            _LOG.warning("the smoother failed and is rebuilt from the record: %s", " ".join(str(error).split())[:200])
+            self.recoveries += 1
+            self.rebuild()
+            return None
+
+    def rebuild(self) -> None:
+        """Solve the record afresh. If its estimates are no place to start from, start from odometry."""
+        try:
+            self._solve_afresh()
+        except SmootherError:
+            self.record.dead_reckon(self.frozen.keyframes, self.frozen.tracks)
+            self._solve_afresh()
+
+    def _solve_afresh(self) -> None:
+        self.smoother = Smoother(self.record, self._max_range, self.frozen)
+        if self.smoother.pending():
+            self.smoother.update()
+            self.smoother.converge()
+            self.smoother.read_all()
+
+    def smooth(self) -> None:
+        """Take in what the record has gained, and update the newest keyframe."""
+
+        def step() -> None:
+            self.smoother.update()
+            self.smoother.read(np.array([len(self.record.keyframes) - 1]), np.zeros(0, int))
+
+        if self.smoother.pending():
+            self._guarded(step)
+
+    def settle(self) -> None:
+        """Iterate to the optimum, and bring the whole record up to date."""
+        self._guarded(lambda: (self.smoother.converge(), self.smoother.read_all()))
+
+    def estimate(self) -> tuple[Floats, Floats]:
+        """The present poses and positions, leaving the record as it is."""
+        return self._guarded(self.smoother.estimate) or self.smoother.estimate()
+
+    def refresh(self, keyframe: int, reach: float) -> None:
+        """Update the record's estimates around a keyframe, and now and then all of them."""
+        self.smooth()
+        poses, tracks = self.record.keyframes["pose"], self.record.tracks
+        self._reads += 1
+        if self._reads * 200 >= len(poses):
+            self._reads = 0
+            self._guarded(self.smoother.read_all)
+            return
+        centre, is_landmark = poses[keyframe, :3, 3], tracks["landmark"] == np.arange(len(tracks))
+        keyframes = np.flatnonzero(lengths(poses[:, :3, 3] - centre) <= reach)
+        landmarks = np.flatnonzero(is_landmark & (lengths(tracks["position"] - centre) <= reach + self._max_range))
+        self._guarded(lambda: self.smoother.read(keyframes, landmarks))
+
+    def join(self, merges: list[Merge]) -> None:
+        """Put merges in force, and join their landmarks in the smoother."""
+        record = self.record
+        self.smooth()
+        before, pieces = record.tracks["landmark"].copy(), record.pieces()
+        pairs = before[np.concatenate([merge.tracks for merge in merges])]
+        newer_piece, older_piece = pieces[record.tracks["first"][pairs[0]]]
+        if newer_piece != older_piece:
+            self._guarded(self.smoother.read_all)
+            motion = merges[0].hypothesis.older_from_newer
+            record.move_piece(max(newer_piece, older_piece), motion if newer_piece > older_piece else inverse(motion))
+            self.hint = None
+        far = newer_piece == older_piece and self.smoother.needs_pull(pairs)
+        smoother = self.smoother
+        pulls = self._guarded(lambda: smoother.pull_together(pairs)) if far else []
+        for merge in merges:
+            record.join(merge)
+        if newer_piece != older_piece or smoother is not self.smoother:
+            self.rebuild()
+            return
+        self._guarded(
+            lambda: smoother.update(np.flatnonzero(record.tracks["landmark"] != before).tolist(), pulls or [])
+        )
+        if far:
+            self.settle()
+
+    def split(self, withdrawn: dict[int, Ints | None], dropped: list[int]) -> None:
+        """Take merges back and drop tracks from the map.
+
+        `withdrawn` gives, by the merge's id, the rows of its pairs that stay, or None if none does.
+        """
+        record, tracks = self.record, self.record.tracks
+        self.smooth()
+        before, pieces = tracks["landmark"].copy(), record.run_pieces
+        closure = any(record.merges[number].closure for number, staying in withdrawn.items() if staying is None)
+        for number, staying in withdrawn.items():
+            if staying is None:
+                del record.merges[number]
+            else:
+                record.merges[number] = replace(record.merges[number], tracks=record.merges[number].tracks[staying])
+        tracks["landmark"][dropped] = -1
+        if withdrawn:
+            record.regroup()
+        changed = np.flatnonzero(tracks["landmark"] != before).tolist()
+        for landmark in set(tracks["landmark"][changed].tolist()) - {-1}:
+            tracks["position"][landmark] = record.own_position(record.tracks_of(landmark))[0]
+        if closure or not np.array_equal(pieces, record.run_pieces):
+            self.rebuild()
+        else:
+            self._guarded(lambda: self.smoother.update(changed))
+
+    def observations(self, track: int) -> tuple[Ints, Floats]:
+        """The keyframes that saw a track, and the sensor covariance of each sighting."""
+        rows = self.record.rows_of[track]
+        return self.record.observations["keyframe"][rows], self.record.observations["covariance"][rows]
+
+    def joint_covariance(self, landmarks: Ints, keyframe: int) -> Floats:
+        """The covariance of these landmarks, with the keyframe held still."""
+        covariance = self._guarded(lambda: self.smoother.joint_covariance(landmarks, keyframe))
+        return self.smoother.joint_covariance(landmarks, keyframe) if covariance is None else covariance
+
+    def scene(self) -> Scene:
+        """The map as merging sees it: views of the record, valid until that changes."""
+        keyframes, tracks = self.record.keyframes, self.record.tracks
+        return Scene(
+            poses=keyframes["pose"],
+            travel=keyframes["travel"],
+            step_variances=keyframes["step_variances"],
+            pieces=self.record.pieces(),
+            ties=np.array(self.record.ties, int).reshape(-1, 2),
+            landmark_of=tracks["landmark"],
+            labels=tracks["label"],
+            positions=tracks["position"],
+            view_variances=tracks["view_variance"],
+            first=tracks["first"],
+            last=tracks["last"],
+            nearest=tracks["nearest"],
+            sightings=tracks["sightings"],
+            open=tracks["open"],
+            hint=self.hint,
+            frozen=self.frozen.tracks,
+            max_range=self._max_range,
+            planar=self.record.planar,
+            backend=self,
+        )

@@ -1,0 +1,100 @@
+"""The record's rows as GTSAM factors."""
+
+import importlib.metadata
+
+import numpy as np
+
+from ..errors import SetupError
+
+if importlib.metadata.version("gtsam").split(".")[:2] == ["4", "2"] and int(np.__version__.split(".")[0]) >= 2:
+    raise SetupError('gtsam 4.2 crashes with NumPy 2; run pip install "numpy<2", or install gtsam 4.3')
+
+import gtsam  # noqa: E402
+
+from ..geometry import EYE, assemble, lengths, rotated  # noqa: E402
+from ..records import Floats, Ints  # noqa: E402
+from .record import Record  # noqa: E402
+
+_POSES, _POINTS = gtsam.symbol("x", 0), gtsam.symbol("l", 0)
+_HUBER = gtsam.noiseModel.mEstimator.Huber.Create(2.0)
+_UNIT_CAMERA = gtsam.Cal3_S2(1.0, 1.0, 0.0, 0.0, 0.0)
+_OUT_OF_PLANE = np.array([0.02, 0.02, 1.0, 1.0, 1.0, 0.02])
+"""What is left of the odometry's sigmas for a planar robot."""
+VIEW_WEIGHT = 1.0
+
+
+def pose_key(keyframe: int) -> int:
+    """The smoother's name for a keyframe."""
+    return _POSES + int(keyframe)
+
+
+def point_key(landmark: int) -> int:
+    """The smoother's name for a landmark."""
+    return _POINTS + int(landmark)
+
+
+def odometry_factor(record: Record, keyframe: int) -> gtsam.NonlinearFactor:
+    """The step into a keyframe."""
+    shift, turn = np.sqrt(record.keyframes["step_variances"][keyframe] + [1e-8, 1e-10])
+    sigmas = np.array([turn] * 3 + [shift] * 3) * (_OUT_OF_PLANE if record.planar else 1.0)
+    step = gtsam.Pose3(record.keyframes["step"][keyframe])
+    return gtsam.BetweenFactorPose3(pose_key(keyframe - 1), pose_key(keyframe), step, _diagonal(sigmas))
+
+
+def pose_prior(keyframe: int, pose: Floats, position_sigma: float, rotation_sigma: float) -> gtsam.NonlinearFactor:
+    """Holds a keyframe at a pose."""
+    noise = _diagonal(np.array([rotation_sigma] * 3 + [position_sigma] * 3))
+    return gtsam.PriorFactorPose3(pose_key(keyframe), gtsam.Pose3(pose), noise)
+
+
+def point_prior(landmark: int, position: Floats, sigma: float) -> gtsam.NonlinearFactor:
+    """Holds a landmark at a position."""
+    return gtsam.PriorFactorPoint3(point_key(landmark), position, _diagonal(np.full(3, sigma)))
+
+
+def pull_factor(one: int, other: int, sigma: float) -> gtsam.NonlinearFactor:
+    """Draws two landmarks together. It is linear and not robust, so it acts from any distance."""
+    return gtsam.BetweenFactorPoint3(point_key(one), point_key(other), np.zeros(3), _diagonal(np.full(3, sigma)))
+
+
+def _diagonal(sigmas: Floats) -> gtsam.noiseModel.Base:
+    return gtsam.noiseModel.Diagonal.Sigmas(sigmas, False)
+
+
+def observation_factors(record: Record, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
+    """Robust factors for these observations, on their tracks' present landmarks, each with its track."""
+    tracks, keyframes, origins, points, rays = (
+        record.observations[name][rows] for name in ("track", "keyframe", "origin", "point", "ray")
+    )
+    covariances = record.observations["covariance"][rows]
+    covariances = covariances + VIEW_WEIGHT * record.tracks["view_variance"][tracks, None, None] * EYE
+    keys = zip((keyframes + _POSES).tolist(), (record.tracks["landmark"][tracks] + _POINTS).tolist(), strict=True)
+    arms = points - origins * rays[:, None]
+    ranges = np.maximum(lengths(arms), 1e-6)
+    bearings = [gtsam.Unit3(arm) for arm in arms]
+    across = np.array([bearing.basis().T for bearing in bearings]).reshape(-1, 2, 3)
+    directions = arms / ranges[:, None]
+    jacobians = np.concatenate([across / ranges[:, None, None], directions[:, None]], axis=1)
+    roots = np.linalg.cholesky(np.linalg.inv(rotated(jacobians, covariances))).swapaxes(1, 2)
+    factors = []
+    for row, (track, (pose, point)) in enumerate(zip(tracks.tolist(), keys, strict=True)):
+        if not rays[row]:
+            noise = gtsam.noiseModel.Robust.Create(_HUBER, gtsam.noiseModel.Gaussian.SqrtInformation(roots[row], False))
+            factors.append((track, gtsam.BearingRangeFactor3D(pose, point, bearings[row], ranges[row], noise)))
+            continue
+        # A camera that looks along the ray sees the object at its centre.
+        axes = np.array([across[row, 0], np.cross(directions[row], across[row, 0]), directions[row]])
+        camera = gtsam.Pose3(assemble(axes.T, origins[row]))
+        noise = gtsam.noiseModel.Robust.Create(_HUBER, _diagonal(np.full(2, 1.0 / roots[row, 0, 0])))
+        factor = gtsam.GenericProjectionFactorCal3_S2(np.zeros(2), noise, pose, point, _UNIT_CAMERA, camera)
+        factors.append((track, factor))
+        if rows[row] == record.rows_of[track][0]:
+            factors.append((track, _depth_guard(pose, point, points[row])))
+    return factors
+
+
+def _depth_guard(pose: int, point: int, local: Floats) -> gtsam.NonlinearFactor:
+    """A weak guess at the whole position, which keeps the system solvable when rays fall behind their cameras."""
+    distance = max(float(lengths(local)), 1e-3)
+    noise = _diagonal(np.array([1.0, 1.0, 0.5 * distance]))
+    return gtsam.BearingRangeFactor3D(pose, point, gtsam.Unit3(local), distance, noise)

@@ -1,0 +1,93 @@
+"""Keyframes from odometry, and the odometry's noise between them."""
+
+import math
+
+import numpy as np
+
+from ..config import Config
+from ..geometry import angle_of, inverse
+from ..records import Break, Floats, Odometry
+from .record import RUN_GAP, Record
+
+_FAR_ORIGIN = 1e4
+"""Odometry that starts farther out than this, m, is in a world grid such as UTM; the map then starts at the robot."""
+_TURN_TRAVEL = 0.25
+"""A turn changes the view too: a radian counts as this share of the sensor's range in travel."""
+
+
+def flattened(pose: Floats) -> Floats:
+    """The pose without its height, roll and pitch."""
+    yaw = math.atan2(pose[1, 0] - pose[0, 1], pose[0, 0] + pose[1, 1])
+    cosine, sine = math.cos(yaw), math.sin(yaw)
+    return np.array([[cosine, -sine, 0, pose[0, 3]], [sine, cosine, 0, pose[1, 3]], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+
+
+def motion_between(start: Floats, end: Floats) -> tuple[float, float]:
+    """The distance and the angle from one pose to another."""
+    return math.dist(start[:3, 3], end[:3, 3]), angle_of(start[:3, :3].T @ end[:3, :3])
+
+
+def drift_variances(config: Config, distance: float, turn: float) -> Floats:
+    """The variances of translation and rotation that odometry gathers over this motion."""
+    noise = config.odometry
+    return np.array(
+        [
+            noise.translation_sigma**2 * (distance + 0.1 * turn),  # Wheels slip in a turn on the spot, too.
+            noise.rotation_sigma**2 * distance + noise.turn_sigma**2 * turn,
+        ]
+    )
+
+
+def travel_of(config: Config, distance: float, turn: float) -> float:
+    """How far a motion carries the view, m."""
+    return distance + _TURN_TRAVEL * config.detections.max_range * turn
+
+
+class Keyframer:
+    """Adds keyframes to the record."""
+
+    def __init__(self, record: Record, config: Config) -> None:
+        self._record, self._config = record, config
+
+    def due(self, odom_from_base: Floats) -> float:
+        """The motion since the last keyframe, as a multiple of what calls for the next."""
+        distance, turn = motion_between(self._record.keyframes["odom_from_base"][-1], odom_from_base)
+        return max(distance / self._config.minimum_travel_distance, turn / self._config.minimum_travel_heading)
+
+    def add(self, stamp_ns: int, odom_from_base: Floats) -> None:
+        """Continue the run."""
+        keyframes = self._record.keyframes
+        before = keyframes["odom_from_base"][-1]
+        step, motion = inverse(before) @ odom_from_base, motion_between(before, odom_from_base)
+        keyframes.append(
+            stamp_ns=stamp_ns,
+            run=keyframes["run"][-1],
+            odom_from_base=odom_from_base,
+            step=step,
+            step_variances=drift_variances(self._config, *motion),
+            travel=keyframes["travel"][-1] + travel_of(self._config, *motion),
+            pose=keyframes["pose"][-1] @ step,
+        )
+
+    def start_run(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
+        """Begin a run. After a jump it hangs loosely on the run before; otherwise it is a piece of its own."""
+        keyframes = self._record.keyframes
+        variances = np.full(2, np.inf)
+        if sample.after is Break.JUMP and len(keyframes):
+            unseen_s = min(abs(sample.stamp_ns - int(keyframes["stamp_ns"][-1])) * 1e-9, 60.0)
+            variances = np.array([0.3 + 2.0 * unseen_s, min(0.05 + 0.3 * unseen_s, 1.0)]) ** 2
+            map_from_base = keyframes["pose"][-1]
+        elif map_from_base is None:
+            map_from_base = sample.odom_from_base.copy()
+            if np.abs(map_from_base[:3, 3]).max() > _FAR_ORIGIN:
+                map_from_base[:3, 3] = 0.0
+        keyframes.append(
+            stamp_ns=sample.stamp_ns,
+            run=keyframes["run"][-1] + 1 if len(keyframes) else 0,
+            odom_from_base=sample.odom_from_base,
+            step=np.eye(4),
+            step_variances=variances,
+            travel=keyframes["travel"][-1] + RUN_GAP if len(keyframes) else 0.0,
+            pose=map_from_base,
+        )
+        self._record.find_pieces()

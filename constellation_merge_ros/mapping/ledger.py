@@ -1,0 +1,166 @@
+"""Hypotheses from the day they are found to the day they are undone, whether by the engine or by an operator."""
+
+from collections import OrderedDict
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import MergeError
+from ..merging.survey import Finding
+from ..records import Ints
+from ..views import Hypothesis, Status
+from .atlas import Atlas
+from .record import Merge
+
+_REMEMBERED = 200
+_MAX_WAITING = 20
+_OPEN = (Status.WAITING, Status.PROPOSED)
+
+
+class Ledger:
+    """The open and the latest decided hypotheses. The merges in force are in the record."""
+
+    def __init__(self, atlas: Atlas) -> None:
+        self._atlas, self._record = atlas, atlas.record
+        self.recent: OrderedDict[int, Hypothesis] = OrderedDict()
+        self._found_at: dict[int, int] = {}
+
+    def enter(self, finding: Finding, keyframe: int, status: Status) -> Hypothesis:
+        """Note a finding. One that mostly repeats an open hypothesis takes its place and its id."""
+        record, pairs = self._record, {frozenset(pair) for pair in finding.pairs.tolist()}
+        for earlier in self._open():
+            shared = pairs.intersection(frozenset(pair) for pair in earlier.pairs.tolist())
+            if 2 * len(shared) > len(earlier.pairs) and (len(pairs) > 1) == (len(earlier.pairs) > 1):
+                if earlier.status is Status.PROPOSED and status is Status.WAITING:
+                    return earlier
+                number = earlier.id
+                break
+        else:
+            record.hypotheses += 1
+            number = record.hypotheses
+        self._found_at[number] = keyframe
+        return self._remember(
+            Hypothesis(
+                id=number,
+                stamp_ns=int(record.keyframes["stamp_ns"][-1]),
+                pairs=finding.pairs,
+                ends=record.tracks["position"][finding.pairs],
+                older_from_newer=finding.b_from_a,
+                gc=finding.gc,
+                gc_threshold=finding.gc_threshold,
+                jc=finding.jc,
+                jc_threshold=finding.jc_threshold,
+                evidence=finding.evidence,
+                status=status,
+                reason=finding.reason,
+            )
+        )
+
+    def _open(self) -> list[Hypothesis]:
+        return [hypothesis for hypothesis in self.recent.values() if hypothesis.status in _OPEN]
+
+    def _remember(self, hypothesis: Hypothesis) -> Hypothesis:
+        self.recent[hypothesis.id] = hypothesis
+        self.recent.move_to_end(hypothesis.id)
+        waiting = [number for number, other in self.recent.items() if other.status is Status.WAITING]
+        for number in waiting[:-_MAX_WAITING]:
+            self._forget(number)
+        if len(self.recent) > _REMEMBERED:
+            self._forget(min(self.recent.values(), key=lambda other: other.status is Status.PROPOSED).id)
+        return hypothesis
+
+    def _forget(self, number: int) -> None:
+        del self.recent[number]
+        self._found_at.pop(number, None)
+
+    def _forget_outdated(self) -> None:
+        """Drop the open hypotheses that merges have fulfilled, or whose landmarks have left the map."""
+        for hypothesis in self._open():
+            own, others = self._record.tracks["landmark"][hypothesis.pairs.T]
+            if 2 * (own == others).sum() > len(own) or min(own.min(), others.min()) < 0:
+                self._forget(hypothesis.id)
+
+    def merge(self, hypotheses: list[Hypothesis], by_operator: bool = False) -> None:
+        """Put accepted hypotheses in force."""
+        merges = []
+        for hypothesis in hypotheses:
+            keyframe = self._found_at.get(hypothesis.id, len(self._record.keyframes) - 1)
+            tracks = np.array([[self._track_near(end, keyframe) for end in pair] for pair in hypothesis.pairs.tolist()])
+            merges.append(Merge(hypothesis, tracks, keyframe, self._is_closure(tracks), by_operator))
+        self._atlas.join(merges)
+        self._forget_outdated()
+
+    def _track_near(self, landmark: int, keyframe: int) -> int:
+        """The track of a landmark to hang a merge on: the last that began by the keyframe."""
+        tracks = self._record.tracks_of(int(self._record.tracks["landmark"][landmark]))
+        return max(tracks, key=lambda track: (self._record.tracks["first"][track] <= keyframe, track))
+
+    def _is_closure(self, tracks: Ints) -> bool:
+        return len(tracks) > 1
+
+    def accept(self, number: int) -> Hypothesis:
+        """An operator's merge. Raises MergeError."""
+        hypothesis = self._find(number, "accepted")
+        if hypothesis.status is Status.ACCEPTED:
+            raise MergeError(f"hypothesis {number} is already merged")
+        own, others = self._record.tracks["landmark"][hypothesis.pairs.T]
+        if min(own.min(), others.min()) < 0:
+            raise MergeError(f"hypothesis {number} holds a landmark that has left the map")
+        if (own == others).all():
+            raise MergeError(f"the landmarks of hypothesis {number} are already merged")
+        refused = {frozenset(pair) for pair in np.column_stack([own, others]).tolist()}
+        landmark_of = self._record.tracks["landmark"]
+        self._record.refusals[:] = [p for p in self._record.refusals if frozenset(landmark_of[list(p)]) not in refused]
+        hypothesis = replace(
+            hypothesis, pairs=hypothesis.pairs[own != others], ends=hypothesis.ends[own != others],
+            status=Status.ACCEPTED, reason="accepted by an operator",
+        )  # fmt: skip
+        self.merge([self._remember(hypothesis)], by_operator=True)
+        return hypothesis
+
+    def reject(self, number: int) -> Hypothesis:
+        """An operator's refusal: none of the pairs is proposed again. Raises MergeError."""
+        hypothesis = self._find(number, "rejected")
+        if hypothesis.status is Status.ACCEPTED:
+            raise MergeError(f"hypothesis {number} is merged; undo it instead")
+        if hypothesis.status not in _OPEN:
+            raise MergeError(f"hypothesis {number} is already {hypothesis.status.value}")
+        self._record.refusals += [(one, other) for one, other in hypothesis.pairs.tolist()]
+        return self._remember(replace(hypothesis, status=Status.REJECTED, reason="rejected by an operator"))
+
+    def undo(self, number: int, reason: str, with_it: tuple[int, ...] = ()) -> Hypothesis:
+        """Take a merge back for good, along with others that rested on it. Raises MergeError."""
+        hypothesis = self._find(number, "undone")
+        if number not in self._record.merges:
+            raise MergeError(f"hypothesis {number} is {hypothesis.status.value}, not merged")
+        for other in with_it:
+            self._withdraw(other, f"it rested on merge {number}, which was undone")
+        self._record.refusals += [(one, other) for one, other in self._record.merges[number].tracks.tolist()]
+        undone = self._withdraw(number, reason)
+        self._atlas.split(dict.fromkeys((number, *with_it)), [])
+        return undone
+
+    def _withdraw(self, number: int, reason: str) -> Hypothesis:
+        return self._remember(replace(self._record.merges[number].hypothesis, status=Status.UNDONE, reason=reason))
+
+    def release(self, tracks: list[int], reason: str, drop: bool) -> None:
+        """Take tracks out of their landmarks, and with `drop` out of the map."""
+        record, withdrawn = self._record, {}
+        merged = [track for track in tracks if len(record.tracks_of(record.tracks["landmark"][track])) > 1]
+        for number, merge in record.merges.items() if merged else ():
+            staying = ~np.isin(merge.tracks, merged).any(axis=1)
+            if staying.all():
+                continue
+            record.refusals += [(one, other) for one, other in merge.tracks[~staying].tolist() if not drop]
+            withdrawn[number] = np.flatnonzero(staying) if staying.any() else None
+            if not staying.any():
+                self._withdraw(number, reason)
+        self._atlas.split(withdrawn, tracks if drop else [])
+        self._forget_outdated()
+
+    def _find(self, number: int, verb: str) -> Hypothesis:
+        if number in self._record.merges:
+            return self._record.merges[number].hypothesis
+        if number not in self.recent:
+            raise MergeError(f"there is no hypothesis {number} to be {verb}; merge_hypotheses lists the present ones")
+        return self.recent[number]

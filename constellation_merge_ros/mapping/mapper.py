@@ -1,0 +1,183 @@
+"""From odometry and scans to the record: keyframes, and the observations of tracks that have earned a place."""
+
+import numpy as np
+
+from ..config import Config
+from ..geometry import inverse, lengths, rotated, transform
+from ..merging.noise import step_covariance
+from ..records import Break, Flags, Floats, Ints, Odometry, Scan
+from .keyframes import Keyframer, drift_variances, flattened, motion_between
+from .measurements import Measurements, measure
+from .record import COVARIANCE, POINT, Record
+from .table import Table
+from .tracker import Tracker
+
+_WITHOUT_SCANS = 2.5
+"""A keyframe waits for a scan to be made at, until the motion is this many times what calls for one."""
+_DEPTH_SIGMA = 0.15
+"""A track of rays enters the map once its depth is known to this share."""
+_MAX_HELD_KEYFRAMES = 100
+
+
+def held_observations() -> Table:
+    """An empty table of observations whose tracks are not yet in the map."""
+    return Table(
+        serial=np.int64, keyframe=np.int64, scan=np.int64, origin=POINT, point=POINT, covariance=COVARIANCE, ray=bool
+    )
+
+
+class Mapper:
+    """Feeds the record."""
+
+    def __init__(self, record: Record, config: Config) -> None:
+        self.record, self._config = record, config
+        self.tracker = Tracker(config)
+        self.held = held_observations()
+        self.latest: Odometry | None = None
+        """None until a run has begun."""
+        self.ended: list[int] = []
+        """Tracks of the map that have closed; whoever looks into them empties the list."""
+        self.moved: list[int] = []
+        """Those among them whose object moved."""
+        self.entered: list[tuple[int, int]] = []
+        """The serial and track numbers of the tracks that the last scan brought into the map."""
+        self._keyframer = Keyframer(record, config)
+        self._class_sigmas = config.detections.sigma_by_class()
+
+    def in_plane(self, odom_from_base: Floats) -> Floats:
+        """The pose as the map takes it."""
+        return flattened(odom_from_base) if self._config.planar else odom_from_base
+
+    def add_odometry(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
+        """Follow the robot. A run that begins with this sample starts at `map_from_base`, where that is given."""
+        sample = Odometry(sample.stamp_ns, self.in_plane(sample.odom_from_base), sample.after)
+        if self.latest is None or sample.after is not Break.NONE:
+            self.end_run()
+            self._keyframer.start_run(sample, map_from_base)
+        elif self._keyframer.due(sample.odom_from_base) >= _WITHOUT_SCANS:
+            self._keyframer.add(sample.stamp_ns, sample.odom_from_base)
+            self._close(self.tracker.advance(sample.stamp_ns, sample.odom_from_base))
+        self.latest = sample
+
+    def end_run(self) -> None:
+        """Close every track, and put a keyframe where the robot last was."""
+        self.close_tracks()
+        last, self.latest = self.latest, None
+        if last and last.stamp_ns > self.record.keyframes["stamp_ns"][-1] and self._keyframer.due(last.odom_from_base):
+            self._keyframer.add(last.stamp_ns, last.odom_from_base)
+
+    def close_tracks(self) -> None:
+        """Close every track."""
+        self._close(np.ones(len(self.tracker.table), bool))
+        self.tracker.odom_from_base = None
+
+    def add_scan(self, scan: Scan) -> Ints:
+        """Track and record a scan's detections. Returns the serial number of each one's track, or -1."""
+        record, odom_from_base = self.record, self.in_plane(scan.odom_from_base)
+        self.entered = []
+        self._close(self.tracker.advance(scan.stamp_ns, odom_from_base))
+        if self._keyframer.due(odom_from_base) >= 1.0:
+            self._keyframer.add(scan.stamp_ns, odom_from_base)
+        if not len(scan.points):
+            return np.zeros(0, int)
+        record.scans += 1
+        seen = measure(scan, odom_from_base, self._config.detections)
+        labels = np.array([record.label_number(label) for label in scan.labels])
+        rows = self.tracker.take(scan, seen, labels, self._view_variances(scan.labels))
+        taken = np.flatnonzero(rows >= 0)
+        self._observe(seen, taken, rows[taken], odom_from_base)
+        self._admit(rows[taken], seen.origin)
+        self._describe(rows[taken])
+        serials = np.full(len(rows), -1)
+        serials[taken] = self.tracker.table["serial"][rows[taken]]
+        return serials
+
+    def _view_variances(self, labels: tuple[str, ...] | list[str]) -> Floats:
+        usual = self._config.detections.position_sigma
+        return np.array([self._class_sigmas.get(label, usual) for label in labels]) ** 2
+
+    def _observe(self, seen: Measurements, detections: Ints, rows: Ints, odom_from_base: Floats) -> None:
+        """Tie each track's first detection since the last keyframe to that keyframe."""
+        table, keyframe = self.tracker.table, len(self.record.keyframes) - 1
+        fresh = (table["keyframe"][rows] != keyframe) & seen.whole[detections] & ~table["moving"][rows]
+        if not fresh.any():
+            return
+        detections, rows = detections[fresh], rows[fresh]
+        table["keyframe"][rows] = keyframe
+        odom_from_keyframe = self.record.keyframes["odom_from_base"][keyframe]
+        points, covariances = seen.at(detections, np.maximum(lengths(table["mean"][rows] - seen.origin), 1e-3))
+        since = drift_variances(self._config, *motion_between(odom_from_keyframe, odom_from_base))
+        covariances = covariances + step_covariance(since, points - odom_from_base[:3, 3], self._config.planar)
+        keyframe_from_odom = inverse(odom_from_keyframe)
+        columns = {
+            "keyframe": np.full(len(rows), keyframe),
+            "scan": np.full(len(rows), self.record.scans),
+            "origin": np.tile(transform(keyframe_from_odom, seen.origin), (len(rows), 1)),
+            "point": transform(keyframe_from_odom, points),
+            "covariance": rotated(keyframe_from_odom[:3, :3], covariances),
+            "ray": np.full(len(rows), seen.ranges is None),
+        }
+        mapped = table["track"][rows] >= 0
+        if mapped.any():
+            own = {name: column[mapped] for name, column in columns.items()}
+            self.record.observe(own | {"track": table["track"][rows[mapped]]})
+        if not mapped.all():
+            own = {name: column[~mapped] for name, column in columns.items()}
+            self.held.append(len(rows) - mapped.sum(), serial=table["serial"][rows[~mapped]], **own)
+            if self.held["keyframe"][0] < keyframe - _MAX_HELD_KEYFRAMES:
+                self.held.keep(self.held["keyframe"] >= keyframe - _MAX_HELD_KEYFRAMES // 2)
+
+    def _admit(self, rows: Ints, origin: Floats) -> None:
+        table, rules = self.tracker.table, self._config.tracking
+        ready = (table["track"][rows] < 0) & (table["detections"][rows] >= rules.min_detections)
+        for row in rows[ready & ~table["moving"][rows]].tolist():
+            held = self.held["serial"] == table["serial"][row]
+            if held.any() and (not self.held["ray"][held].all() or self._has_depth(row, origin, int(held.sum()))):
+                self._enter(row, held)
+
+    def _has_depth(self, row: int, origin: Floats, views: int) -> bool:
+        table = self.tracker.table
+        if views < 3 or table["parallax"][row] < self._config.tracking.min_parallax:
+            return False
+        depth = float(lengths(table["mean"][row] - origin))
+        sigma = np.sqrt(np.trace(table["covariance"][row]))
+        return bool(sigma < _DEPTH_SIGMA * depth and depth < self._config.detections.max_range)
+
+    def _enter(self, row: int, held: Flags) -> None:
+        table, keyframes = self.tracker.table, self.record.keyframes
+        columns = {name: column[held] for name, column in self.held.columns().items() if name != "serial"}
+        self.held.keep(~held)
+        mean = table["mean"][row]
+        # Held rays were taken at the depths believed then.
+        arms = columns["point"] - columns["origin"]
+        depths = lengths(transform(inverse(keyframes["odom_from_base"][columns["keyframe"]]), mean) - columns["origin"])
+        scale = np.where(columns["ray"], np.maximum(depths, 1e-3) / np.maximum(lengths(arms), 1e-9), 1.0)
+        columns["point"] = columns["origin"] + arms * scale[:, None]
+        columns["covariance"] = columns["covariance"] * scale[:, None, None] ** 2
+        track = len(self.record.tracks)
+        position = transform(keyframes["pose"][-1] @ inverse(keyframes["odom_from_base"][-1]), mean)
+        view = self._view_variances([self.record.labels[table["label"][row]]])
+        self.record.tracks.append(
+            landmark=track, position=position, first=columns["keyframe"][0], open=True, view_variance=view
+        )
+        self.record.observe(columns | {"track": np.full(len(arms), track)})
+        table["track"][row] = track
+        self.entered.append((int(table["serial"][row]), track))
+
+    def _describe(self, rows: Ints) -> None:
+        table, tracks = self.tracker.table, self.record.tracks
+        rows = rows[table["track"][rows] >= 0]
+        for name in ("label", "size", "detections"):
+            tracks[name][table["track"][rows]] = table[name][rows]
+
+    def _close(self, lost: Flags) -> None:
+        if not lost.any():
+            return
+        table = self.tracker.table
+        mapped = lost & (table["track"] >= 0)
+        self.record.tracks["open"][table["track"][mapped]] = False
+        self.ended += table["track"][mapped].tolist()
+        self.moved += table["track"][mapped & table["moving"]].tolist()
+        if (lost & ~mapped).any():
+            self.held.keep(~np.isin(self.held["serial"], table["serial"][lost]))
+        self.tracker.drop(lost)

@@ -1,0 +1,90 @@
+"""A scan's detections as Gaussians in the odometry frame, and the filter step that takes one in.
+
+A ray is a point at the depth that its track believes, with no information along the ray.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..config import DetectionsConfig
+from ..geometry import EYE, lengths, outer, rotated, transposed
+from ..records import Flags, Floats, Ints, Scan
+
+_NO_DEPTH = 30.0
+"""The sigma along a ray, as a multiple of the depth."""
+_CUT_SIGMA = 0.5
+"""How far the centre of a box that the border cuts may lie from its object's, as a share of the box's size."""
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The n detections of a scan."""
+
+    origin: Floats
+    directions: Floats
+    ranges: Floats | None
+    """None for rays."""
+    covariances: Floats
+    """(n, 3, 3) of the sensor alone; for rays, at a depth of one metre."""
+    whole: Flags
+    """(n,) the image border does not cut the box."""
+
+    def at(self, rows: Ints, depths: Floats) -> tuple[Floats, Floats]:
+        """The points and covariances of these detections, with rays taken at these depths."""
+        if self.ranges is not None:
+            return self.origin + self.directions[rows] * self.ranges[rows, None], self.covariances[rows]
+        return self.origin + self.directions[rows] * depths[:, None], self.covariances[rows] * depths[
+            :, None, None
+        ] ** 2
+
+
+def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig) -> Measurements:
+    """Give a scan its noise model."""
+    odom_from_sensor = odom_from_base @ scan.base_from_sensor
+    rotation, origin = odom_from_sensor[:3, :3], odom_from_sensor[:3, 3]
+    ranges = np.maximum(lengths(scan.points), 1e-6)
+    directions = scan.points @ rotation.T / ranges[:, None]
+    along = outer(directions)
+    whole = np.ones(len(ranges), bool) if scan.cut is None else ~scan.cut
+    if scan.focal_length is not None:
+        sigmas = noise.pixel_sigma / scan.focal_length + _CUT_SIGMA * scan.sizes.max(axis=1, initial=0.0) * ~whole
+        covariances = sigmas[:, None, None] ** 2 * (EYE - along) + _NO_DEPTH**2 * along
+        return Measurements(origin, directions, None, covariances, whole)
+    if scan.covariances is not None:
+        covariances = rotated(rotation, scan.covariances)
+    else:
+        covariances = (noise.bearing_sigma * ranges[:, None, None]) ** 2 * (EYE - along) + noise.range_sigma**2 * along
+    return Measurements(origin, directions, ranges, covariances + 1e-6 * EYE, whole)
+
+
+def first_belief(seen: Measurements, rows: Ints, max_range: float) -> tuple[Floats, Floats]:
+    """The mean and covariance of new tracks. A ray starts with a broad prior on its inverse depth."""
+    depth = max_range / 3.0
+    points, covariances = seen.at(rows, np.full(len(rows), depth))
+    if seen.ranges is None:
+        covariances = covariances + (0.8**2 - _NO_DEPTH**2) * depth**2 * outer(seen.directions[rows])
+    return points, covariances
+
+
+def corrected(means: Floats, covariances: Floats, residuals: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """The Kalman filter's step: the change of each mean, and the new covariance."""
+    gains = transposed(np.linalg.solve(covariances + noise, covariances))
+    return (gains @ residuals[..., None])[..., 0], rotated(EYE - gains, covariances) + rotated(gains, noise)
+
+
+def in_inverse_depth(arms: Floats, changes: Floats, covariances: Floats, max_range: float) -> tuple[Floats, Floats]:
+    """Apply a filter step in direction and inverse depth, in which a ray's measurement is nearly linear.
+
+    `arms` lead from the camera to the means. Returns the new arms and covariances.
+    """
+    depths = lengths(arms)[:, None]
+    directions = arms / depths
+    outward = (changes * directions).sum(axis=1, keepdims=True)
+    new_depths = 1.0 / np.clip((1.0 - outward / depths) / depths, 0.3 / max_range, 100.0 / max_range)
+    new_directions = directions + (changes - outward * directions) / depths
+    new_directions /= lengths(new_directions)[:, None]
+    ratio = (new_depths / depths)[..., None]
+    jacobian = ratio * (EYE - outer(new_directions)) @ (EYE - outer(directions))
+    jacobian += ratio**2 * new_directions[:, :, None] * directions[:, None, :]
+    return new_directions * new_depths, rotated(jacobian, covariances)

@@ -1,0 +1,225 @@
+"""iSAM2 over the record. It holds nothing of its own, so it can always be rebuilt."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry import assemble, lengths, motion_jacobian
+from ..records import Floats, Ints
+from .factors import (
+    gtsam,
+    observation_factors,
+    odometry_factor,
+    point_key,
+    point_prior,
+    pose_key,
+    pose_prior,
+    pull_factor,
+)
+from .record import Record
+
+_MAX_ROUNDS = 8
+_RELINEARIZE_TURN = 0.02
+_RELINEARIZE_SHIFT = 0.01
+"""As a share of the sensor's range."""
+
+
+class SmootherError(Exception):
+    """GTSAM failed or gave a non-finite estimate. The smoother is unusable until it is rebuilt."""
+
+
+FAILURES = (RuntimeError, IndexError, ValueError)
+"""What GTSAM's exceptions become in Python."""
+
+
+@dataclass(frozen=True)
+class Frozen:
+    """How many keyframes, tracks and observations at the head of the record are a fixed map."""
+
+    keyframes: int = 0
+    tracks: int = 0
+    observations: int = 0
+
+
+class Smoother:
+    """Estimates the record's poses and landmarks. Methods raise SmootherError."""
+
+    def __init__(self, record: Record, max_range: float, frozen: Frozen) -> None:
+        self._record, self._frozen, self._shift = record, frozen, _RELINEARIZE_SHIFT * max_range
+        thresholds = gtsam.ISAM2ThresholdMap()
+        thresholds.insert(("x", np.array([_RELINEARIZE_TURN] * 3 + [self._shift] * 3)))
+        thresholds.insert(("l", np.full(3, self._shift)))
+        parameters = gtsam.ISAM2Params()
+        parameters.setFactorization("QR")  # Cholesky reports a sound chain of 1,300 keyframes as indeterminate.
+        parameters.setRelinearizeThreshold(thresholds)
+        parameters.relinearizeSkip = 1
+        parameters.findUnusedFactorSlots = True
+        self.isam = gtsam.ISAM2(parameters)
+        self._keyframes, self._observations = frozen.keyframes, frozen.observations
+        self._points: set[int] = set()
+        self._slots: dict[int, list[int]] = {}
+        self._marginals: gtsam.Marginals | None = None
+
+    def update(self, rekeyed: Iterable[int] = (), extra_removals: Iterable[int] = ()) -> int:
+        """Take in what the record has gained, and move these tracks' factors to their present landmarks.
+
+        Returns how many variables were relinearised.
+        """
+        record, landmark_of = self._record, self._record.tracks["landmark"]
+        graph, values, removals = gtsam.NonlinearFactorGraph(), gtsam.Values(), list(extra_removals)
+        rows = list(range(self._observations, len(record.observations)))
+        for track in rekeyed:
+            removals += self._slots.pop(track, [])
+            rows += [row for row in record.rows_of[track] if self._frozen.observations <= row < self._observations]
+            if landmark_of[track] != track:
+                self._points.discard(track)
+        tracks = record.observations["track"][rows]
+        rows = np.array(rows, int)[landmark_of[tracks] >= 0]
+        factors = observation_factors(record, rows) if len(rows) else []
+        for _, factor in factors:
+            graph.add(factor)
+        for landmark in set(landmark_of[tracks].tolist()) - self._points - {-1}:
+            self._add_point(landmark, graph, values)
+        for keyframe in range(self._keyframes, len(record.keyframes)):
+            values.insert(pose_key(keyframe), gtsam.Pose3(record.keyframes["pose"][keyframe]))
+            graph.add(self._holder(keyframe))
+        self._keyframes, self._observations = len(record.keyframes), len(record.observations)
+        result = self._solve(graph, values, removals)
+        for (track, _), slot in zip(factors, result.getNewFactorsIndices(), strict=False):
+            self._slots.setdefault(track, []).append(slot)
+        return int(result.getVariablesRelinearized())
+
+    def pending(self) -> bool:
+        """The record has gained something since the last update."""
+        return (self._keyframes, self._observations) != (len(self._record.keyframes), len(self._record.observations))
+
+    def _add_point(self, landmark: int, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
+        self._points.add(landmark)
+        if self.isam.valueExists(point_key(landmark)):
+            return
+        position = self._record.tracks["position"][landmark]
+        values.insert(point_key(landmark), position)
+        if landmark < self._frozen.tracks:
+            graph.add(point_prior(landmark, position, 0.2 * self._shift))
+
+    def _holder(self, keyframe: int) -> gtsam.NonlinearFactor:
+        """The factor that holds a keyframe: odometry, or for the first of a run a prior."""
+        record = self._record
+        if np.isfinite(record.keyframes["step_variances"][keyframe, 0]):
+            return odometry_factor(record, keyframe)
+        run, pose = record.keyframes["run"][keyframe], record.keyframes["pose"][keyframe]
+        if record.run_pieces[run] == run:
+            return pose_prior(keyframe, pose, 1e-3, 1e-4)
+        if any(keyframe == start for start, _ in record.ties):
+            return pose_prior(keyframe, pose, 2.0 * self._shift, 0.02)
+        return pose_prior(keyframe, pose, 1e4 * self._shift, 3.0)  # Merges hold this run; they may leave an axis free.
+
+    def _solve(self, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, removals: list[int]) -> gtsam.ISAM2Result:
+        self._marginals = None
+        try:
+            return self.isam.update(graph, values, _indices(removals))
+        except FAILURES as error:
+            raise SmootherError(str(error)) from error
+
+    def converge(self) -> None:
+        """Iterate until nothing needs relinearising."""
+        for _ in range(_MAX_ROUNDS):
+            if not self.update():
+                break
+
+    def pull_together(self, pairs: Ints) -> list[int]:
+        """Bend the map until each pair of landmarks meets, so that robust factors can take over from there.
+
+        Returns the factors that hold them, to be removed when the landmarks are joined.
+        """
+        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        for one, other in pairs.tolist():
+            graph.add(pull_factor(one, other, self._shift))
+        for landmark in set(pairs.ravel().tolist()) - self._points:
+            self._add_point(landmark, graph, values)
+        slots = list(self._solve(graph, values, []).getNewFactorsIndices())[: len(pairs)]
+        self.update()
+        return slots
+
+    def read(self, keyframes: Ints, landmarks: Ints) -> None:
+        """Copy the estimates of some keyframes and landmarks into the record."""
+        keyframes, landmarks = (
+            keyframes[keyframes >= self._frozen.keyframes],
+            landmarks[landmarks >= self._frozen.tracks],
+        )
+        try:
+            poses = [self.isam.calculateEstimatePose3(pose_key(keyframe)).matrix() for keyframe in keyframes.tolist()]
+            points = [self.isam.calculateEstimatePoint3(point_key(landmark)) for landmark in landmarks.tolist()]
+        except FAILURES as error:
+            raise SmootherError(str(error)) from error
+        self._record.keyframes["pose"][keyframes] = _finite(np.reshape(poses, (-1, 4, 4)))
+        self._record.tracks["position"][landmarks] = _finite(np.reshape(points, (-1, 3)))
+
+    def estimate(self) -> tuple[Floats, Floats]:
+        """The record's columns of poses and positions, with the present estimate wherever there is one."""
+        poses, positions = self._record.keyframes["pose"].copy(), self._record.tracks["position"].copy()
+        try:
+            values = self.isam.calculateEstimate()
+        except FAILURES as error:
+            raise SmootherError(str(error)) from error
+        flat = _finite(gtsam.utilities.extractPose3(values)).reshape(-1, 12)
+        poses[self._frozen.keyframes : self._keyframes] = assemble(flat[:, :9].reshape(-1, 3, 3), flat[:, 9:])
+        landmarks = np.array(sorted(self._points), int)
+        points = _finite(gtsam.utilities.extractPoint3(values)).reshape(-1, 3)
+        free = landmarks >= self._frozen.tracks
+        positions[landmarks[free]] = points[free]
+        return poses, positions
+
+    def read_all(self) -> None:
+        """Copy the whole estimate into the record."""
+        self._record.keyframes["pose"][:], self._record.tracks["position"][:] = self.estimate()
+
+    def joint_covariance(self, landmarks: Ints, keyframe: int) -> Floats:
+        """The (3n, 3n) covariance of these distinct landmarks on the map's axes, with the keyframe held still.
+
+        That takes out the drift which all of them share, and which would swamp their differences.
+        """
+        solved = np.array([landmark in self._points for landmark in landmarks.tolist()], bool)
+        keys = np.array([point_key(landmark) for landmark in landmarks[solved]], np.uint64)
+        joint = self._joint([*sorted(keys.tolist()), pose_key(keyframe)])
+        count = len(landmarks)
+        select = np.zeros((count, 3, len(joint)))
+        for row, place in zip(np.flatnonzero(solved), np.argsort(np.argsort(keys)), strict=True):
+            select[row, :, 3 * place : 3 * place + 3] = np.eye(3)
+        # GTSAM's covariance belongs to its linearisation point, and the cancellation below needs just that.
+        pose = self._record.keyframes["pose"][keyframe]
+        points = self._record.tracks["position"][landmarks]
+        if hasattr(self.isam, "jointMarginalCovariance"):
+            linearised = self.isam.getLinearizationPoint()
+            pose = linearised.atPose3(pose_key(keyframe)).matrix()
+            points[solved] = [linearised.atPoint3(key) for key in keys.tolist()]
+        select[..., -6:] = -motion_jacobian(points - pose[:3, 3]) @ np.kron(np.eye(2), pose[:3, :3])
+        flat = select.reshape(3 * count, -1)
+        return _finite(flat @ joint @ flat.T) + np.diag(np.repeat(~solved, 3) * (0.2 * self._shift) ** 2)
+
+    def _joint(self, sorted_keys: list[int]) -> Floats:
+        try:
+            if hasattr(self.isam, "jointMarginalCovariance"):
+                return self.isam.jointMarginalCovariance(sorted_keys).fullMatrix()
+            if self._marginals is None:  # gtsam 4.2 has to eliminate the whole graph again.
+                self._marginals = gtsam.Marginals(self.isam.getFactorsUnsafe(), self.isam.calculateEstimate())
+            return self._marginals.jointMarginalCovariance(gtsam.KeyVector(sorted_keys)).fullMatrix()
+        except FAILURES as error:
+            raise SmootherError(str(error)) from error
+
+    def needs_pull(self, pairs: Ints) -> bool:
+        """Some of these landmarks are too far apart to be joined at the present linearisation."""
+        positions = self._record.tracks["position"]
+        allowed = 3.0 * self._shift + 3.0 * np.sqrt(self._record.tracks["view_variance"][pairs[:, 0]])
+        return bool((lengths(positions[pairs[:, 0]] - positions[pairs[:, 1]]) > allowed).any())
+
+
+def _indices(slots: list[int]) -> object:
+    return gtsam.KeyVector(slots) if hasattr(gtsam, "KeyVector") else slots
+
+
+def _finite(array: Floats) -> Floats:
+    if not np.isfinite(array).all():
+        raise SmootherError("the estimate is not finite")
+    return array

@@ -1,0 +1,209 @@
+"""The short-term tracker: it follows objects while they stay in view, and starts a new track when in doubt.
+
+It works in the odometry frame with one small filter for each track, so no loop closure disturbs it.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..config import Config
+from ..geometry import EYE, lengths
+from ..merging.noise import step_covariance
+from ..records import Flags, Floats, Ints, Scan
+from .assignment import clear_choices
+from .keyframes import drift_variances, motion_between, travel_of
+from .measurements import Measurements, corrected, first_belief, in_inverse_depth
+from .record import COVARIANCE, POINT
+from .table import Table
+
+_GATE, _RAY_GATE, _ID_GATE, _MOVED_GATE = 16.0, 13.0, 200.0, 30.0
+_OTHER_CLASS_COST = 8.0
+_SIZE_SIGMA = 0.25
+"""Of the log size of a 2D box from one frame to the next."""
+_VIEW_JITTER = 0.3
+"""The share of the viewpoint variance that shows between two frames; the rest builds up as the view turns."""
+_MAX_TRACKS = 2000
+
+
+@dataclass
+class Notes:
+    """What is known of one open track, apart from its filter."""
+
+    votes: dict[int, int] = field(default_factory=dict)
+    identity: str = ""
+    """The sensor and the id that its detector gave."""
+
+
+def open_tracks() -> Table:
+    """An empty table of open tracks; docs/maps.md describes the columns."""
+    return Table(
+        serial=np.int64, track=np.int64, label=np.int64, mean=POINT, covariance=COVARIANCE, anchor=POINT,
+        anchor_covariance=COVARIANCE, first_direction=POINT, parallax=float, ranged=bool, box=float, size=POINT,
+        detections=np.int64, missed=np.int64, seen_ns=np.int64, unseen_travel=float, keyframe=np.int64, moving=bool,
+    )  # fmt: skip
+
+
+class Tracker:
+    """The open tracks. Each has a serial number for life, and a track number once it is in the map."""
+
+    def __init__(self, config: Config) -> None:
+        self.table = open_tracks()
+        self.notes: dict[int, Notes] = {}
+        self.serials = 0
+        self.odom_from_base: Floats | None = None
+        self._config = config
+
+    def advance(self, stamp_ns: int, odom_from_base: Floats) -> Flags:
+        """Let the odometry's noise blur the tracks. Returns the rows that are lost."""
+        table, config = self.table, self._config
+        before = odom_from_base if self.odom_from_base is None else self.odom_from_base
+        self.odom_from_base, motion = odom_from_base, motion_between(before, odom_from_base)
+        drift = step_covariance(drift_variances(config, *motion), table["mean"] - odom_from_base[:3, 3], config.planar)
+        table["covariance"][:] += drift
+        table["anchor_covariance"][:] += 4.0 * drift
+        table["unseen_travel"][:] += travel_of(config, *motion)
+        table["missed"][:] += 1
+        unseen_s, unseen = (stamp_ns - table["seen_ns"]) * 1e-9, table["unseen_travel"] / config.detections.max_range
+        faded = (table["missed"] > 3) & (unseen_s > 0.7)
+        # An object in the map waits for a robot that stands still, so that flicker makes no new landmarks.
+        lost = (faded & ((table["track"] < 0) | (unseen > 0.15))) | ((table["missed"] > 1) & (unseen > 0.5))
+        for row in np.flatnonzero(lost & (unseen < 1.0) & (unseen_s < 10.0)):
+            lost[row] = not self.notes[table["serial"][row]].identity
+        return lost
+
+    def drop(self, lost: Flags) -> None:
+        """Forget these rows."""
+        for serial in self.table["serial"][lost].tolist():
+            del self.notes[serial]
+        self.table.keep(~lost)
+
+    def take(self, scan: Scan, seen: Measurements, labels: Ints, view_variances: Floats) -> Ints:
+        """Give each detection to an open track or to a new one. Returns its row, or -1 where no track fits in."""
+        identities = [f"{scan.sensor}\n{name}" if name else "" for name in scan.tracking_ids or ()]
+        boxes = np.log(np.maximum(scan.sizes[:, :2].mean(axis=1), 1e-6)) * (seen.ranges is None)
+        rows = np.full(len(labels), -1)
+        if len(self.table):
+            self._follow(seen, labels, view_variances, boxes, identities, rows)
+        new = np.flatnonzero((rows < 0) & seen.whole)[: max(_MAX_TRACKS - len(self.table), 0)]
+        if len(new):
+            rows[new] = self._start(seen, new, view_variances[new])
+        taken = np.flatnonzero(rows >= 0)
+        self._note(scan, seen, taken, rows[taken], labels[taken], identities)
+        self.table["box"][rows[taken]] = np.where(seen.whole[taken], boxes[taken], 0.0)
+        return rows
+
+    def _follow(
+        self, seen: Measurements, labels: Ints, view: Floats, boxes: Floats, identities: list[str], rows: Ints
+    ) -> None:
+        table = self.table
+        arms = table["mean"] - seen.origin
+        depths = np.maximum(lengths(arms), 1e-3)
+        named = self._named_pairs(identities, len(labels))
+        detections, tracks = np.nonzero(self._within_reach(seen, arms, depths, view) & (named >= 0) | (named > 0))
+        if not len(tracks):
+            return
+        points, noise = seen.at(detections, depths[tracks])
+        noise = noise + _VIEW_JITTER * view[detections, None, None] * EYE
+        residuals, spread = points - table["mean"][tracks], table["covariance"][tracks] + noise
+        errors = (residuals * np.linalg.solve(spread, residuals[..., None])[..., 0]).sum(axis=1)
+        errors += _OTHER_CLASS_COST * (labels[detections] != table["label"][tracks])
+        costs = np.linalg.slogdet(spread)[1]
+        if seen.ranges is None:
+            comparable = seen.whole[detections] & (table["box"][tracks] != 0.0)
+            errors += comparable * ((boxes[detections] - table["box"][tracks]) / _SIZE_SIGMA) ** 2
+            costs -= 6.0 * np.log(depths[tracks])
+        known = named[detections, tracks] > 0
+        possible = errors < np.where(known, _ID_GATE, _RAY_GATE if seen.ranges is None else _GATE)
+        settled = table["detections"][tracks] >= self._config.tracking.min_detections
+        chosen: list[Ints] = []
+        for turn in (known, ~known & settled, ~known & ~settled):
+            free = np.ones(len(table), bool)
+            free[rows[rows >= 0]] = False
+            pairs = np.flatnonzero(turn & possible & (rows[detections] < 0) & free[tracks])
+            pairs = pairs[clear_choices(detections[pairs], tracks[pairs], (errors + costs)[pairs])]
+            rows[detections[pairs]] = tracks[pairs]
+            chosen.append(pairs)
+        pairs = np.concatenate(chosen)
+        self._correct(seen, tracks[pairs], residuals[pairs], noise[pairs], view[detections[pairs]])
+
+    def _named_pairs(self, identities: list[str], count: int) -> Ints:
+        """For each detection and track: 1 where the detector's ids agree, -1 where they disagree, else 0."""
+        named = np.zeros((count, len(self.table)), int)
+        if identities:
+            own = np.array([self.notes[serial].identity for serial in self.table["serial"].tolist()])
+            given = np.array(identities)[:, None]
+            named[(given != "") & np.isin(own, identities) & (own != "")] = -1
+            named[(given != "") & (given == own)] = 1
+        return named
+
+    def _within_reach(self, seen: Measurements, arms: Floats, depths: Floats, view: Floats) -> Flags:
+        """A cheap outer bound on the gate, for each detection and track."""
+        cosines = seen.directions @ arms.T / depths
+        if seen.ranges is None:
+            return cosines > 0.9
+        squares = seen.ranges[:, None] ** 2 + depths**2 - 2.0 * seen.ranges[:, None] * depths * cosines
+        own = np.einsum("nii->n", seen.covariances) + view
+        return squares < _GATE * (own[:, None] + np.einsum("nii->n", self.table["covariance"]))
+
+    def _correct(self, seen: Measurements, rows: Ints, residuals: Floats, noise: Floats, view: Floats) -> None:
+        table = self.table
+        arms = table["mean"][rows] - seen.origin
+        view_turn = np.minimum(table["unseen_travel"][rows] / np.maximum(lengths(arms), 1e-3), 1.0)
+        changes, covariances = corrected(table["mean"][rows], table["covariance"][rows], residuals, noise)
+        if seen.ranges is None:
+            arms, covariances = in_inverse_depth(arms, changes, covariances, self._config.detections.max_range)
+        else:
+            arms = arms + changes
+        table["mean"][rows] = seen.origin + arms
+        table["covariance"][rows] = covariances + (view * view_turn)[:, None, None] * EYE
+        if seen.ranges is not None:
+            shifts = table["mean"][rows] - table["anchor"][rows]
+            spread = table["anchor_covariance"][rows] + covariances
+            moved = (shifts * np.linalg.solve(spread, shifts[..., None])[..., 0]).sum(axis=1) > _MOVED_GATE
+            table["moving"][rows] |= moved & table["ranged"][rows]
+
+    def _start(self, seen: Measurements, detections: Ints, view: Floats) -> Ints:
+        count = len(detections)
+        means, covariances = first_belief(seen, detections, self._config.detections.max_range)
+        serials = np.arange(self.serials, self.serials + count)
+        self.serials += count
+        self.notes.update((serial, Notes()) for serial in serials.tolist())
+        blur = view[:, None, None] * EYE
+        return np.arange(count) + self.table.append(
+            count,
+            serial=serials,
+            track=-1,
+            keyframe=-1,
+            mean=means,
+            covariance=covariances + _VIEW_JITTER * blur,
+            anchor=means,
+            anchor_covariance=covariances + 2.0 * blur,
+            first_direction=seen.directions[detections],
+        )
+
+    def _note(
+        self, scan: Scan, seen: Measurements, detections: Ints, rows: Ints, labels: Ints, identities: list[str]
+    ) -> None:
+        table = self.table
+        table["detections"][rows] += 1
+        table["missed"][rows], table["unseen_travel"][rows], table["seen_ns"][rows] = 0, 0.0, scan.stamp_ns
+        sizes, whole = scan.sizes[detections], seen.whole[detections]
+        if seen.ranges is None:
+            sizes = sizes[:, [0, 0, 1]] * lengths(table["mean"][rows] - seen.origin)[:, None]
+            turned = lengths(seen.directions[detections] - table["first_direction"][rows])
+            table["parallax"][rows] = np.maximum(table["parallax"][rows], turned * whole)
+        else:
+            table["ranged"][rows] = True
+        weights = whole / np.minimum(table["detections"][rows], 5)
+        table["size"][rows] += weights[:, None] * (sizes - table["size"][rows])
+        winners = []
+        for detection, serial, label in zip(
+            detections.tolist(), table["serial"][rows].tolist(), labels.tolist(), strict=True
+        ):
+            notes = self.notes[serial]
+            notes.votes[label] = notes.votes.get(label, 0) + 1
+            winners.append(max(notes.votes, key=notes.votes.__getitem__))
+            if identities and identities[detection]:
+                notes.identity = identities[detection]
+        table["label"][rows] = winners

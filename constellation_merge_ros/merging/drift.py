@@ -1,0 +1,110 @@
+"""A cheap bound on the drift between one keyframe and every other.
+
+It adds up the odometry's noise along the shortest way through the map, where a merged landmark is a short cut.
+It ignores every other way and most observations, so it errs on the large side.
+"""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import dijkstra
+
+from ..geometry import EYE, lengths, outer, skew
+from ..records import Floats, Ints
+from .scene import Scene
+
+_TRAVEL, _SHIFT, _TURN, _ARM, _SPREAD = 0, 1, 2, slice(3, 6), 6
+"""Columns of the sums along a way: travel, the two variances, and the rotation variance's moments about the root."""
+
+
+class DriftBound:
+    """The shortest ways from a root keyframe. It follows a root that moves on, until a merge outdates it."""
+
+    def __init__(self, scene: Scene, root: int, track_variances: Floats) -> None:
+        count = len(scene.travel)
+        self.root, self._origin = root, scene.poses[root, :3, 3].copy()
+        ends, travel, variances = _edges(scene, track_variances)
+        codes, unique = np.unique(ends.min(axis=1) * count + ends.max(axis=1), return_index=True)
+        travel, variances = travel[unique], variances[unique]
+        lever = 2.0 * scene.max_range
+        weights = variances[:, 0] + variances[:, 1] * lever**2 + 1e-12
+        graph = csr_matrix((weights, np.divmod(codes, count)), shape=(count, count))
+        distances, parents = dijkstra(graph, directed=False, indices=root, return_predecessors=True)
+        children = np.flatnonzero(parents >= 0)
+        used = np.searchsorted(
+            codes, np.minimum(children, parents[children]) * count + np.maximum(children, parents[children])
+        )
+        self._parents = np.where(parents >= 0, parents, np.arange(count))
+        self._steps = np.zeros((count, 2))
+        self._steps[children] = variances[used]
+        self._sums = np.zeros((count, 7))
+        self._sums[children] = self._terms(scene, children, travel[used], variances[used])
+        above = self._parents
+        while (above != above[above]).any():  # Each round doubles the length of the ways that are summed.
+            self._sums += self._sums.take(above, axis=0)
+            above = above[above]
+        self._sums[~np.isfinite(distances), :_TURN] = np.inf
+
+    def _terms(self, scene: Scene, keyframes: Ints, travel: Floats, variances: Floats) -> Floats:
+        arms, turn = scene.poses[keyframes, :3, 3] - self._origin, variances[:, 1]
+        return np.column_stack([travel, variances, turn[:, None] * arms, turn * lengths(arms) ** 2])
+
+    def follow(self, scene: Scene) -> None:
+        """Move the root, which was the newest keyframe, along its run to the one that is newest now."""
+        added = np.arange(self.root + 1, len(scene.travel))
+        if not len(added):
+            return
+        terms = self._terms(scene, added, scene.travel[added] - scene.travel[added - 1], scene.step_variances[added])
+        remaining = np.cumsum(terms[::-1], axis=0)[::-1]
+        self._sums = np.concatenate([self._sums + remaining[0], remaining[1:], np.zeros((1, 7))])
+        self._parents = np.concatenate([self._parents[:-1], added, added[-1:]])
+        self._steps = np.concatenate([self._steps[:-1], scene.step_variances[added], np.zeros((1, 2))])
+        self.root = int(added[-1])
+
+    def travel(self, keyframes: Ints) -> Floats:
+        """The length of the way to each keyframe; infinite where there is none."""
+        return self._sums[keyframes, _TRAVEL]
+
+    def turn_variances(self, keyframes: Ints) -> Floats:
+        """A bound on the drift in rotation, rad^2."""
+        return self._sums[keyframes, _TURN]
+
+    def variances(self, keyframes: Ints, points: Floats) -> Floats:
+        """A bound along any axis on the drift of points that these keyframes saw, m^2."""
+        sums, arms = self._sums[keyframes], points - self._origin
+        swept = sums[:, _TURN] * lengths(arms) ** 2 - 2.0 * (arms * sums[:, _ARM]).sum(axis=1) + sums[:, _SPREAD]
+        return sums[:, _SHIFT] + np.maximum(swept, 0.0)
+
+    def covariance(self, scene: Scene, one: int, other: int, centre: Floats) -> Floats:
+        """(6, 6) of the drift between two keyframes, as a twist about the centre, rotation first."""
+        way = np.fromiter(self._way(one) ^ self._way(other), int)
+        way.sort()
+        (shift, turn), arms = self._steps[way].T, scene.poses[way, :3, 3] - centre
+        spread = np.einsum("n,nij->ij", turn, outer(arms))
+        arm = skew(turn @ arms)
+        covariance = np.block([[turn.sum() * EYE, arm.T], [arm, (shift.sum() + np.trace(spread)) * EYE - spread]])
+        return covariance * outer(np.array([0.0, 0, 1, 1, 1, 0])) if scene.planar else covariance
+
+    def _way(self, keyframe: int) -> set[int]:
+        way, parents = set(), self._parents
+        while keyframe not in way:
+            way.add(keyframe)
+            keyframe = int(parents[keyframe])
+        return way
+
+
+def _edges(scene: Scene, track_variances: Floats) -> tuple[Ints, Floats, Floats]:
+    """The keyframes, travel and variances of each step of odometry and each short cut."""
+    steps = np.flatnonzero(np.isfinite(scene.step_variances[:, 0]))
+    travel = np.minimum(scene.travel[steps] - scene.travel[steps - 1], 10.0 * scene.max_range)
+    tracks = np.flatnonzero((scene.landmark_of >= 0) & ~scene.is_landmark())
+    oldest = scene.landmark_of[tracks]
+    cuts = np.concatenate([np.column_stack([scene.nearest[tracks], scene.nearest[oldest]]), scene.ties])
+    shift = track_variances[tracks] + track_variances[oldest] + 2.0 * scene.view_variances[oldest]
+    shift = np.concatenate([shift, np.full(len(scene.ties), (0.02 * scene.max_range) ** 2)])
+    # A merge rarely stands alone: its neighbours, about half the sensor's range away, hold the rotation.
+    variances = np.column_stack([shift, shift / (0.5 * scene.max_range) ** 2])
+    return (
+        np.concatenate([np.column_stack([steps - 1, steps]), cuts]).astype(np.int64),
+        np.concatenate([travel, np.zeros(len(cuts))]),
+        np.concatenate([scene.step_variances[steps], variances]),
+    )

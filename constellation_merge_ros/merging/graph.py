@@ -1,0 +1,163 @@
+"""The correspondence graph: matches of one landmark to another, joined where two of them can hold together."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..geometry import lengths
+from ..records import Flags, Ints
+from .pairs import Cloud, PairIndex, Rules
+from .search import Budget, Clique, largest_compatible
+
+_SETTLED = 0.1
+"""A landmark that has moved by less than this share of its sigma keeps its edges."""
+
+
+def build_edges(query: Cloud, index: PairIndex, allowed: Flags, touching: tuple[Flags, Flags] | None = None) -> Ints:
+    """(e, 4) rows a1, b1, a2, b2 that satisfy U1, U2, B1, B2 and rigidity.
+
+    `allowed` is (queries, targets): the unary constraints that only the caller can judge, such as U3.
+    """
+    edges = index.congruent(query, touching)
+    edges = edges[allowed[edges[:, 0], edges[:, 1]] & allowed[edges[:, 2], edges[:, 3]]]
+    a1, a2 = query.ids[edges[:, 0]], query.ids[edges[:, 2]]
+    b1, b2 = index.cloud.ids[edges[:, 1]], index.cloud.ids[edges[:, 3]]
+    return edges[(a1 != b1) & (a2 != b2) & (a1 != b2) & (a2 != b1)]
+
+
+class CorrespondenceGraph:
+    """The graph between a query and its targets, of which an update builds only the part that changed."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        self.edges: Ints = np.zeros((0, 4), int)
+        """As from `build_edges`, in rows of the latest query and targets."""
+        self.edges_built = 0
+        self._last: tuple[Cloud, PairIndex, Flags] | None = None
+
+    def update(self, query: Cloud, targets: Cloud, allowed: Flags) -> None:
+        """Bring the edges up to date. Both clouds have rising ids."""
+        if self._last is None:
+            index, kept, touching = PairIndex(targets, self.rules), self.edges, None
+        else:
+            old_query, index, was_allowed = self._last
+            query, query_rows = _carried_over(old_query, query)
+            targets, target_rows = _carried_over(index.cloud, targets)
+            same_a, same_b = np.flatnonzero(query_rows >= 0), np.flatnonzero(target_rows >= 0)
+            opened = allowed[np.ix_(query_rows[same_a], target_rows[same_b])] != was_allowed[np.ix_(same_a, same_b)]
+            if not len(same_b) == len(targets) == len(index.cloud):
+                index = PairIndex(targets, self.rules)
+            target_rows[same_b[opened.any(axis=0)]] = -1
+            kept = self.edges.copy()
+            kept[:, ::2], kept[:, 1::2] = query_rows[kept[:, ::2]], target_rows[kept[:, 1::2]]
+            kept = kept[(kept >= 0).all(axis=1)]
+            touching = _missing_from(query_rows, len(query)), _missing_from(target_rows, len(targets))
+        built = build_edges(query, index, allowed, touching)
+        self.edges_built += len(built)
+        self.edges, self._last = np.concatenate([kept, built]), (query, index, allowed)
+
+
+def _missing_from(rows: Ints, count: int) -> Flags:
+    missing = np.ones(count, bool)
+    missing[rows[rows >= 0]] = False
+    return missing
+
+
+def _carried_over(old: Cloud, new: Cloud) -> tuple[Cloud, Ints]:
+    """The new cloud with its settled landmarks as they were, and each old row's new row, or -1 if it changed."""
+    _, before, after = np.intersect1d(old.ids, new.ids, assume_unique=True, return_indices=True)
+    was, now = old[before], new[after]
+    settled = (
+        (lengths(now.positions - was.positions) <= _SETTLED * np.sqrt(was.variances))
+        & (np.abs(now.variances - was.variances) <= _SETTLED * was.variances)
+        & (now.labels == was.labels)
+        & ((now.spans == was.spans).all(axis=(1, 2)) if now.spans.shape == was.spans.shape else False)
+    )
+    before, after = before[settled], after[settled]
+    positions, variances, rows = new.positions.copy(), new.variances.copy(), np.full(len(old), -1)
+    positions[after], variances[after], rows[before] = old.positions[before], old.variances[before], after
+    return replace(new, positions=positions, variances=variances), rows
+
+
+@dataclass(frozen=True)
+class _Core:
+    """The edges that could lie in a clique of some size, ready for the search."""
+
+    matches: Ints
+    neighbours: list[int]
+    by_query: list[int]
+
+
+def hypotheses(
+    edges: Ints, compatible: Callable[[Ints], bool], budget: Budget, smallest: int, shortfall: int = 2
+) -> Iterator[Ints]:
+    """The largest compatible hypothesis, then its rivals by falling size, each as (m, 2) rows of query and target.
+
+    Rivals share no match with an earlier result, and are smaller than the first by at most `shortfall`.
+    """
+    cores = _peel(edges, smallest)
+    taken: set[tuple[int, int]] = set()
+    size = max(cores, default=0)
+    while size >= smallest and not budget.ran_out:
+        core = _prepared(cores[size])
+        rows = [tuple(match) for match in core.matches.tolist()]
+
+        def test(clique: Clique, core: _Core = core) -> bool:
+            return len(clique) < 2 or compatible(core.matches[list(clique)])
+
+        while True:
+            among = sum(1 << vertex for vertex, row in enumerate(rows) if row not in taken)
+            clique = largest_compatible(core.neighbours, test, budget, size, among, core.by_query)
+            if not clique:
+                break
+            smallest = max(smallest, len(clique) - shortfall)
+            taken.update(rows[vertex] for vertex in clique)
+            yield core.matches[list(clique)]
+        size -= 1
+
+
+def _peel(edges: Ints, smallest: int) -> dict[int, Ints]:
+    """For each clique size, the edges whose matches both have neighbours on enough other query landmarks."""
+    cores: dict[int, Ints] = {}
+    if not len(edges):
+        return cores
+    queries, targets = int(edges[:, ::2].max()) + 1, int(edges[:, 1::2].max()) + 1
+    one, other = edges[:, 0] * targets + edges[:, 1], edges[:, 2] * targets + edges[:, 3]
+    size = smallest
+    while len(edges):
+        ends, across = np.concatenate([one, other]), np.concatenate([edges[:, 2], edges[:, 0]])
+        partners = _distinct(ends, across, queries)
+        enough = np.minimum(partners[: len(edges)], partners[len(edges) :]) >= size - 1
+        if enough.all():
+            while partners.min() >= size - 1:
+                cores[size] = edges
+                size += 1
+        else:
+            edges, one, other = edges[enough], one[enough], other[enough]
+    return cores
+
+
+def _distinct(groups: Ints, values: Ints, kinds: int) -> Ints:
+    """For each entry, how many distinct values its group has."""
+    numbers = np.empty(groups.max() + 1, np.intp)
+    numbers[groups] = np.arange(len(groups))
+    groups = numbers[groups]
+    seen = np.zeros((kinds, len(groups)), np.uint8)
+    seen[values, groups] = 1
+    return seen.sum(axis=0, dtype=np.int16)[groups]
+
+
+def _prepared(edges: Ints) -> _Core:
+    targets = int(edges[:, 1::2].max()) + 1
+    codes, ends, degrees = np.unique(edges[:, ::2] * targets + edges[:, 1::2], return_inverse=True, return_counts=True)
+    order = np.argsort(-degrees, kind="stable")
+    neighbours = [0] * len(codes)
+    for one, other in np.argsort(order)[ends.reshape(-1, 2)].tolist():
+        neighbours[one] |= 1 << other
+        neighbours[other] |= 1 << one
+    matches = np.column_stack(np.divmod(codes[order], targets))
+    by_query: dict[int, int] = {}
+    for vertex, row in enumerate(matches[:, 0].tolist()):
+        by_query[row] = by_query.get(row, 0) | 1 << vertex
+    return _Core(matches, neighbours, list(by_query.values()))

@@ -1,0 +1,135 @@
+"""Local marginals: a track's uncertainty in each frame that saw it, from its own subgraph alone.
+
+The subgraph is the paper's minimal one: the track's observations and the odometry between them. Seen from the
+robot, the point is then a Markov chain, and two passes give every frame's marginal in linear time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry import EYE, rotated, transposed
+from ..records import Floats, Ints
+from .noise import step_covariance
+from .scene import Scene
+
+_MAX_FRAMES = 64
+"""The paper's bound on the frames of one subgraph. A longer track keeps those around its nearest view."""
+
+
+def chain_marginals(information: Floats, drift: Floats) -> Floats:
+    """(..., n, 3, 3) marginals of a point in each of n frames, all on the same axes.
+
+    `information` is that of each frame's observation, zero where there is none.
+    `drift` is the covariance that the step into each frame adds.
+    """
+    count = information.shape[-3]
+    own = np.stack([information, information[..., ::-1, :, :]])
+    steps = np.stack([drift[..., 1:, :, :], drift[..., :0:-1, :, :]])
+    carried = np.zeros_like(own)
+    for frame in range(1, count):
+        known = carried[..., frame - 1, :, :] + own[..., frame - 1, :, :]
+        carried[..., frame, :, :] = np.linalg.solve(EYE + known @ steps[..., frame - 1, :, :], known)
+    return np.linalg.inv(information + carried[0] + carried[1][..., ::-1, :, :])
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A landmark's marginal in each of some keyframes, on the map's axes."""
+
+    keyframes: Ints
+    covariances: Floats
+    costs: Floats
+
+
+class LocalMarginals:
+    """The marginals of every track. They are kept in the keyframes' own frames, so no loop closure outdates them."""
+
+    def __init__(self) -> None:
+        self.variances: Floats = np.zeros(0)
+        """(t,) the largest eigenvalue of each track's best marginal."""
+        self.computed = 0
+        self._sightings: Ints = np.zeros(0, int)
+        self._best: Floats = np.zeros((0, 3, 3))
+        self._best_keyframes: Ints = np.zeros(0, int)
+        self._chains: dict[int, tuple[int, Floats]] = {}
+
+    def update(self, scene: Scene) -> None:
+        """Recompute the tracks that have new observations."""
+        grown = len(scene.sightings) - len(self._sightings)
+        if grown:
+            self._sightings, self._best_keyframes, self.variances, self._best = (
+                np.concatenate([column, np.zeros((grown, *column.shape[1:]), column.dtype)])
+                for column in (self._sightings, self._best_keyframes, self.variances, self._best)
+            )
+        changed = np.flatnonzero((self._sightings != scene.sightings) & (scene.landmark_of >= 0))
+        for start in range(0, len(changed), 256):
+            self._compute(scene, changed[start : start + 256])
+
+    def _compute(self, scene: Scene, tracks: Ints) -> None:
+        ends = np.minimum(scene.last[tracks], np.maximum(scene.nearest[tracks], scene.first[tracks]) + _MAX_FRAMES // 2)
+        starts = np.maximum(scene.first[tracks], ends - _MAX_FRAMES + 1)
+        counts = ends - starts + 1
+        keyframes = np.minimum(starts[:, None] + np.arange(counts.max()), ends[:, None])
+        seen = [scene.backend.observations(track) for track in tracks.tolist()]
+        rows = np.repeat(np.arange(len(tracks)), [len(frames) for frames, _ in seen])
+        columns = np.concatenate([frames for frames, _ in seen]) - starts[rows]
+        inside = (columns >= 0) & (columns < counts[rows])
+        information = np.zeros((*keyframes.shape, 3, 3))
+        information[rows[inside], columns[inside]] = np.linalg.inv(np.concatenate([noise for _, noise in seen])[inside])
+
+        poses = scene.poses[keyframes]
+        levers = scene.positions[scene.landmark_of[tracks], None] - poses[..., :3, 3]
+        variances = scene.step_variances[keyframes]
+        variances[:, 0] = variances[keyframes == np.roll(keyframes, 1, axis=1)] = 0.0
+        drift = step_covariance(variances, levers, scene.planar)
+        marginals = chain_marginals(rotated(poses[..., :3, :3], information), drift)
+        marginals = rotated(transposed(poses[..., :3, :3]), marginals)
+
+        best = np.arange(len(tracks)), np.einsum("tnii->tn", marginals).argmin(axis=1)
+        self._best[tracks], self._best_keyframes[tracks] = marginals[best], keyframes[best]
+        self.variances[tracks] = np.linalg.eigvalsh(marginals[best])[:, -1]
+        self._sightings[tracks] = scene.sightings[tracks]
+        for row, track in enumerate(tracks.tolist()):
+            self._chains[track] = int(starts[row]), marginals[row, : counts[row]].copy()
+        self.computed += len(tracks)
+
+    def best(self, scene: Scene, tracks: Ints) -> Floats:
+        """(n, 3, 3) each track's marginal in the frame that knows it best, on the map's axes."""
+        return rotated(scene.poses[self._best_keyframes[tracks], :3, :3], self._best[tracks])
+
+    def frames(self, scene: Scene, tracks: Sequence[int], reach: float, criterion: str) -> Frames:
+        """The marginals of one landmark's tracks, in the frames that saw them and within `reach` of travel beyond."""
+        parts = [self._extended(scene, track, reach) for track in tracks]
+        keyframes, covariances = (np.concatenate(column) for column in zip(*parts, strict=True))
+        costs = np.einsum("nii->n", covariances) if criterion == "trace" else np.linalg.slogdet(covariances)[1]
+        if len(parts) == 1:
+            return Frames(keyframes, covariances, costs)
+        order = np.lexsort((costs, keyframes))
+        order = order[np.unique(keyframes[order], return_index=True)[1]]
+        return Frames(keyframes[order], covariances[order], costs[order])
+
+    def _extended(self, scene: Scene, track: int, reach: float) -> tuple[Ints, Floats]:
+        start, own = self._chains[track]
+        end = start + len(own)
+        low = min(start, int(np.searchsorted(scene.travel, scene.travel[scene.first[track]] - reach, "left")))
+        high = max(end, int(np.searchsorted(scene.travel, scene.travel[scene.last[track]] + reach, "right")))
+        own = rotated(scene.poses[start:end, :3, :3], own)
+        levers = scene.positions[scene.landmark_of[track]] - scene.poses[low + 1 : high, :3, 3]
+        steps = step_covariance(scene.step_variances[low + 1 : high], levers, scene.planar)
+        before = own[0] + np.cumsum(steps[: start - low][::-1], axis=0)[::-1]
+        after = own[-1] + np.cumsum(steps[end - 1 - low :], axis=0)
+        return np.arange(low, high), np.concatenate([before, own, after])
+
+
+def in_common_frame(landmarks: Sequence[Frames]) -> tuple[int, Floats] | None:
+    """The keyframe common to all with the least cost, and their (m, 3, 3) marginals in it; None if there is none."""
+    keyframes = np.concatenate([frames.keyframes for frames in landmarks])
+    offset = keyframes.min()
+    totals = np.bincount(keyframes - offset, np.concatenate([frames.costs for frames in landmarks]))
+    common = np.flatnonzero(np.bincount(keyframes - offset) == len(landmarks))
+    if not len(common):
+        return None
+    keyframe = int(common[totals[common].argmin()] + offset)
+    return keyframe, np.array([frames.covariances[frames.keyframes.searchsorted(keyframe)] for frames in landmarks])

@@ -1,0 +1,119 @@
+"""A hypothesis under scrutiny: its GC, and its evidence against coincidence."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..geometry import EYE, lengths, motion_jacobian, rotated, transform
+from ..records import Floats, Ints
+from .consistency import Fit, geometric_fit
+from .joint import Compatibility, joint_compatibility, residual_covariance
+from .marginals import in_common_frame
+from .noise import gate
+from .survey import Survey
+
+
+@dataclass(frozen=True)
+class Match:
+    """Landmarks of a survey's stretch (A), each paired with another landmark (B)."""
+
+    survey: Survey
+    rows: Ints
+    others: Ints
+    fit: Fit
+    keyframes: tuple[int, int]
+    """The frames chosen for A and for B."""
+    noise: Floats
+    """(m, 3, 3) of each pair's residual, from the local marginals."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def pairs(self) -> Ints:
+        """(m, 2) landmarks."""
+        return np.column_stack([self.survey.landmarks[self.rows], self.others])
+
+    @property
+    def gc_threshold(self) -> float:
+        """The gate on GC."""
+        return gate(self.fit.degrees, self.survey.config.merging.confidence)
+
+    @property
+    def has_prior(self) -> bool:
+        """A and B are in one piece of the map, so the drift between them is bounded."""
+        return bool(self.survey.same_piece(self.others[:1])[0])
+
+    def points(self) -> tuple[Floats, Floats]:
+        """The positions of A and of B."""
+        a, b = self.survey.scene.positions[self.pairs.T]
+        return a, b
+
+    def evidence(self, compatibility: Compatibility) -> float:
+        """The log odds of this match against other objects standing there by chance."""
+        likelihood = compatibility.log_likelihood(self.survey.config.merging.drift_margin)
+        return likelihood - float(self.survey.log_density(self.rows, self.others).sum())
+
+    def _under(self, a: Floats, drift: Floats) -> Compatibility:
+        b = self.points()[1]
+        jacobian = motion_jacobian(b - b.mean(axis=0)).reshape(-1, 6)
+        return joint_compatibility(a, b, block_diag(*self.noise) + jacobian @ drift @ jacobian.T)
+
+    def bounded(self) -> Compatibility:
+        """JC as far as the local marginals and the drift bound can tell."""
+        a, b = self.points()
+        return self._under(a, self.survey.drift.covariance(self.survey.scene, *self.keyframes, b.mean(axis=0)))
+
+    def exact(self) -> Compatibility:
+        """JC from the smoother's joint covariance."""
+        scene = self.survey.scene
+        joint = scene.backend.joint_covariance(self.pairs.T.ravel(), self.keyframes[0])
+        view = np.repeat(scene.view_variances[self.pairs].sum(axis=1), 3)
+        return joint_compatibility(*self.points(), residual_covariance(joint) + np.diag(view + 1e-8))
+
+    def evidence_anywhere(self) -> float:
+        """The evidence where A could lie anywhere in the map, at any angle."""
+        scene = self.survey.scene
+        spread = scene.positions[self.survey.all_landmarks].var(axis=0) + scene.max_range**2
+        tilt, height = (0.0, 0.0) if scene.planar else (0.3, spread[2])
+        drift = np.diag([tilt, tilt, 2 * np.pi, 2 * spread[0], 2 * spread[1], height])
+        return self.evidence(self._under(transform(self.fit.b_from_a, self.points()[0]), drift))
+
+    def evidence_at_hint(self, position_sigma: float, rotation_sigma: float) -> float:
+        """The evidence where an operator has said where the robot is."""
+        scene, (a, b) = self.survey.scene, self.points()
+        lever = motion_jacobian(b.mean(axis=0) - scene.poses[self.survey.keyframe, :3, 3])
+        shift = np.vstack([np.eye(3, 6), lever])
+        sigmas = np.array([0.1, 0.1, rotation_sigma, position_sigma, position_sigma, position_sigma])
+        return self.evidence(self._under(a, rotated(shift, np.diag(sigmas**2))))
+
+    def agrees_with(self, other: "Match") -> bool:
+        """This match's motion explains most of the other's pairs too, so the two are no rivals."""
+        a, b = other.points()
+        bend = 0.03 * lengths(a - self.points()[0].mean(axis=0))
+        allowed = 16.0 * (np.einsum("mii->m", other.noise) / 2.0 + bend**2)
+        return bool((lengths(transform(self.fit.b_from_a, a) - b) ** 2 <= allowed).mean() > 0.5)
+
+
+def make_match(survey: Survey, rows: Ints, others: Ints, sightings: Ints) -> Match | None:
+    """Fit A onto B, each in its best common frame; None where one has no such frame.
+
+    `sightings` is (m, k): tracks of the others.
+    """
+    scene = survey.scene
+    side_a = in_common_frame([survey.frames(survey.tracks[row : row + 1]) for row in rows.tolist()])
+    side_b = in_common_frame([survey.frames(tracks) for tracks in sightings]) if side_a else None
+    if side_a is None or side_b is None:
+        return None
+    own = survey.landmarks[rows]
+    noise_a = side_a[1] + scene.view_variances[own, None, None] * EYE
+    noise_b = side_b[1] + scene.view_variances[others, None, None] * EYE
+    fit = geometric_fit(scene.positions[own], noise_a, scene.positions[others], noise_b, scene.planar)
+    # Both robots stood the same way up, unless odometry says otherwise: a turn-over would match mirror images.
+    if fit.b_from_a[2, 2] < 0.0 and not scene.planar:
+        fit = geometric_fit(scene.positions[own], noise_a, scene.positions[others], noise_b, upright=True)
+        if fit.b_from_a[2, 2] < 0.0:
+            return None
+    noise = rotated(fit.b_from_a[:3, :3], noise_a) + noise_b
+    return Match(survey, rows, others, fit, (side_a[0], side_b[0]), noise)

@@ -1,0 +1,73 @@
+"""Branch and bound over the paper's binary search tree. Sets of vertices are the bits of Python integers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+Clique = tuple[int, ...]
+
+
+@dataclass
+class Budget:
+    """The tree nodes that a search, or a series of them, may visit."""
+
+    limit: int
+    visited: int = 0
+    ran_out: bool = False
+    """A search stopped early, so a larger hypothesis or a rival may have been missed."""
+
+
+def members(vertices: int) -> Iterator[int]:
+    """The vertices of a set, rising."""
+    while vertices:
+        lowest = vertices & -vertices
+        yield lowest.bit_length() - 1
+        vertices ^= lowest
+
+
+def largest_compatible(
+    neighbours: Sequence[int],
+    compatible: Callable[[Clique], bool],
+    budget: Budget,
+    smallest: int = 1,
+    among: int | None = None,
+    exclusive: Sequence[int] = (),
+) -> Clique:
+    """The largest clique of at least `smallest` vertices that is compatible, or () if there is none.
+
+    Each node includes or excludes the lowest vertex left. A branch ends where its clique is incompatible, or where
+    the paper's bound |C| + |S| cannot beat the best. `exclusive` may split the vertices into sets without an edge
+    inside; S then counts each set once.
+    """
+    best: Clique = ()
+    to_beat = smallest - 1
+
+    def may_win(clique: Clique, adjacent: int) -> bool:
+        if len(clique) + adjacent.bit_count() <= to_beat:
+            return False
+        return not exclusive or len(clique) + sum(1 for group in exclusive if group & adjacent) > to_beat
+
+    stack: list[tuple[Clique, int]] = [((), (1 << len(neighbours)) - 1 if among is None else among)]
+    while stack:
+        clique, adjacent = stack.pop()
+        if not adjacent or not may_win(clique, adjacent):
+            continue
+        if budget.visited >= budget.limit:
+            budget.ran_out = True
+            break
+        budget.visited += 1
+        vertex = next(members(adjacent))
+        stack.append((clique, adjacent ^ (1 << vertex)))
+        clique, adjacent = (*clique, vertex), adjacent & neighbours[vertex]
+        if not may_win(clique, adjacent):
+            continue
+        # Where all that is left forms one clique, a single test may reach the bound.
+        if adjacent and all(adjacent & ~neighbours[other] == 1 << other for other in members(adjacent)):
+            whole = (*clique, *members(adjacent))
+            if compatible(whole):
+                best, to_beat = whole, len(whole)
+                continue
+        if compatible(clique):
+            if len(clique) > to_beat:
+                best, to_beat = clique, len(clique)
+            stack.append((clique, adjacent))
+    return best

@@ -1,0 +1,151 @@
+"""One look at a stretch of travel: its landmarks, and what is known of any landmark from there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..config import Config
+from ..geometry import EYE, lengths
+from ..records import Flags, Floats, Ints
+from .chance import Crowding, crowding
+from .drift import DriftBound
+from .marginals import Frames, LocalMarginals
+from .pairs import Cloud
+from .scene import Scene
+
+_SIGHTINGS = 4
+"""Locality looks at this many of a landmark's tracks: the oldest and the newest."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A hypothesis and the verdict on it. A figure that was not computed is NaN."""
+
+    pairs: Ints
+    """(m, 2) landmarks: those of the stretch, then their supposed duplicates."""
+    b_from_a: Floats
+    evidence: float
+    convincing: bool
+    reason: str
+    gc: float = np.nan
+    gc_threshold: float = np.nan
+    jc: float = np.nan
+    jc_threshold: float = np.nan
+
+
+def stretch_of(config: Config) -> float:
+    """The travel that a constellation is gathered over, m."""
+    return config.merging.stretch * config.detections.max_range
+
+
+def window_of(config: Config) -> float:
+    """The travel whose landmarks one survey takes in, m."""
+    return max(stretch_of(config), config.detections.max_range)
+
+
+class Survey:
+    """The stretch that ends at a keyframe. Its landmarks are numbered by row; each has one track in it."""
+
+    def __init__(
+        self, scene: Scene, keyframe: int, marginals: LocalMarginals, drift: DriftBound, config: Config
+    ) -> None:
+        self.scene, self.keyframe, self.marginals, self.drift, self.config = scene, keyframe, marginals, drift, config
+        self.began, self.ended = scene.travel[scene.first], scene.travel[scene.last]
+        self.mapped = scene.landmark_of >= 0
+        self.all_landmarks = np.flatnonzero(scene.is_landmark())
+        self.start = scene.travel[keyframe] - window_of(config)
+        tracks = np.flatnonzero(self.mapped & (self.ended >= self.start) & (scene.first <= keyframe))[::-1]
+        self.landmarks, newest = np.unique(scene.landmark_of[tracks], return_index=True)
+        self.tracks = tracks[newest]
+        self._frames: dict[tuple[int, ...], Frames] = {}
+
+    @cached_property
+    def _merged(self) -> Ints:
+        """The tracks that are not their landmark's oldest, by landmark and then by age."""
+        tracks = np.flatnonzero(self.mapped & ~self.scene.is_landmark())
+        return tracks[np.argsort(self.scene.landmark_of[tracks], kind="stable")]
+
+    @cached_property
+    def best_track(self) -> Ints:
+        """(t,) for each landmark, the track that places it best."""
+        own = self.marginals.variances
+        tracks = self._merged[own[self._merged] < own[self.scene.landmark_of[self._merged]]]
+        tracks = tracks[np.argsort(own[tracks], kind="stable")]
+        landmarks, first = np.unique(self.scene.landmark_of[tracks], return_index=True)
+        best = np.arange(len(own))
+        best[landmarks] = tracks[first]
+        return best
+
+    def variances(self, landmarks: Ints) -> Floats:
+        """Of each landmark relative to its surroundings, along its worst axis, viewpoint included."""
+        return self.marginals.variances[self.best_track[landmarks]] + self.scene.view_variances[landmarks]
+
+    def covariances(self, landmarks: Ints) -> Floats:
+        """(n, 3, 3) likewise."""
+        view = self.scene.view_variances[landmarks, None, None] * EYE
+        return self.marginals.best(self.scene, self.best_track[landmarks]) + view
+
+    def drift_variances(self, landmarks: Ints) -> Floats:
+        """The bound on each landmark's drift from the end of the stretch."""
+        return self.drift.variances(self.scene.nearest[landmarks], self.scene.positions[landmarks])
+
+    def sightings(self, landmarks: Ints) -> Ints:
+        """(n, k) tracks of each landmark; one with fewer repeats its oldest."""
+        owners = self.scene.landmark_of[self._merged]
+        low, high = np.searchsorted(owners, landmarks, "left"), np.searchsorted(owners, landmarks, "right")
+        places = high[:, None] - np.arange(1, min(_SIGHTINGS, (high - low).max(initial=0) + 1))
+        newest = np.where(places >= low[:, None], self._merged[np.maximum(places, 0)], landmarks[:, None])
+        return np.column_stack([landmarks, newest])
+
+    def cloud(self, landmarks: Ints, tracks: Ints | None = None) -> Cloud:
+        """Landmarks for the graph, local to each other by these (n, k) tracks or else by their own."""
+        tracks = self.sightings(landmarks) if tracks is None else tracks
+        spans = np.stack([self.began[tracks], self.ended[tracks]], axis=-1)
+        scene = self.scene
+        return Cloud(landmarks, scene.labels[landmarks], scene.positions[landmarks], self.variances(landmarks), spans)
+
+    def frames(self, tracks: Ints) -> Frames:
+        """The local marginals of one landmark, through these of its tracks."""
+        key = tuple(sorted(set(tracks.tolist())))
+        if key not in self._frames:
+            reach, criterion = stretch_of(self.config) / 2.0, self.config.merging.frame_criterion
+            self._frames[key] = self.marginals.frames(self.scene, key, reach, criterion)
+        return self._frames[key]
+
+    def same_piece(self, landmarks: Ints) -> Flags:
+        """Which landmarks share the stretch's frame."""
+        return self.scene.pieces[self.scene.first[landmarks]] == self.scene.pieces[self.keyframe]
+
+    @cached_property
+    def nearby(self) -> Ints:
+        """The landmarks of this piece that stand around those of the stretch."""
+        points = self.scene.positions[self.landmarks]
+        centre = points.mean(axis=0)
+        radius = lengths(points - centre).max() + self.scene.max_range
+        near = self.all_landmarks[lengths(self.scene.positions[self.all_landmarks] - centre) <= radius]
+        return near[self.same_piece(near)]
+
+    @cached_property
+    def crowding(self) -> Crowding:
+        """At each landmark of the stretch."""
+        positions, labels, own = self.scene.positions, self.scene.labels, self.landmarks
+        return crowding(positions[own], labels[own], positions[self.nearby], labels[self.nearby], self.scene.max_range)
+
+    def log_density(self, rows: Ints, others: Ints) -> Floats:
+        """Of chance putting an object where these landmarks of the stretch would be taken for the others."""
+        return self.crowding.log_density(rows, self.covariances(self.landmarks[rows]) + self.covariances(others))
+
+    def may_merge(self, rows: Ints, others: Ints) -> Flags:
+        """(rows, others): U1 and U2 hold, and nothing has shown the two to be different objects. Both are sorted."""
+        scene, own = self.scene, self.landmarks[rows]
+        allowed = (scene.labels[own][:, None] == scene.labels[others]) & (own[:, None] != others)
+        return allowed & ~((own[:, None] < scene.frozen) & (others < scene.frozen))
+
+    def without_known_distinct(self, rows: Ints, others: Ints, allowed: Flags) -> Flags:
+        """`allowed`, less the pairs that were seen together or have been ruled out."""
+        for row in np.flatnonzero(allowed.any(axis=1)):
+            distinct = self.scene.backend.distinct_from(int(self.landmarks[rows[row]]))
+            columns = np.flatnonzero(allowed[row])
+            allowed[row, columns] = [other not in distinct for other in others[columns].tolist()]
+        return allowed

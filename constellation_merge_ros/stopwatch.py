@@ -1,0 +1,30 @@
+"""Time spent, by stage."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Stopwatch:
+    """Use as `with stopwatch("merging"): ...`. A stage inside another stops the outer one's clock."""
+
+    def __init__(self) -> None:
+        self.seconds = {"tracking": 0.0, "smoothing": 0.0, "merging": 0.0}
+        self._stages: list[str] = []
+        self._since = 0.0
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        self._book()
+        self._stages.append(stage)
+        try:
+            yield
+        finally:
+            self._book()
+            self._stages.pop()
+
+    def _book(self) -> None:
+        now = time.perf_counter()
+        if self._stages:
+            self.seconds[self._stages[-1]] += now - self._since
+        self._since = now
