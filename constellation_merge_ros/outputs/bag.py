@@ -1,0 +1,101 @@
+"""A rosbag2 of what the node would have published."""
+
+import shutil
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
+from rosbags.rosbag2 import StoragePlugin, Writer
+
+from ..config import Config
+from ..errors import BagError
+from ..records import Odometry
+from ..views import MapView, Progress
+from . import topics
+from .markers import Markers
+from .message_types import store
+
+_ITEMS_PER_PERIOD = 100
+"""Keyframes and landmarks that may be written in one publish_period. A larger map is written less often."""
+
+
+class OutputBag:
+    """Writes the bag into `directory`, in place of an earlier one of its own. Raises BagError."""
+
+    def __init__(self, directory: Path, config: Config) -> None:
+        self._directory, self._config = Path(directory), config
+        self._markers = Markers(config.map_frame)
+        self._connections: dict[str, Any] = {}
+        self._written: Progress | None = None
+        self._time_ns = self._shift_ns = 0
+
+    def __enter__(self) -> "OutputBag":
+        self._remove_earlier()
+        self._writer = Writer(self._directory, version=8, storage_plugin=StoragePlugin.MCAP)
+        self._writer.open()
+        for topic, type_name in (topics.LATCHED | topics.STREAMED).items():
+            self._connections[topic] = self._writer.add_connection(
+                topic.replace("~", f"/{topics.NODE_NAME}"),
+                type_name,
+                typestore=store(),
+                offered_qos_profiles=[_qos(latched=topic in topics.LATCHED)],
+            )
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._writer.close()
+
+    def odometry(self, sample: Odometry, progress: Progress, odom_frame: str, base_frame: str) -> None:
+        """Write the pose and map to odom for a sample that the engine has taken."""
+        # Where the stamps go back, as in a looped bag, the bag's own time goes on.
+        self._shift_ns = max(self._shift_ns, self._time_ns - sample.stamp_ns)
+        self._time_ns = sample.stamp_ns + self._shift_ns
+        payloads = {"~/pose": topics.pose_payload(sample, progress.map_from_odom, self._config)}
+        if self._config.publish_tf:
+            payloads["/tf"] = topics.transform_payload(sample, progress.map_from_odom, odom_frame, self._config)
+        self._write(payloads)
+
+    def map_due(self, progress: Progress) -> bool:
+        """Whether `map` wants a view now."""
+        if self._written is None:
+            return True
+        periods = max(1.0, (progress.keyframes + progress.landmarks) / _ITEMS_PER_PERIOD)
+        waited_s = abs(progress.stamp_ns - self._written.stamp_ns) * 1e-9
+        return progress.revision != self._written.revision and waited_s >= periods * self._config.publish_period
+
+    def map(self, view: MapView) -> None:
+        """Write landmarks, hypotheses, path, and the markers that changed."""
+        self._written = view.progress
+        self._time_ns = self._time_ns or view.progress.stamp_ns
+        self._write(topics.map_payloads(view, self._config.map_frame) | topics.marker_payloads(self._markers, view))
+
+    def _write(self, payloads: dict[str, bytes]) -> None:
+        for topic, payload in payloads.items():
+            self._writer.write(self._connections[topic], self._time_ns, payload)
+
+    def _remove_earlier(self) -> None:
+        if not self._directory.exists():
+            return
+        own = {"metadata.yaml", f"{self._directory.name}.mcap"}
+        if not self._directory.is_dir() or any(path.name not in own for path in self._directory.iterdir()):
+            raise BagError(
+                f"{self._directory} exists and is not an earlier output bag; move it or choose another --out"
+            )
+        shutil.rmtree(self._directory)
+
+
+def _qos(latched: bool) -> Qos:
+    never = QosTime(0, 0)
+    durability = QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE
+    return Qos(
+        QosHistory.KEEP_LAST,
+        10,
+        QosReliability.RELIABLE,
+        durability,
+        never,
+        never,
+        QosLiveliness.AUTOMATIC,
+        never,
+        False,
+    )

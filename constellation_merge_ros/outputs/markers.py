@@ -1,0 +1,143 @@
+"""RViz markers for the map. Only what changed is sent: ids are stable, and what goes is deleted by name."""
+
+import colorsys
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ..records import Flags, Floats, Ints
+from ..views import Hypothesis, Landmarks, MapView, Status
+from . import messages
+from .message_types import kind
+from .text import safe_label
+
+Colour = tuple[float, float, float, float]
+
+STATUS_COLOURS: dict[Status, Colour] = {
+    Status.WAITING: (1.0, 0.85, 0.1, 1.0),
+    Status.PROPOSED: (0.2, 0.6, 1.0, 1.0),
+    Status.ACCEPTED: (0.1, 0.9, 0.2, 1.0),
+    Status.REJECTED: (1.0, 0.15, 0.15, 1.0),
+    Status.UNDONE: (0.85, 0.3, 1.0, 1.0),
+}
+_LANDMARK_NAMESPACES = ("landmarks", "labels", "uncertainty")
+_VISIBLE_SHIFT_M = 0.02
+_VISIBLE_SHARE = 0.2
+_SIGMAS = 3.0
+_ORIGIN, _UPRIGHT = np.zeros(3), np.array([0.0, 0.0, 0.0, 1.0])
+
+
+class Markers:
+    """Remembers what viewers show, and makes the markers that bring them up to date."""
+
+    def __init__(self, frame: str) -> None:
+        self._frame = frame
+        self._shown: Landmarks | None = None
+        self._links: dict[int, tuple[Status, bytes]] = {}
+
+    def changes(self, view: MapView, whole: bool = False) -> Any:
+        """A MarkerArray, empty if nothing changed visibly. `whole` repeats the rest too, for a new viewer."""
+        header = messages.header(view.progress.stamp_ns, self._frame)
+        markers = [_marker(header, "", 0, action="DELETEALL")] if self._shown is None else []
+        markers += self._landmark_changes(header, view.landmarks, whole)
+        markers += self._link_changes(header, view.hypotheses, whole)
+        return kind("visualization_msgs/MarkerArray")(markers)
+
+    def _landmark_changes(self, header: Any, now: Landmarks, whole: bool) -> Iterator[Any]:
+        stale = np.ones(len(now.ids), dtype=bool)
+        drawn = replace(now, positions=now.positions.copy(), covariances=now.covariances.copy(), sizes=now.sizes.copy())
+        if (shown := self._shown) is not None:
+            for gone in np.setdiff1d(shown.ids, now.ids).tolist():
+                yield from (_marker(header, namespace, gone, action="DELETE") for namespace in _LANDMARK_NAMESPACES)
+            _, before, after = np.intersect1d(shown.ids, now.ids, return_indices=True)
+            same = _looks_the_same(shown, before, now, after) & (not whole)
+            stale[after[same]] = False
+            for column in ("positions", "covariances", "sizes"):  # so that small steps add up to a visible one
+                getattr(drawn, column)[after[same]] = getattr(shown, column)[before[same]]
+        self._shown = drawn
+        if stale.any():
+            yield from _landmark_markers(header, now, np.flatnonzero(stale))
+
+    def _link_changes(self, header: Any, hypotheses: tuple[Hypothesis, ...], whole: bool) -> Iterator[Any]:
+        links = {hypothesis.id: (hypothesis.status, hypothesis.ends.tobytes()) for hypothesis in hypotheses}
+        for gone in self._links.keys() - links.keys():
+            yield _marker(header, "hypotheses", gone, action="DELETE")
+        for hypothesis in hypotheses:
+            if whole or self._links.get(hypothesis.id) != links[hypothesis.id]:
+                yield _link(header, hypothesis)
+        self._links = links
+
+
+def _looks_the_same(shown: Landmarks, before: Ints, now: Landmarks, after: Ints) -> Flags:
+    same = np.linalg.norm(shown.positions[before] - now.positions[after], axis=1) < _VISIBLE_SHIFT_M
+    same &= np.isclose(_diameters(shown.sizes[before]), _diameters(now.sizes[after]), rtol=_VISIBLE_SHARE)
+    change = np.linalg.norm(shown.covariances[before] - now.covariances[after], axis=(1, 2))
+    same &= change <= _VISIBLE_SHARE * np.linalg.norm(now.covariances[after], axis=(1, 2))
+    return same & np.array([shown.labels[i] == now.labels[j] for i, j in zip(before, after, strict=True)], dtype=bool)
+
+
+def _diameters(sizes: Floats) -> Floats:
+    return np.clip(np.median(sizes, axis=1), 0.2, 2.0)
+
+
+def _landmark_markers(header: Any, landmarks: Landmarks, rows: Ints) -> Iterator[Any]:
+    variances, axes = np.linalg.eigh(landmarks.covariances[rows])
+    axes[:, :, 0] *= np.sign(np.linalg.det(axes))[:, None]
+    turns = Rotation.from_matrix(axes).as_quat()
+    spreads = 2.0 * _SIGMAS * np.sqrt(np.maximum(variances, 1e-6))
+    for row, diameter, turn, spread in zip(rows, _diameters(landmarks.sizes[rows]), turns, spreads, strict=True):
+        number, label, position = int(landmarks.ids[row]), landmarks.labels[row], landmarks.positions[row]
+        rgb, above = _class_rgb(label), position + (0.0, 0.0, 0.5 * diameter + 0.3)
+        body = _look("SPHERE", position, _UPRIGHT, np.full(3, diameter), (*rgb, 1.0))
+        text = _look("TEXT_VIEW_FACING", above, _UPRIGHT, np.array([0.0, 0.0, 0.3]), (1.0, 1.0, 1.0, 1.0))
+        yield _marker(header, "landmarks", number, **body)
+        yield _marker(header, "labels", number, text=f"{safe_label(label)}#{number}", **text)
+        yield _marker(header, "uncertainty", number, **_look("SPHERE", position, turn, spread, (*rgb, 0.25)))
+
+
+def _link(header: Any, hypothesis: Hypothesis) -> Any:
+    look = _look("LINE_LIST", _ORIGIN, _UPRIGHT, np.array([0.08, 0.0, 0.0]), STATUS_COLOURS[hypothesis.status])
+    points = [messages.point(end) for end in hypothesis.ends.reshape(-1, 3)]
+    return _marker(header, "hypotheses", hypothesis.id, points=points, **look)
+
+
+def _class_rgb(label: str) -> tuple[float, float, float]:
+    """The same for a class in every run."""
+    return colorsys.hsv_to_rgb(zlib.crc32(label.encode()) * 0.618034 % 1.0, 0.7, 0.95)
+
+
+def _look(shape: str, position: Floats, quaternion_xyzw: Floats, scale: Floats, colour: Colour) -> dict[str, Any]:
+    return {
+        "type": getattr(kind("visualization_msgs/Marker"), shape),
+        "pose": messages.pose(position, quaternion_xyzw),
+        "scale": messages.vector(scale),
+        "color": kind("std_msgs/ColorRGBA")(*colour),
+    }
+
+
+def _marker(header: Any, namespace: str, number: int, action: str = "ADD", **fields: Any) -> Any:
+    marker = kind("visualization_msgs/Marker")
+    return marker(header=header, ns=namespace, id=number, action=getattr(marker, action), **(_blank() | fields))
+
+
+@cache
+def _blank() -> dict[str, Any]:
+    no_bytes = np.zeros(0, dtype=np.uint8)
+    return _look("ARROW", _ORIGIN, _UPRIGHT, np.zeros(3), (0.0, 0.0, 0.0, 0.0)) | {
+        "lifetime": kind("builtin_interfaces/Duration")(0, 0),
+        "frame_locked": False,
+        "points": [],
+        "colors": [],
+        "texture_resource": "",
+        "texture": kind("sensor_msgs/CompressedImage")(messages.header(0, ""), "", no_bytes),
+        "uv_coordinates": [],
+        "text": "",
+        "mesh_resource": "",
+        "mesh_file": kind("visualization_msgs/MeshFile")("", no_bytes),
+        "mesh_use_embedded_materials": False,
+    }

@@ -1,0 +1,48 @@
+"""What goes out on each of the node's topics, ready for DDS or a bag."""
+
+from ..config import Config
+from ..records import Floats, Odometry
+from ..views import MapView
+from . import messages
+from .markers import Markers
+from .message_types import PACKAGE, serialized
+
+NODE_NAME = "constellation_merge"
+LATCHED = {
+    "~/landmarks": f"{PACKAGE}/msg/LandmarkArray",
+    "~/merge_hypotheses": f"{PACKAGE}/msg/MergeHypothesisArray",
+    "~/path": "nav_msgs/msg/Path",
+    "~/markers": "visualization_msgs/msg/MarkerArray",
+}
+STREAMED = {"~/pose": "geometry_msgs/msg/PoseStamped", "/tf": "tf2_msgs/msg/TFMessage"}
+
+
+def map_payloads(view: MapView, frame: str) -> dict[str, bytes]:
+    """The topics that carry the whole map in each message."""
+    return {
+        "~/merge_hypotheses": serialized(messages.hypotheses(view, frame)),
+        "~/landmarks": serialized(messages.landmarks(view, frame)),
+        "~/path": serialized(messages.path(view, frame)),
+    }
+
+
+def marker_payloads(markers: Markers, view: MapView, whole: bool = False) -> dict[str, bytes]:
+    """The markers that changed, if any."""
+    changes = markers.changes(view, whole)
+    return {"~/markers": serialized(changes)} if changes.markers else {}
+
+
+def pose_payload(sample: Odometry, map_from_odom: Floats, config: Config) -> bytes:
+    """The robot in the map, at the sample's stamp."""
+    return serialized(messages.stamped_pose(sample.stamp_ns, config.map_frame, map_from_odom @ sample.odom_from_base))
+
+
+def transform_stamp_ns(sample: Odometry, config: Config) -> int:
+    """Ahead of the odometry, so that a lookup at the newest stamp need not wait for the next transform."""
+    return sample.stamp_ns + round(config.transform_tolerance * 1e9)
+
+
+def transform_payload(sample: Odometry, map_from_odom: Floats, odom_frame: str, config: Config) -> bytes:
+    """map to odom."""
+    stamp_ns = transform_stamp_ns(sample, config)
+    return serialized(messages.transforms(stamp_ns, config.map_frame, odom_frame, map_from_odom))

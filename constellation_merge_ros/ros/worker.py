@@ -1,0 +1,128 @@
+"""The process that holds the engine. GTSAM keeps the GIL through a long update, so a thread would not do."""
+
+import contextlib
+import os
+import signal
+import time
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+from ..config import Config
+from ..engine import Engine
+from ..errors import UserError
+from ..outputs import topics
+from ..outputs.markers import Markers
+from ..records import Odometry, Scan
+from .protocol import Batch, Hint, Item, Pause, Reply, Request, Start, Viewers
+
+_PUBLISHING_SHARE = 0.1
+"""Of the worker's time, at most: a large map is published less often than publish_period."""
+
+
+class Publishing:
+    """Decides when the map is worth publishing, and serialises it."""
+
+    def __init__(self, config: Config) -> None:
+        self._frame, self._period = config.map_frame, config.publish_period
+        self._markers = Markers(self._frame)
+        self._revision: int | None = None
+        self._arrivals = 0
+        self._due = 0.0
+        self.seconds = 0.0
+
+    def refresh(self) -> None:
+        """Publish at the next chance, whatever the revision."""
+        self._revision, self._due = None, 0.0
+
+    def payloads(self, engine: Engine, revision: int, viewers: Viewers) -> dict[str, bytes]:
+        """What is to be published now."""
+        began, changed, arrived = time.monotonic(), revision != self._revision, viewers.arrivals != self._arrivals
+        if not arrived and not (changed and began >= self._due):
+            return {}
+        view = engine.view()
+        payloads = topics.map_payloads(view, self._frame) if changed else {}
+        if viewers.present:
+            payloads |= topics.marker_payloads(self._markers, view, whole=arrived)
+        else:
+            self._markers = Markers(self._frame)
+        spent = time.monotonic() - began
+        self._revision, self._arrivals = revision, viewers.arrivals
+        self._due = began + max(self._period, spent / _PUBLISHING_SHARE)
+        self.seconds += spent
+        return payloads
+
+
+class Worker:
+    """Carries batches out."""
+
+    def __init__(self, start: Start) -> None:
+        self._config, self._running = start.config, start.resume
+        if start.checkpoint:
+            self._engine = Engine.load(start.checkpoint, start.config, resume=start.resume)
+        else:
+            self._engine = Engine(start.config)
+        self._publishing = Publishing(start.config)
+
+    def reply(self, batch: Batch) -> Reply:
+        """Apply the items, then save and publish as the batch asks."""
+        refusals = [self._apply(item) for item in batch.items]
+        reply = Reply(self._engine.progress(), refusal="".join(refusals))
+        if batch.checkpoint and not reply.refusal:
+            self._checkpoint(batch.checkpoint, reply)
+        if batch.viewers:
+            reply.payloads = self._publishing.payloads(self._engine, reply.progress.revision, batch.viewers)
+        reply.publishing_seconds = self._publishing.seconds
+        return reply
+
+    def _apply(self, item: Item) -> str:
+        match item:
+            case Odometry():
+                self._engine.add(item)
+                self._running = True
+            case Scan() if self._running:  # after a reset or a load, a scan may come before any odometry
+                self._engine.add(item)
+            case Pause():
+                self._engine.update()
+            case Config():
+                self._engine.reconfigure(item)
+                self._config = item
+            case Hint():
+                self._engine.hint(item.map_from_base, item.position_sigma, item.rotation_sigma)
+            case Request():
+                try:
+                    self._serve(item)
+                except UserError as error:
+                    return str(error)
+        return ""
+
+    def _serve(self, request: Request) -> None:
+        match request.action:
+            case "save":
+                self._engine.save(request.path)
+                return
+            case "load":
+                self._engine, self._running = Engine.load(request.path, self._config), False
+            case "reset":
+                self._engine, self._running = Engine(self._config), False
+            case decision:
+                getattr(self._engine, decision)(request.hypothesis_id)
+        self._publishing.refresh()
+
+    def _checkpoint(self, path: Path, reply: Reply) -> None:
+        try:
+            self._engine.save(path, checkpoint=True)
+        except UserError as error:
+            reply.checkpoint_failure = str(error)
+        else:
+            reply.restart = Start(self._config, path, resume=self._running)
+
+
+def serve(descriptor: int) -> None:
+    """Answer the node until it hangs up."""
+    for number in (signal.SIGINT, signal.SIGTERM):  # the node ends this process, after the last save
+        signal.signal(number, signal.SIG_IGN)
+    os.nice(5)  # on a busy machine the node, which publishes TF, goes first
+    with Connection(descriptor) as node, contextlib.suppress(EOFError, ConnectionError):
+        worker = Worker(node.recv())
+        while True:
+            node.send(worker.reply(node.recv()))

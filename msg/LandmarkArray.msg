@@ -1,0 +1,4 @@
+# Every landmark of the map, by rising id, in the map frame.
+
+std_msgs/Header header
+Landmark[] landmarks
