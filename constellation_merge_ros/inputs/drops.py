@@ -2,6 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from .limits import SECOND_NS
 
@@ -15,11 +18,12 @@ class Drops:
         self.counts: Counter[str] = Counter()
         self.now_ns = 0
         """The latest odometry's stamp, by which faults age."""
+        self.advice: dict[str, str] = {}
+        """The warning that was given for each reason."""
         self._warn = warn
-        self._warned: set[str] = set()
         self._faults: dict[str, tuple[int, str]] = {}
 
-    def drop(self, reason: str, count: int, advice: str, *, fault: bool = True) -> None:
+    def drop(self, reason: str, count: int | np.integer[Any], advice: str, *, fault: bool = True) -> None:
         """Count dropped input. It is no `fault` where the parameters ask for the drop."""
         if count:
             self.counts[reason] += int(count)
@@ -29,8 +33,8 @@ class Drops:
         """Report something that drops nothing."""
         if fault:
             self._faults[reason] = self.now_ns, advice
-        if reason not in self._warned:
-            self._warned.add(reason)
+        if reason not in self.advice:
+            self.advice[reason] = advice
             self._warn(advice)
 
     def faults(self) -> list[str]:

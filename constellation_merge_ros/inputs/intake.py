@@ -60,6 +60,11 @@ class Intake:
         """Odometry samples, transforms and single detections that were not used, by reason."""
         return self._drops.counts
 
+    @property
+    def advice(self) -> dict[str, str]:
+        """The warning that was given for each reason."""
+        return self._drops.advice
+
     def odometry(self, message: Any) -> Records:
         """Take a nav_msgs/Odometry."""
         return self._move(self._source.from_message(message))

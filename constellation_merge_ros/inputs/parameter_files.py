@@ -43,7 +43,7 @@ def load_config(files: Sequence[Path], overrides: Sequence[str]) -> Config:
             config = config.updated(values)
         except ParameterError as error:
             raise ParameterError(f"{path}: {error}") from error
-    return config.updated(dict(_flattened(dict(map(_override, overrides)))))
+    return config.updated(dict(_flattened(dict(map(parse_override, overrides)))))
 
 
 def read_values(path: Path, node_name: str | None = None) -> dict[str, Any]:
@@ -52,16 +52,25 @@ def read_values(path: Path, node_name: str | None = None) -> dict[str, Any]:
     With the node's fully qualified name, sections match as in ROS, and none need match. Without it, the
     sections are the wildcards and those of this node's default name in any namespace, or else the only one.
     """
-    try:
-        sections = _sections(path, _parse(_read_text(path), str(path)))
-        if node_name is None:
-            names = _sections_for_replay(path, list(sections))
-        else:
-            names = [name for name in sections if _matches(name, node_name)]
-        names.sort(key=lambda name: "*" not in name)
-        return {key: value for name in names for key, value in _flattened(sections[name])}
-    except RecursionError as error:
-        raise ParameterError(f"{path} is nested too deeply for a parameter file") from error
+    return {key: value for section in _own_sections(path, node_name) for key, value in _flattened(section)}
+
+
+def read_sim_time(path: Path, node_name: str) -> bool | None:
+    """The file's use_sim_time for this node, if it has one. Raises ParameterError."""
+    values = [section["use_sim_time"] for section in _own_sections(path, node_name) if "use_sim_time" in section]
+    if values and not isinstance(values[-1], bool):
+        raise ParameterError(f"{path}: use_sim_time must be true or false")
+    return values[-1] if values else None
+
+
+def _own_sections(path: Path, node_name: str | None) -> list[dict[str, Any]]:
+    """Wildcards first, so that the node's own name wins."""
+    sections = _sections(path, _parse(_read_text(path), str(path)))
+    if node_name is None:
+        names = _sections_for_replay(path, list(sections))
+    else:
+        names = [name for name in sections if _matches(name, node_name)]
+    return [sections[name] for name in sorted(names, key=lambda name: "*" not in name)]
 
 
 def _read_text(path: Path) -> str:
@@ -85,7 +94,7 @@ def _parse(text: str, source: str) -> Any:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         advice = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
         raise ParameterError(f"{source}{line} is not valid YAML: {error.problem}{advice}") from error
-    except (yaml.YAMLError, ValueError) as error:
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise ParameterError(f"{source} is not valid YAML: {str(error).splitlines()[0]}") from error
 
 
@@ -157,7 +166,8 @@ def _as_meant(name: str, value: Any) -> Any:
     return [value] if isinstance(default, tuple) and type(value) in (str, int) else value
 
 
-def _override(text: str) -> tuple[str, Any]:
+def parse_override(text: str) -> tuple[str, Any]:
+    """The name and the value in NAME:=VALUE. Raises ParameterError."""
     name, separator, value = text.partition(":=")
     if not separator or not name.strip():
         raise ParameterError(f"write a parameter as NAME:=VALUE, not {text!r}")

@@ -1,0 +1,126 @@
+"""map.png: the map from above."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..records import Floats
+from ..views import Hypothesis, Landmarks, MapView
+from .text import safe_label
+
+_CLASS_COLOURS = ("#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#8c564b", "#6a3d9a", "#a6a61c")
+_CLASS_SHAPES = "o^s"
+_NAMED_CLASSES = len(_CLASS_COLOURS) * len(_CLASS_SHAPES)
+_PATH_COLOURS = ("#14213d", "#0057d9", "#00707a", "#7a3b00")
+_LABEL_LENGTH = 28
+_VIEWS = {2: ((0, 1), "xy"), 1: ((0, 2), "xz"), 0: ((1, 2), "yz")}
+_LEVEL = np.cos(np.radians(20.0))
+
+
+def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: Sequence[Hypothesis]) -> None:
+    """Draw odometry, path, landmarks and merges. `odometry_xyz` is in the map frame; a row of NaN breaks its line."""
+    basis, names = _plane_of_motion(view)
+    figure = Figure(figsize=(11.0, 8.0), dpi=130, layout="constrained")
+    axes = figure.add_subplot()
+    if odometry_xyz is not None and len(odometry_xyz):
+        axes.plot(*(odometry_xyz @ basis).T, color="#999999", linewidth=1.0, linestyle="--", label="odometry")
+    _draw_path(axes, view, basis)
+    size = float(np.clip(5000.0 / max(len(view.landmarks.ids), 1), 3.0, 30.0))
+    _draw_merges(axes, view, decisions, basis, size)
+    _draw_landmarks(axes, view.landmarks, basis, size)
+    progress = view.progress
+    axes.set_title(f"{progress.landmarks} landmarks, {progress.merges} merges, {progress.keyframes} keyframes")
+    axes.set(xlabel=f"{names[0]} (m)", ylabel=f"{names[1]} (m)", axisbelow=True)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.grid(color="#eeeeee")
+    _draw_legend(axes)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path, format="png")
+
+
+def _plane_of_motion(view: MapView) -> tuple[Floats, Sequence[str]]:
+    """(3, 2) axes to draw on, and their names. A camera's odometry moves in x and z, or in a tilted plane."""
+    for points in (view.path[:, :3, 3], np.concatenate([view.path[:, :3, 3], view.landmarks.positions])):
+        if len(points) < 3:
+            continue
+        variances, directions = np.linalg.eigh(np.cov(points.T))
+        if variances[1] > max(4.0 * variances[0], 0.002 * variances[2]):
+            normal = directions[:, 0]
+            nearest = int(np.abs(normal).argmax())
+            columns, names = _VIEWS[nearest]
+            level = np.eye(3)[:, columns]
+            if abs(normal[nearest]) > _LEVEL:
+                return level, names
+            left, _, right = np.linalg.svd(level - np.outer(normal, normal @ level), full_matrices=False)
+            return left @ right, [f"{name}, tilted into the plane of motion" for name in names]
+    return np.eye(3)[:, :2], "xy"
+
+
+def _draw_path(axes: Axes, view: MapView, basis: Floats) -> None:
+    points = view.path[:, :3, 3] @ basis
+    runs = np.unique(view.path_runs)
+    for k, run in enumerate(runs):
+        colour = _PATH_COLOURS[k % len(_PATH_COLOURS)]
+        own = points[view.path_runs == run]
+        axes.plot(*own.T, color=colour, linewidth=1.1, zorder=3, label=None if k else "corrected path")
+        axes.plot(*own[0], "*", color=colour, markersize=12, zorder=6, label=None if k else "start")
+
+
+def _draw_merges(axes: Axes, view: MapView, decisions: Sequence[Hypothesis], basis: Floats, size: float) -> None:
+    """Rings at today's places: where a landmark stood when it was judged says little once the loop is closed."""
+    landmarks = view.landmarks
+    owners = {track: owner for owner, tracks in landmarks.merged_ids.items() for track in tracks}
+    grouped = {
+        owners.get(one, one) for merge in decisions if len(merge.pairs) > 1 for one in merge.pairs[:, 1].tolist()
+    }
+    alone = set(landmarks.merged_ids) - grouped
+    for ids, colour, label in ((alone, "#8fa3b8", "merged singly"), (grouped, "#d62728", "merged in a group")):
+        points = landmarks.positions[np.isin(landmarks.ids, list(ids))] @ basis
+        if len(points):
+            width = 0.3 + size / 50.0
+            _scatter(axes, points, 4 * size, label, facecolors="none", edgecolors=colour, linewidths=width)
+
+
+def _draw_landmarks(axes: Axes, landmarks: Landmarks, basis: Floats, size: float) -> None:
+    points, labels = landmarks.positions @ basis, np.array(landmarks.labels, dtype=object)
+    counts = Counter(landmarks.labels).most_common()
+    named = counts if len(counts) <= _NAMED_CLASSES else counts[: _NAMED_CLASSES - 1]
+    rest = np.ones(len(points), bool)
+    for k, (label, count) in enumerate(named):
+        own = labels == label
+        rest &= ~own
+        shape, colour = divmod(k, len(_CLASS_COLOURS))
+        style = {"color": _CLASS_COLOURS[colour], "marker": _CLASS_SHAPES[shape], "linewidths": 0, "zorder": 4}
+        _scatter(axes, points[own], size, f"{_legend_text(label)} ({count})", **style)
+    if rest.any():
+        label = f"{len(counts) - len(named)} other classes ({rest.sum()})"
+        _scatter(axes, points[rest], size, label, color="#777777", marker="D", linewidths=0, zorder=4)
+
+
+def _scatter(axes: Axes, points: Floats, size: float, label: str, **style: Any) -> None:
+    axes.scatter(points[:, 0], points[:, 1], s=size, label=label, **style)
+
+
+def _legend_text(label: str) -> str:
+    """Matplotlib hides a label that starts with an underscore."""
+    text = safe_label(label)
+    text = text if len(text) <= _LABEL_LENGTH else f"{text[: _LABEL_LENGTH - 1]}…"
+    return f" {text}" if text.startswith("_") else text
+
+
+def _draw_legend(axes: Axes) -> None:
+    if not axes.get_legend_handles_labels()[0]:
+        return
+    legend = axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1.0), borderaxespad=0.0, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    for handle in getattr(legend, "legend_handles", ()):
+        if hasattr(handle, "set_sizes"):
+            handle.set_sizes([40.0])
