@@ -14,6 +14,7 @@ from .subscription import Subscription
 
 _SILENT_S = 3.0
 _BUSY_S = 10.0
+_RATE_WINDOW_S = 0.9
 
 
 class Diagnostics:
@@ -23,6 +24,7 @@ class Diagnostics:
         self._node = node
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._counts: dict[Subscription, int] = {}
+        self._rates: dict[Subscription, float] = {}
         self._counted = self._active_since = time.monotonic()
         self._logged: set[str] = set()
 
@@ -52,13 +54,16 @@ class Diagnostics:
 
     def _inputs(self, session: Session, problems: list[str]) -> DiagnosticStatus:
         now, intake, values = time.monotonic(), session.listener.intake, {}
+        if now - self._counted >= _RATE_WINDOW_S:
+            counts = {topic: topic.count for topic in session.listener.subscriptions}
+            span_s = now - self._counted
+            self._rates = {topic: (count - self._counts.get(topic, 0)) / span_s for topic, count in counts.items()}
+            self._counts, self._counted = counts, now
         for topic in session.listener.subscriptions:
             if topic.count:
-                rate = (topic.count - self._counts.get(topic, 0)) / (now - self._counted)
                 values[f"{topic.name} messages"] = str(topic.count)
-                values[f"{topic.name} rate (Hz)"] = f"{rate:.1f}"
+                values[f"{topic.name} rate (Hz)"] = f"{self._rates.get(topic, 0.0):.1f}"
                 values[f"{topic.name} age (s)"] = f"{now - topic.heard:.1f}"
-        self._counts, self._counted = {topic: topic.count for topic in session.listener.subscriptions}, now
         values |= {f"dropped {reason}": str(count) for reason, count in sorted(intake.dropped.items())}
         return self._status("inputs", problems + intake.problems(), values)
 

@@ -33,7 +33,7 @@ class Listener:
 
     def __init__(self, node: Node, config: Config, backlog: Backlog, broadcaster: Broadcaster) -> None:
         self.intake = Intake(config, partial(_warn, node))
-        self.subscriptions: list[Subscription] = []
+        self.subscriptions: dict[Subscription, Callable[[Any], Records]] = {}
         self.moved = -math.inf
         """When the last usable odometry came, on the steady clock."""
         self._node, self._config, self._backlog, self._broadcaster = node, config, backlog, broadcaster
@@ -61,11 +61,12 @@ class Listener:
     def close(self) -> None:
         """Unsubscribe, and pass on what was held back."""
         while self.subscriptions:
-            self.subscriptions.pop().close()
+            self.subscriptions.popitem()[0].close()
         self.flush()
 
     def tick(self) -> None:
         """Follow the publishers, and notice a pause in the odometry."""
+        self._drain()
         for subscription in self.subscriptions:
             subscription.follow()
         if self._heard and time.monotonic() - self._heard > max(self._config.detections.max_delay, _MIN_PAUSE_S):
@@ -83,8 +84,13 @@ class Listener:
         return {"topic": topic, "tf": tf}.get(self._config.odometry.source, f"{topic} or {tf}")
 
     def _subscribe(self, topic: str, type_name: str, take: Callable[[Any], Records], state: Any = None) -> None:
-        receive = partial(self._receive, self._node.resolve_topic_name(topic), type_name, take)
-        self.subscriptions.append(Subscription(self._node, topic, type_name, receive, state))
+        self.subscriptions[Subscription(self._node, topic, type_name, self._drain, state)] = take
+
+    def _drain(self) -> None:
+        """Take all that waits, in order of arrival. The executor takes turns, which would leave a fast topic behind."""
+        waiting = [(*message, subscription) for subscription in self.subscriptions for message in subscription.drain()]
+        for _, payload, subscription in sorted(waiting, key=lambda entry: entry[0]):
+            self._receive(subscription.name, subscription.type_name, self.subscriptions[subscription], payload)
 
     def _receive(self, topic: str, type_name: str, take: Callable[[Any], Records], payload: bytes) -> None:
         """Messages are decoded here: it is quicker than in rclpy, and a huge one can be refused unread."""

@@ -29,9 +29,8 @@ class ConstellationMerge(LifecycleNode):
         self._autostarting = False
         self._settings = Parameters(self, sources, self._reconfigure)
         self._operator, self._diagnostics = Services(self), Diagnostics(self)
-        steady = Clock(clock_type=ClockType.STEADY_TIME)
-        self.create_timer(_TICK_S, self._tick, clock=steady)
-        self.create_timer(_DIAGNOSTICS_S, lambda: self._diagnostics.publish(self._session), clock=steady)
+        self._ticks = 0
+        self.create_timer(_TICK_S, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def autostart(self) -> None:
         """Configure and activate, unless the parameters say not to. Raises UserError."""
@@ -83,6 +82,10 @@ class ConstellationMerge(LifecycleNode):
     def _tick(self) -> None:
         if self._session:
             self._session.tick()
+        self._ticks += 1
+        if self._ticks >= round(min(self._settings.config.publish_period, _DIAGNOSTICS_S) / _TICK_S):
+            self._ticks = 0
+            self._diagnostics.publish(self._session)
 
     def _reconfigure(self, config: Config, fixed: list[str]) -> None:
         if self._session is None:

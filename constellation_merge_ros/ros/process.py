@@ -1,5 +1,6 @@
 """The node's end of the worker process."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from multiprocessing import Pipe
 
 from .protocol import Batch, Reply, Start
 
+_LAST_WORDS_S = 2.0
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; from {__package__}.worker import serve; serve(int(sys.argv[1]))"
 
 
@@ -37,6 +39,8 @@ class WorkerProcess:
             self._connection.send(batch)
             return self._connection.recv()
         except (EOFError, OSError) as error:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(_LAST_WORDS_S)
             self.close()
             raise WorkerLost(f"status {self._process.returncode}") from error
 

@@ -22,19 +22,20 @@ _BEST_EFFORT = (ReliabilityPolicy.BEST_EFFORT, DurabilityPolicy.VOLATILE)
 
 
 class Subscription:
-    """Hands serialised messages to `receive`.
+    """Calls `wake` when it has messages for `drain`.
 
     A best-effort subscription hears every publisher but may lose messages, so this one is reliable until a
     best-effort publisher appears. A topic that holds `state` is also asked for what its publishers latched.
     """
 
     def __init__(
-        self, node: Node, topic: str, type_name: str, receive: Callable[[bytes], None], state: tuple | None = None
+        self, node: Node, topic: str, type_name: str, wake: Callable[[], None], state: tuple | None = None
     ) -> None:
         self.name, self.type_name = node.resolve_topic_name(topic), type_name
         self.count, self.heard = 0, -math.inf
         self.other_types: set[str] = set()
-        self._node, self._topic, self._receive, self._holds_state = node, topic, receive, state is not None
+        self._node, self._topic, self._wake, self._holds_state = node, topic, wake, state is not None
+        self._taken: list[tuple[int, bytes]] = []
         self._handles: dict[tuple, Any] = {}
         self._subscribe(state or RELIABLE)
         self.follow()
@@ -48,6 +49,17 @@ class Subscription:
                 self._subscribe(_BEST_EFFORT)
             elif self._holds_state:
                 self._subscribe(LATCHED if profile.durability == DurabilityPolicy.TRANSIENT_LOCAL else RELIABLE)
+
+    def drain(self) -> list[tuple[int, bytes]]:
+        """The serialised messages that wait, each with the time at which it arrived."""
+        taken, self._taken = self._taken, []
+        for subscription in self._handles.values():
+            with subscription.handle:
+                while len(taken) <= _DEPTH and (one := subscription.handle.take_message(subscription.msg_type, True)):
+                    taken.append((one[1]["received_timestamp"], one[0]))
+        if taken:
+            self.count, self.heard = self.count + len(taken), time.monotonic()
+        return taken
 
     def close(self) -> None:
         """Stop listening."""
@@ -69,5 +81,5 @@ class Subscription:
         )
 
     def _take(self, payload: bytes) -> None:
-        self.count, self.heard = self.count + 1, time.monotonic()
-        self._receive(payload)
+        self._taken.append((0, payload))
+        self._wake()

@@ -1,0 +1,108 @@
+# Every parameter at its default, for the node and for replay alike. Copy what you need.
+# Written from config.py by `make parameters`.
+/**:
+  ros__parameters:
+    # The frame of the map.
+    map_frame: "map"
+    # The odometry's frame. Empty: as the odometry message says, or odom.
+    odom_frame: ""
+    # The robot's frame. Empty: as the odometry message says, or base_link.
+    base_frame: ""
+    # Publish map to odom.
+    publish_tf: true
+    # Time between map to odom transforms, s. (0.005 to 10)
+    transform_period: 0.05
+    # How far map to odom is stamped ahead of the latest odometry, s. (0 to 10)
+    transform_tolerance: 0.2
+    # Time between updates of landmarks, markers and path, s. (0.05 to 600)
+    publish_period: 1.0
+    # Configure and activate without a lifecycle manager.
+    autostart: true
+    # The robot moves in a plane.
+    planar: false
+    # Travel between keyframes, m. (0.001 to 1000)
+    minimum_travel_distance: 0.5
+    # Turn between keyframes, rad. (0.001 to 3)
+    minimum_travel_heading: 0.3
+    # The saved map to start from, and the file that saves default to.
+    map_file_name: ""
+    # Time between saves to map_file_name, s. 0: never. (0 to 86400)
+    autosave_period: 0.0
+    # Find the robot in the loaded map, and leave that map unchanged.
+    localization_only: false
+
+    # How the odometry drifts.
+    odometry:
+      # Position drift, m per sqrt(m) travelled. (0.0001 to 10)
+      translation_sigma: 0.05
+      # Rotation drift, rad per sqrt(m) travelled. (1e-05 to 1)
+      rotation_sigma: 0.01
+      # Rotation drift, rad per sqrt(rad) turned. (0 to 1)
+      turn_sigma: 0.02
+      # Where odometry comes from: the odom topic, TF, or TF only when there is no such topic. (auto, topic,
+      # tf)
+      source: "auto"
+      # A step faster than this is a jump of the frame, m/s. (0.1 to 1000)
+      max_speed: 60.0
+
+    # The detector and the objects.
+    detections:
+      # Noise along the line of sight, m. (0.0001 to 100)
+      range_sigma: 0.15
+      # Noise across the line of sight, rad. (1e-05 to 1)
+      bearing_sigma: 0.01
+      # Noise of a 2D box's centre, pixels. (0.01 to 1000)
+      pixel_sigma: 4.0
+      # How far an object's apparent centre moves with the viewpoint, m. (0 to 100)
+      position_sigma: 0.1
+      # position_sigma by class, as in ["vehicle:1.0"].
+      class_position_sigmas: [""]
+      # Detections farther than this are dropped, m. (0.1 to 1000)
+      max_range: 20.0
+      # Detections that score less are dropped. (0 to 1)
+      min_score: 0.0
+      # Classes that move, by name or number.
+      ignore_classes: [""]
+      # The field of a 3D detection that holds its position. (auto, pose, bbox)
+      position_field: "auto"
+      # The frame of detections whose frame_id is empty.
+      sensor_frame: ""
+      # 2D boxes come from the rectified image, not the raw one.
+      rectified: false
+      # How long detections and odometry wait for each other, s. (0 to 30)
+      max_delay: 2.0
+      # Further Detection3DArray topics for the node.
+      extra_topics: [""]
+      # Further cameras for the node, as in ["rear/detections:rear/camera_info"].
+      extra_cameras: [""]
+
+    # The short-term tracker.
+    tracking:
+      # Detections that a track needs before it enters the map. (1 to 1000)
+      min_detections: 4
+      # Angle that a track of 2D boxes must be seen across, rad. (0.01 to 1.5)
+      min_parallax: 0.1
+
+    # The search for duplicated constellations, and the decision.
+    merging:
+      # Merge, only propose merges to an operator, or do not search. (merge, propose, off)
+      mode: "merge"
+      # Time between searches, s of the inputs' stamps. (0.01 to 600)
+      period: 1.0
+      # Travel that a constellation is gathered over, in multiples of detections.max_range. 0 is the paper's
+      # rule: one pose sees it all. (0 to 100)
+      stretch: 3.0
+      # What a constellation's frame minimises in the local marginals. (trace, determinant)
+      frame_criterion: "trace"
+      # Share of true matches that the chi-square gates pass. (0.5 to 0.999999)
+      confidence: 0.999
+      # Tree nodes that one search may visit. (1 to 10000000)
+      node_budget: 2000
+      # Verify hypotheses by joint compatibility (JC).
+      verify: true
+      # Log odds against coincidence that a loop closure needs. (0 to 1000)
+      min_evidence: 10.0
+      # Log odds that a merge needs over its best rival. (0 to 1000)
+      min_margin: 5.0
+      # How many times its stated sigma the odometry may really drift. (1 to 100)
+      drift_margin: 3.0
