@@ -10,6 +10,7 @@ from .mapping.ledger import Ledger
 from .merging.duplicates import find_duplicates
 from .merging.merger import Merger
 from .merging.survey import Finding, Survey, window_of
+from .rechecking import Rechecker
 from .stopwatch import Stopwatch
 from .views import Status
 
@@ -23,14 +24,23 @@ class LoopCloser:
     def __init__(self, atlas: Atlas, ledger: Ledger, config: Config, stopwatch: Stopwatch) -> None:
         self._atlas, self._ledger, self._stopwatch = atlas, ledger, stopwatch
         self.merger = Merger(config)
+        self.rechecker = Rechecker(atlas, ledger, config)
         self.backlog: deque[int] = deque()
         """Keyframes that end a stretch to be looked at again."""
 
-    def step(self) -> None:
-        """One merge step."""
-        self._examine(len(self._atlas.record.keyframes) - 1, 1)
+    def step(self, ended: list[int], moved: list[int], final: bool = False) -> None:
+        """One merge step, given the tracks that have closed since the last."""
+        newest = len(self._atlas.record.keyframes) - 1
+        survey = self.survey(newest)
+        if self.rechecker.check_closures(survey) | self.rechecker.check_tracks(ended, moved, final):
+            self.merger.map_changed()
+            survey = self.merger.survey(self._atlas.scene(), newest)
+        if self.merger.config.merging.mode == "off":
+            self.backlog.clear()
+            return
+        self._examine(survey, 1)
         if self.backlog:
-            self._examine(self.backlog.popleft(), _ROUNDS)
+            self._examine(self.survey(self.backlog.popleft()), _ROUNDS)
 
     def sweep(self, first_keyframe: int = 0) -> None:
         """Look at every stretch from a keyframe on, and at all that this brings within reach."""
@@ -44,7 +54,7 @@ class LoopCloser:
     def drain(self) -> None:
         """Work off the backlog."""
         while self.backlog:
-            self._examine(self.backlog.popleft(), _ROUNDS)
+            self._examine(self.survey(self.backlog.popleft()), _ROUNDS)
 
     def _earlier(self, keyframe: int) -> int:
         travel = self._atlas.record.keyframes["travel"]
@@ -56,19 +66,20 @@ class LoopCloser:
             self._atlas.refresh(keyframe, window_of(self.merger.config))
         return self.merger.survey(self._atlas.scene(), keyframe)
 
-    def _examine(self, keyframe: int, rounds: int) -> None:
-        survey = self.survey(keyframe)
+    def _examine(self, survey: Survey, rounds: int) -> None:
+        keyframe = survey.keyframe
         if not len(survey.landmarks):
             return
-        finding = self.merger.find_constellation(survey)
-        closed = finding is not None and self._act([finding], keyframe)
-        merged = False
+        merged = closed = False
         for _ in range(rounds):
-            if closed or merged:
-                survey = self.survey(keyframe)
             if not self._act(find_duplicates(survey), keyframe):
                 break
             merged = True
+            survey = self.survey(keyframe) if rounds > 1 else self.merger.survey(self._atlas.scene(), keyframe)
+        finding = self.merger.find_constellation(survey)
+        if finding is not None and self._act([finding], keyframe):
+            closed = True
+            self._act(find_duplicates(self.survey(keyframe)), keyframe)
         newest = keyframe == len(self._atlas.record.keyframes) - 1
         earlier = self._earlier(keyframe)
         if (closed or (merged and not newest)) and earlier >= self._atlas.frozen.keyframes:

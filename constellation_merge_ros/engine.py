@@ -19,6 +19,10 @@ from .stopwatch import Stopwatch
 from .views import Hypothesis, MapView, Progress
 
 
+_BATCH = 8
+"""The smoother takes in new keyframes at each merge step, or once there are this many."""
+
+
 class Engine:
     """Object-level SLAM on plain records. The node and `replay` are shells around it."""
 
@@ -49,6 +53,7 @@ class Engine:
         self._stamp_ns = measurement.stamp_ns
         if len(self._record.keyframes) > keyframes:
             self._revision += 1
+        if self._atlas.smoother.keyframes_behind() >= _BATCH:
             with self._stopwatch("smoothing"):
                 self._atlas.smooth()
         if abs(self._stamp_ns - self._stepped_ns) >= self.config.merging.period * 1e9:
@@ -70,10 +75,12 @@ class Engine:
         if state == self._stepped and not self._closer.backlog:
             return
         self._revision += 1
+        with self._stopwatch("smoothing"):
+            self._atlas.smooth()
         with self._stopwatch("merging"):
-            if self.config.merging.mode != "off" and len(self._record.tracks):
-                self._closer.step()
-        self._mapper.ended.clear()
+            if len(self._record.tracks):
+                self._closer.step(self._mapper.ended, self._mapper.moved)
+        self._mapper.ended, self._mapper.moved = [], []
         self._stepped = (*state[:2], 0)
 
     def finish(self) -> None:

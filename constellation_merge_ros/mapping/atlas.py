@@ -10,8 +10,10 @@ import numpy as np
 from ..geometry import inverse, lengths
 from ..merging.scene import Scene
 from ..records import Floats, Ints
+from .factors import solved_noise
 from .record import Merge, Record
 from .smoother import Frozen, Smoother, SmootherError
+from .spacing import Spacing
 from .visibility import Visibility
 
 _Result = TypeVar("_Result")
@@ -27,28 +29,38 @@ class Atlas:
         self.recoveries = 0
         self.hint: tuple[float, float] | None = None
         self.times_in_view = Visibility(record, max_range).times_in_view
+        self.spacing = Spacing(record, max_range).of
         self.distinct_from = record.distinct_from
         self._reads = 0
+        self._careful_until = 0
+        """QR is used while the record has fewer keyframes than this, and then until a loop closes."""
+        self._careful = False
 
     def _guarded(self, action: Callable[[], _Result]) -> _Result | None:
         try:
             return action()
         except SmootherError as error:
-            _LOG.warning("the smoother failed and is rebuilt from the record: %s", " ".join(str(error).split())[:200])
+            _LOG.info("the smoother is rebuilt from the record after: %s", " ".join(str(error).split())[:200])
             self.recoveries += 1
+            self._be_careful()
             self.rebuild()
             return None
 
+    def _be_careful(self) -> None:
+        self._careful, self._careful_until = True, len(self.record.keyframes) * 5 // 4
+
     def rebuild(self) -> None:
-        """Solve the record afresh. If its estimates are no place to start from, start from odometry."""
-        try:
-            self._solve_afresh()
-        except SmootherError:
-            self.record.dead_reckon(self.frozen.keyframes, self.frozen.tracks)
-            self._solve_afresh()
+        """Solve the record afresh. Where that fails use QR, and at last start again from odometry."""
+        for _ in range(1 if self._careful else 2):
+            try:
+                return self._solve_afresh()
+            except SmootherError:
+                self._be_careful()
+        self.record.dead_reckon(self.frozen.keyframes, self.frozen.tracks)
+        return self._solve_afresh()
 
     def _solve_afresh(self) -> None:
-        self.smoother = Smoother(self.record, self._max_range, self.frozen)
+        self.smoother = Smoother(self.record, self._max_range, self.frozen, self._careful)
         if self.smoother.pending():
             self.smoother.update()
             self.smoother.converge()
@@ -89,28 +101,28 @@ class Atlas:
     def join(self, merges: list[Merge]) -> None:
         """Put merges in force, and join their landmarks in the smoother."""
         record = self.record
-        self.smooth()
         before, pieces = record.tracks["landmark"].copy(), record.pieces()
         pairs = before[np.concatenate([merge.tracks for merge in merges])]
         newer_piece, older_piece = pieces[record.tracks["first"][pairs[0]]]
         if newer_piece != older_piece:
+            self.smooth()
             self._guarded(self.smoother.read_all)
             motion = merges[0].hypothesis.older_from_newer
             record.move_piece(max(newer_piece, older_piece), motion if newer_piece > older_piece else inverse(motion))
             self.hint = None
         far = newer_piece == older_piece and self.smoother.needs_pull(pairs)
-        smoother = self.smoother
-        pulls = self._guarded(lambda: smoother.pull_together(pairs)) if far else []
+        if far:
+            self.smooth()
+            self._guarded(lambda: self.smoother.pull_together(pairs))
         for merge in merges:
             record.join(merge)
-        if newer_piece != older_piece or smoother is not self.smoother:
-            self.rebuild()
-            return
-        self._guarded(
-            lambda: smoother.update(np.flatnonzero(record.tracks["landmark"] != before).tolist(), pulls or [])
-        )
+        self.smoother.rekey(np.flatnonzero(record.tracks["landmark"] != before).tolist())
         if far:
             self.settle()
+        relax = far and self._careful and len(record.keyframes) >= self._careful_until
+        if relax or newer_piece != older_piece:
+            self._careful &= not relax
+            self.rebuild()
 
     def split(self, withdrawn: dict[int, Ints | None], dropped: list[int]) -> None:
         """Take merges back and drop tracks from the map.
@@ -135,17 +147,25 @@ class Atlas:
         if closure or not np.array_equal(pieces, record.run_pieces):
             self.rebuild()
         else:
-            self._guarded(lambda: self.smoother.update(changed))
+            self.smoother.rekey(changed)
 
     def observations(self, track: int) -> tuple[Ints, Floats]:
         """The keyframes that saw a track, and the sensor covariance of each sighting."""
         rows = self.record.rows_of[track]
         return self.record.observations["keyframe"][rows], self.record.observations["covariance"][rows]
 
-    def joint_covariance(self, landmarks: Ints, keyframe: int) -> Floats:
-        """The covariance of these landmarks, with the keyframe held still."""
-        covariance = self._guarded(lambda: self.smoother.joint_covariance(landmarks, keyframe))
-        return self.smoother.joint_covariance(landmarks, keyframe) if covariance is None else covariance
+    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats]:
+        """For each observation made at these keyframes: its keyframe, its landmark and its covariance."""
+        observations, tracks = self.record.observations, self.record.tracks
+        wanted = np.zeros(len(self.record.keyframes), bool)
+        wanted[keyframes] = True
+        rows = np.flatnonzero(wanted[observations["keyframe"]])
+        rows = rows[tracks["landmark"][observations["track"][rows]] >= 0]
+        return (
+            observations["keyframe"][rows],
+            tracks["landmark"][observations["track"][rows]],
+            solved_noise(self.record, rows),
+        )
 
     def scene(self) -> Scene:
         """The map as merging sees it: views of the record, valid until that changes."""

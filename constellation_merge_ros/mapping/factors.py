@@ -12,14 +12,13 @@ if importlib.metadata.version("gtsam").split(".")[:2] == ["4", "2"] and int(np._
 import gtsam  # noqa: E402
 
 from ..geometry import EYE, assemble, lengths, rotated  # noqa: E402
+from ..merging.noise import OUT_OF_PLANE  # noqa: E402
 from ..records import Floats, Ints  # noqa: E402
 from .record import Record  # noqa: E402
 
 _POSES, _POINTS = gtsam.symbol("x", 0), gtsam.symbol("l", 0)
 _HUBER = gtsam.noiseModel.mEstimator.Huber.Create(2.0)
 _UNIT_CAMERA = gtsam.Cal3_S2(1.0, 1.0, 0.0, 0.0, 0.0)
-_OUT_OF_PLANE = np.array([0.02, 0.02, 1.0, 1.0, 1.0, 0.02])
-"""What is left of the odometry's sigmas for a planar robot."""
 VIEW_WEIGHT = 1.0
 
 
@@ -36,7 +35,7 @@ def point_key(landmark: int) -> int:
 def odometry_factor(record: Record, keyframe: int) -> gtsam.NonlinearFactor:
     """The step into a keyframe."""
     shift, turn = np.sqrt(record.keyframes["step_variances"][keyframe] + [1e-8, 1e-10])
-    sigmas = np.array([turn] * 3 + [shift] * 3) * (_OUT_OF_PLANE if record.planar else 1.0)
+    sigmas = np.array([turn] * 3 + [shift] * 3) * (OUT_OF_PLANE if record.planar else 1.0)
     step = gtsam.Pose3(record.keyframes["step"][keyframe])
     return gtsam.BetweenFactorPose3(pose_key(keyframe - 1), pose_key(keyframe), step, _diagonal(sigmas))
 
@@ -61,13 +60,18 @@ def _diagonal(sigmas: Floats) -> gtsam.noiseModel.Base:
     return gtsam.noiseModel.Diagonal.Sigmas(sigmas, False)
 
 
+def solved_noise(record: Record, rows: Ints) -> Floats:
+    """The covariances that these observations are solved with: the sensor's and the viewpoint's."""
+    view = record.tracks["view_variance"][record.observations["track"][rows], None, None]
+    return record.observations["covariance"][rows] + VIEW_WEIGHT * view * EYE
+
+
 def observation_factors(record: Record, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
     """Robust factors for these observations, on their tracks' present landmarks, each with its track."""
     tracks, keyframes, origins, points, rays = (
         record.observations[name][rows] for name in ("track", "keyframe", "origin", "point", "ray")
     )
-    covariances = record.observations["covariance"][rows]
-    covariances = covariances + VIEW_WEIGHT * record.tracks["view_variance"][tracks, None, None] * EYE
+    covariances = solved_noise(record, rows)
     keys = zip((keyframes + _POSES).tolist(), (record.tracks["landmark"][tracks] + _POINTS).tolist(), strict=True)
     arms = points - origins * rays[:, None]
     ranges = np.maximum(lengths(arms), 1e-6)

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..errors import MergeError
 from ..merging.survey import Finding
-from ..records import Ints
 from ..views import Hypothesis, Status
 from .atlas import Atlas
 from .record import Merge
@@ -86,7 +85,8 @@ class Ledger:
         for hypothesis in hypotheses:
             keyframe = self._found_at.get(hypothesis.id, len(self._record.keyframes) - 1)
             tracks = np.array([[self._track_near(end, keyframe) for end in pair] for pair in hypothesis.pairs.tolist()])
-            merges.append(Merge(hypothesis, tracks, keyframe, self._is_closure(tracks), by_operator))
+            closure = len(tracks) > 2 or self._atlas.smoother.needs_pull(hypothesis.pairs)
+            merges.append(Merge(hypothesis, tracks, keyframe, closure, by_operator))
         self._atlas.join(merges)
         self._forget_outdated()
 
@@ -94,9 +94,6 @@ class Ledger:
         """The track of a landmark to hang a merge on: the last that began by the keyframe."""
         tracks = self._record.tracks_of(int(self._record.tracks["landmark"][landmark]))
         return max(tracks, key=lambda track: (self._record.tracks["first"][track] <= keyframe, track))
-
-    def _is_closure(self, tracks: Ints) -> bool:
-        return len(tracks) > 1
 
     def accept(self, number: int) -> Hypothesis:
         """An operator's merge. Raises MergeError."""
@@ -128,17 +125,35 @@ class Ledger:
         self._record.refusals += [(one, other) for one, other in hypothesis.pairs.tolist()]
         return self._remember(replace(hypothesis, status=Status.REJECTED, reason="rejected by an operator"))
 
-    def undo(self, number: int, reason: str, with_it: tuple[int, ...] = ()) -> Hypothesis:
+    def undo(self, number: int, reason: str) -> Hypothesis:
         """Take a merge back for good, along with others that rested on it. Raises MergeError."""
         hypothesis = self._find(number, "undone")
         if number not in self._record.merges:
             raise MergeError(f"hypothesis {number} is {hypothesis.status.value}, not merged")
+        with_it = self._resting_on(number)
         for other in with_it:
             self._withdraw(other, f"it rested on merge {number}, which was undone")
         self._record.refusals += [(one, other) for one, other in self._record.merges[number].tracks.tolist()]
         undone = self._withdraw(number, reason)
         self._atlas.split(dict.fromkeys((number, *with_it)), [])
         return undone
+
+    def _resting_on(self, number: int) -> list[int]:
+        """The later merges that were judged while a closure held the map bent, between the places that it joined.
+
+        They are not refused: those that are right will be found again.
+        """
+        merge, tracks = self._record.merges[number], self._record.tracks
+        if not merge.closure:
+            return []
+        cut = tracks["first"][merge.tracks].mean(axis=1).mean()
+        numbers = list(self._record.merges)
+        later = [self._record.merges[other] for other in numbers[numbers.index(number) + 1 :]]
+        return [
+            other.hypothesis.id
+            for other in later
+            if not other.by_operator and np.diff(tracks["first"][other.tracks] > cut, axis=1).any()
+        ]
 
     def _withdraw(self, number: int, reason: str) -> Hypothesis:
         return self._remember(replace(self._record.merges[number].hypothesis, status=Status.UNDONE, reason=reason))

@@ -17,6 +17,7 @@ _WITHOUT_SCANS = 2.5
 _DEPTH_SIGMA = 0.15
 """A track of rays enters the map once its depth is known to this share."""
 _MAX_HELD_KEYFRAMES = 100
+NEW_VIEW = 0.3
 
 
 def held_observations() -> Table:
@@ -100,6 +101,7 @@ class Mapper:
         """Tie each track's first detection since the last keyframe to that keyframe."""
         table, keyframe = self.tracker.table, len(self.record.keyframes) - 1
         fresh = (table["keyframe"][rows] != keyframe) & seen.whole[detections] & ~table["moving"][rows]
+        fresh &= self._view_is_new(seen, detections, rows)
         if not fresh.any():
             return
         detections, rows = detections[fresh], rows[fresh]
@@ -127,6 +129,16 @@ class Mapper:
             if self.held["keyframe"][0] < keyframe - _MAX_HELD_KEYFRAMES:
                 self.held.keep(self.held["keyframe"] >= keyframe - _MAX_HELD_KEYFRAMES // 2)
 
+    def _view_is_new(self, seen: Measurements, detections: Ints, rows: Ints) -> Flags:
+        """Where the viewpoint's error outweighs the sensor's, a second look from the same side only repeats it."""
+        table, travel = self.tracker.table, self.record.keyframes["travel"]
+        if seen.ranges is None:
+            return np.ones(len(rows), bool)
+        view = self._view_variances([self.record.labels[label] for label in table["label"][rows].tolist()])
+        repeated = 1.0 - np.einsum("nii->n", seen.covariances[detections]) / np.maximum(3.0 * view, 1e-12)
+        since = travel[-1] - travel[table["keyframe"][rows]]
+        return (table["keyframe"][rows] < 0) | (since >= NEW_VIEW * repeated * seen.ranges[detections])
+
     def _admit(self, rows: Ints, origin: Floats) -> None:
         table, rules = self.tracker.table, self._config.tracking
         ready = (table["track"][rows] < 0) & (table["detections"][rows] >= rules.min_detections)
@@ -137,7 +149,9 @@ class Mapper:
 
     def _has_depth(self, row: int, origin: Floats, views: int) -> bool:
         table = self.tracker.table
-        if views < 3 or table["parallax"][row] < self._config.tracking.min_parallax:
+        if views < 3 or table["detections"][row] < 2 * self._config.tracking.min_detections:
+            return False
+        if table["parallax"][row] < self._config.tracking.min_parallax:
             return False
         depth = float(lengths(table["mean"][row] - origin))
         sigma = np.sqrt(np.trace(table["covariance"][row]))

@@ -60,7 +60,7 @@ def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig) -> Meas
 
 def first_belief(seen: Measurements, rows: Ints, max_range: float) -> tuple[Floats, Floats]:
     """The mean and covariance of new tracks. A ray starts with a broad prior on its inverse depth."""
-    depth = max_range / 3.0
+    depth = max_range / 2.0
     points, covariances = seen.at(rows, np.full(len(rows), depth))
     if seen.ranges is None:
         covariances = covariances + (0.8**2 - _NO_DEPTH**2) * depth**2 * outer(seen.directions[rows])

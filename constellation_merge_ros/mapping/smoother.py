@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry import assemble, lengths, motion_jacobian
+from ..geometry import assemble, lengths
 from ..records import Floats, Ints
 from .factors import (
     gtsam,
@@ -45,29 +45,33 @@ class Frozen:
 class Smoother:
     """Estimates the record's poses and landmarks. Methods raise SmootherError."""
 
-    def __init__(self, record: Record, max_range: float, frozen: Frozen) -> None:
+    def __init__(self, record: Record, max_range: float, frozen: Frozen, careful: bool = False) -> None:
+        """A careful smoother factorises by QR: a third of the speed, but sound on chains that Cholesky refuses."""
         self._record, self._frozen, self._shift = record, frozen, _RELINEARIZE_SHIFT * max_range
         thresholds = gtsam.ISAM2ThresholdMap()
         thresholds.insert(("x", np.array([_RELINEARIZE_TURN] * 3 + [self._shift] * 3)))
         thresholds.insert(("l", np.full(3, self._shift)))
         parameters = gtsam.ISAM2Params()
-        parameters.setFactorization("QR")  # Cholesky reports a sound chain of 1,300 keyframes as indeterminate.
+        parameters.setFactorization("QR" if careful else "CHOLESKY")
         parameters.setRelinearizeThreshold(thresholds)
         parameters.relinearizeSkip = 1
         parameters.findUnusedFactorSlots = True
         self.isam = gtsam.ISAM2(parameters)
         self._keyframes, self._observations = frozen.keyframes, frozen.observations
         self._points: set[int] = set()
+        self._rekeyed: set[int] = set()
+        self._removals: list[int] = []
         self._slots: dict[int, list[int]] = {}
-        self._marginals: gtsam.Marginals | None = None
 
-    def update(self, rekeyed: Iterable[int] = (), extra_removals: Iterable[int] = ()) -> int:
-        """Take in what the record has gained, and move these tracks' factors to their present landmarks.
+    def rekey(self, tracks: Iterable[int]) -> None:
+        """Have the next update move these tracks' factors to their present landmarks."""
+        self._rekeyed.update(tracks)
 
-        Returns how many variables were relinearised.
-        """
+    def update(self) -> int:
+        """Take in what the record has gained. Returns how many variables were relinearised."""
         record, landmark_of = self._record, self._record.tracks["landmark"]
-        graph, values, removals = gtsam.NonlinearFactorGraph(), gtsam.Values(), list(extra_removals)
+        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        rekeyed, removals, self._rekeyed, self._removals = sorted(self._rekeyed), self._removals, set(), []
         rows = list(range(self._observations, len(record.observations)))
         for track in rekeyed:
             removals += self._slots.pop(track, [])
@@ -91,8 +95,12 @@ class Smoother:
         return int(result.getVariablesRelinearized())
 
     def pending(self) -> bool:
-        """The record has gained something since the last update."""
-        return (self._keyframes, self._observations) != (len(self._record.keyframes), len(self._record.observations))
+        """The record has changed since the last update."""
+        return bool(self._rekeyed or self.keyframes_behind() or self._observations < len(self._record.observations))
+
+    def keyframes_behind(self) -> int:
+        """How many keyframes the record has gained since the last update."""
+        return len(self._record.keyframes) - self._keyframes
 
     def _add_point(self, landmark: int, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
         self._points.add(landmark)
@@ -116,7 +124,6 @@ class Smoother:
         return pose_prior(keyframe, pose, 1e4 * self._shift, 3.0)  # Merges hold this run; they may leave an axis free.
 
     def _solve(self, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, removals: list[int]) -> gtsam.ISAM2Result:
-        self._marginals = None
         try:
             return self.isam.update(graph, values, _indices(removals))
         except FAILURES as error:
@@ -128,10 +135,10 @@ class Smoother:
             if not self.update():
                 break
 
-    def pull_together(self, pairs: Ints) -> list[int]:
+    def pull_together(self, pairs: Ints) -> None:
         """Bend the map until each pair of landmarks meets, so that robust factors can take over from there.
 
-        Returns the factors that hold them, to be removed when the landmarks are joined.
+        The next update lets go of them, so they must be joined before it.
         """
         graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
         for one, other in pairs.tolist():
@@ -140,7 +147,7 @@ class Smoother:
             self._add_point(landmark, graph, values)
         slots = list(self._solve(graph, values, []).getNewFactorsIndices())[: len(pairs)]
         self.update()
-        return slots
+        self._removals = slots
 
     def read(self, keyframes: Ints, landmarks: Ints) -> None:
         """Copy the estimates of some keyframes and landmarks into the record."""
@@ -174,39 +181,6 @@ class Smoother:
     def read_all(self) -> None:
         """Copy the whole estimate into the record."""
         self._record.keyframes["pose"][:], self._record.tracks["position"][:] = self.estimate()
-
-    def joint_covariance(self, landmarks: Ints, keyframe: int) -> Floats:
-        """The (3n, 3n) covariance of these distinct landmarks on the map's axes, with the keyframe held still.
-
-        That takes out the drift which all of them share, and which would swamp their differences.
-        """
-        solved = np.array([landmark in self._points for landmark in landmarks.tolist()], bool)
-        keys = np.array([point_key(landmark) for landmark in landmarks[solved]], np.uint64)
-        joint = self._joint([*sorted(keys.tolist()), pose_key(keyframe)])
-        count = len(landmarks)
-        select = np.zeros((count, 3, len(joint)))
-        for row, place in zip(np.flatnonzero(solved), np.argsort(np.argsort(keys)), strict=True):
-            select[row, :, 3 * place : 3 * place + 3] = np.eye(3)
-        # GTSAM's covariance belongs to its linearisation point, and the cancellation below needs just that.
-        pose = self._record.keyframes["pose"][keyframe]
-        points = self._record.tracks["position"][landmarks]
-        if hasattr(self.isam, "jointMarginalCovariance"):
-            linearised = self.isam.getLinearizationPoint()
-            pose = linearised.atPose3(pose_key(keyframe)).matrix()
-            points[solved] = [linearised.atPoint3(key) for key in keys.tolist()]
-        select[..., -6:] = -motion_jacobian(points - pose[:3, 3]) @ np.kron(np.eye(2), pose[:3, :3])
-        flat = select.reshape(3 * count, -1)
-        return _finite(flat @ joint @ flat.T) + np.diag(np.repeat(~solved, 3) * (0.2 * self._shift) ** 2)
-
-    def _joint(self, sorted_keys: list[int]) -> Floats:
-        try:
-            if hasattr(self.isam, "jointMarginalCovariance"):
-                return self.isam.jointMarginalCovariance(sorted_keys).fullMatrix()
-            if self._marginals is None:  # gtsam 4.2 has to eliminate the whole graph again.
-                self._marginals = gtsam.Marginals(self.isam.getFactorsUnsafe(), self.isam.calculateEstimate())
-            return self._marginals.jointMarginalCovariance(gtsam.KeyVector(sorted_keys)).fullMatrix()
-        except FAILURES as error:
-            raise SmootherError(str(error)) from error
 
     def needs_pull(self, pairs: Ints) -> bool:
         """Some of these landmarks are too far apart to be joined at the present linearisation."""

@@ -19,11 +19,12 @@ from .table import Table
 
 _GATE, _RAY_GATE, _ID_GATE, _MOVED_GATE = 16.0, 13.0, 200.0, 30.0
 _OTHER_CLASS_COST = 8.0
-_SIZE_SIGMA = 0.25
+_SIZE_SIGMA = 0.2
 """Of the log size of a 2D box from one frame to the next."""
 _VIEW_JITTER = 0.3
 """The share of the viewpoint variance that shows between two frames; the rest builds up as the view turns."""
 _MAX_TRACKS = 2000
+_IN_DOUBT = -2
 
 
 @dataclass
@@ -81,17 +82,18 @@ class Tracker:
     def take(self, scan: Scan, seen: Measurements, labels: Ints, view_variances: Floats) -> Ints:
         """Give each detection to an open track or to a new one. Returns its row, or -1 where no track fits in."""
         identities = [f"{scan.sensor}\n{name}" if name else "" for name in scan.tracking_ids or ()]
-        boxes = np.log(np.maximum(scan.sizes[:, :2].mean(axis=1), 1e-6)) * (seen.ranges is None)
+        boxes = np.log(np.maximum(scan.sizes[:, :2].mean(axis=1), 1e-6)) + (0.0 if seen.ranges is None else np.nan)
         rows = np.full(len(labels), -1)
         if len(self.table):
             self._follow(seen, labels, view_variances, boxes, identities, rows)
-        new = np.flatnonzero((rows < 0) & seen.whole)[: max(_MAX_TRACKS - len(self.table), 0)]
+        new = np.flatnonzero((rows == -1) & seen.whole)[: max(_MAX_TRACKS - len(self.table), 0)]
         if len(new):
             rows[new] = self._start(seen, new, view_variances[new])
         taken = np.flatnonzero(rows >= 0)
         self._note(scan, seen, taken, rows[taken], labels[taken], identities)
-        self.table["box"][rows[taken]] = np.where(seen.whole[taken], boxes[taken], 0.0)
-        return rows
+        depths = np.log(np.maximum(lengths(self.table["mean"][rows[taken]] - seen.origin), 1e-3))
+        self.table["box"][rows[taken]] = np.where(seen.whole[taken], boxes[taken] + depths, np.nan)
+        return np.maximum(rows, -1)
 
     def _follow(
         self, seen: Measurements, labels: Ints, view: Floats, boxes: Floats, identities: list[str], rows: Ints
@@ -110,8 +112,8 @@ class Tracker:
         errors += _OTHER_CLASS_COST * (labels[detections] != table["label"][tracks])
         costs = np.linalg.slogdet(spread)[1]
         if seen.ranges is None:
-            comparable = seen.whole[detections] & (table["box"][tracks] != 0.0)
-            errors += comparable * ((boxes[detections] - table["box"][tracks]) / _SIZE_SIGMA) ** 2
+            growth = (boxes[detections] + np.log(depths[tracks]) - table["box"][tracks]) / _SIZE_SIGMA
+            errors += np.nan_to_num(growth**2) * seen.whole[detections]
             costs -= 6.0 * np.log(depths[tracks])
         known = named[detections, tracks] > 0
         possible = errors < np.where(known, _ID_GATE, _RAY_GATE if seen.ranges is None else _GATE)
@@ -120,8 +122,11 @@ class Tracker:
         for turn in (known, ~known & settled, ~known & ~settled):
             free = np.ones(len(table), bool)
             free[rows[rows >= 0]] = False
-            pairs = np.flatnonzero(turn & possible & (rows[detections] < 0) & free[tracks])
-            pairs = pairs[clear_choices(detections[pairs], tracks[pairs], (errors + costs)[pairs])]
+            pairs = np.flatnonzero(turn & possible & (rows[detections] == -1) & free[tracks])
+            doubtful, pairs = pairs, pairs[clear_choices(detections[pairs], tracks[pairs], (errors + costs)[pairs])]
+            free[tracks[pairs]] = False
+            # A detection that may belong to a settled track starts no rival to it, until that track is lost.
+            rows[detections[doubtful[free[tracks[doubtful]] & settled[doubtful]]]] = _IN_DOUBT
             rows[detections[pairs]] = tracks[pairs]
             chosen.append(pairs)
         pairs = np.concatenate(chosen)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..config import Config
-from ..geometry import angle_of
+from ..geometry import lengths
 from ..records import Flags, Ints
 from .graph import CorrespondenceGraph, build_edges, hypotheses
 from .matches import Match, make_match
@@ -20,6 +20,8 @@ QUERY_SIZE = 16
 MAX_RIVALS = 5
 _SEPARATION = 0.5
 """U3: the least travel between the two sightings of a duplicate, as a share of the sensor's range."""
+_DRIFT_SIGMAS = 1.5
+"""The drift bound, in sigmas widened by `drift_margin`."""
 _MIN_GAIN = 2.0
 """A landmark joins the query where a perfect match of it would be worth this much evidence."""
 
@@ -46,7 +48,7 @@ def query_rows(survey: Survey) -> Ints:
 def candidates(survey: Survey, rows: Ints) -> tuple[Ints, Flags]:
     """The landmarks that the query could duplicate, and (rows, those): which matches pass the unary constraints."""
     scene, own, others = survey.scene, survey.landmarks[rows], survey.all_landmarks
-    scale = (2.0 * survey.config.merging.drift_margin) ** 2
+    scale = (_DRIFT_SIGMAS * survey.config.merging.drift_margin) ** 2
     own_slack, slack = (scale * survey.drift_variances(ids) + 16.0 * survey.variances(ids) for ids in (own, others))
     centre = scene.positions[own].mean(axis=0, keepdims=True)
     beyond = cdist(centre, scene.positions[others])[0] - cdist(centre, scene.positions[own]).max()
@@ -78,7 +80,25 @@ def search(survey: Survey, graph: CorrespondenceGraph, budget: Budget) -> list[M
     graph.update(_query(survey, rows), survey.cloud(others), allowed)
     # The more candidates there are, the larger the matches that chance alone provides.
     smallest = 2 + int(np.searchsorted([60, 600, 6000], allowed.sum()))
-    return list(islice(_matches(survey, rows, others, graph.edges, budget, smallest, True), MAX_RIVALS + 1))
+    edges = _within_turn(survey, survey.landmarks[rows], others, graph)
+    return list(islice(_matches(survey, rows, others, edges, budget, smallest), MAX_RIVALS + 1))
+
+
+def _within_turn(survey: Survey, own: Ints, others: Ints, graph: CorrespondenceGraph) -> Ints:
+    """The edges whose two pairs point the same way, give or take what drift can have turned."""
+    scene, (a1, b1, a2, b2) = survey.scene, graph.edges.T
+    own_turns, turns = (survey.drift.turn_variances(scene.nearest[ids]) for ids in (own, others))
+    angles = _DRIFT_SIGMAS * survey.config.merging.drift_margin * np.sqrt(own_turns[a1] + turns[b1])
+    angles[~survey.same_piece(others)[b1]] = np.pi
+    a, b, noise_a, noise_b = (
+        scene.positions[own],
+        scene.positions[others],
+        survey.variances(own),
+        survey.variances(others),
+    )
+    arms = a[a2] - a[a1]
+    noise = noise_a[a1] + noise_a[a2] + noise_b[b1] + noise_b[b2] + graph.rules.drift_rate * lengths(arms)
+    return graph.edges[lengths(arms - b[b2] + b[b1]) <= angles * lengths(arms) + 4.0 * np.sqrt(noise)]
 
 
 def look_alikes(match: Match, rules: Rules, budget: Budget) -> Iterator[Match]:
@@ -88,8 +108,8 @@ def look_alikes(match: Match, rules: Rules, budget: Budget) -> Iterator[Match]:
     others = others[np.isin(survey.scene.labels[others], survey.scene.labels[match.others])]
     allowed = (others != survey.landmarks[rows, None]) & (others != match.others[order, None])
     edges = build_edges(_query(survey, rows), PairIndex(survey.cloud(others), rules), allowed)
-    smallest = max(3, int(np.ceil(0.6 * len(match))))
-    found = _matches(survey, rows, others, edges, budget, smallest, False)
+    smallest = max(3, len(match) - 3, int(np.ceil(0.6 * len(match))))
+    found = _matches(survey, rows, others, edges, budget, smallest)
     return (other for other in islice(found, MAX_RIVALS) if not match.agrees_with(other) and not _in_place(other))
 
 
@@ -103,29 +123,16 @@ def _query(survey: Survey, rows: Ints) -> Cloud:
     return survey.cloud(survey.landmarks[rows], survey.tracks[rows, None])
 
 
-def _matches(
-    survey: Survey, rows: Ints, others: Ints, edges: Ints, budget: Budget, smallest: int, bounded: bool
-) -> Iterator[Match]:
+def _matches(survey: Survey, rows: Ints, others: Ints, edges: Ints, budget: Budget, smallest: int) -> Iterator[Match]:
     sightings = survey.sightings(others)
 
     def compatible(pairs: Ints) -> bool:
         if len(pairs) < min(smallest, 3):
             return True
         match = make_match(survey, rows[pairs[:, 0]], others[pairs[:, 1]], sightings[pairs[:, 1]])
-        return match is not None and match.fit.cost <= match.gc_threshold and not (bounded and _turns_too_far(match))
+        return match is not None and match.fit.cost <= match.gc_threshold
 
     for pairs in hypotheses(edges, compatible, budget, smallest):
         match = make_match(survey, rows[pairs[:, 0]], others[pairs[:, 1]], sightings[pairs[:, 1]])
         if match is not None:
             yield match
-
-
-def _turns_too_far(match: Match) -> bool:
-    """The alignment turns by more than drift can, even allowing for how loosely the points fix it."""
-    if not match.has_prior:
-        return False
-    survey, a = match.survey, match.points()[0]
-    extents = np.linalg.svd(a - a.mean(axis=0), compute_uv=False)
-    loose = np.einsum("mii->", match.noise) / len(a) / max(extents[0 if survey.scene.planar else 1], 1e-6) ** 2
-    drift = survey.drift.turn_variances(np.array(match.keyframes)).sum() * survey.config.merging.drift_margin**2
-    return angle_of(match.fit.b_from_a) ** 2 > 16.0 * (drift + loose)

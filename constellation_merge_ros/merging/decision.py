@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..geometry import lengths, transform
 from .census import take_census
 from .constellations import MAX_RIVALS, look_alikes
 from .matches import Match
@@ -15,10 +16,12 @@ from .survey import Finding
 _NO_PRIOR_FACTOR = 1.5
 """With no drift bound, the evidence must be this many times `min_evidence`."""
 _NO_PRIOR_PAIRS = 6
-_WORTH_VERIFYING = 0.4
+_WORTH_VERIFYING = 0.2
 """JC is computed for a hypothesis whose cheap evidence reaches this share of what is needed."""
 _MIN_FOUND = 0.6
 _MISS_COST = 1.0
+_SNUG = 0.25
+"""A pair whose residual is over this share of its class's spacing is left to be judged alone, after the closure."""
 
 
 def cheap_evidence(match: Match) -> float:
@@ -71,17 +74,25 @@ def decide(matches: list[Match], rules: Rules, budget: Budget) -> Finding | None
         return wait(f"could be coincidence: evidence {evidence:.1f} of {needed + _MISS_COST * census.missed:.1f}")
     if doubt := _repetition(best, rules):
         return wait(doubt)
-    return replace(finding, convincing=True, reason=f"{len(best)} objects match and nothing else explains them")
+    a, b = best.points()
+    scene = best.survey.scene
+    snug = lengths(transform(best.fit.b_from_a, a) - b) <= _SNUG * scene.backend.spacing(scene.labels[best.others])
+    if snug.sum() < min(len(best), 3):
+        return wait("the objects are placed too loosely to tell each from its neighbours")
+    reason = f"{len(best)} objects match and nothing else explains them"
+    return replace(finding, pairs=best.pairs[snug], convincing=True, reason=reason)
 
 
 def _repetition(best: Match, rules: Rules) -> str:
     """Why the match may be a copy of a pattern rather than the same objects; empty if it may not."""
-    if len(best) < 3:
+    if best.has_prior and best.survey.is_revisit(best.rows, best.others).all():
         return ""
+    if len(best) < 3:
+        return "two objects cannot close a loop"
     config = best.survey.config.merging
     budget, own = Budget(config.node_budget), best.evidence_anywhere()
     for other in look_alikes(best, rules, budget):
         # A look-alike counts where chance does not explain it, and what it lacks is too little to tell it apart.
         if other.evidence_anywhere() > max(0.0, own - config.min_evidence):
             return f"repeated structure: {len(other)} of these {len(best)} objects fit another place as well"
-    return ""
+    return "the search for look-alikes ran out of nodes; see merging.node_budget" if budget.ran_out else ""

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
-from ..geometry import EYE, lengths, outer, skew
+from ..geometry import lengths
 from ..records import Floats, Ints
+from .noise import twist_covariance
 from .scene import Scene
 
 _TRAVEL, _SHIFT, _TURN, _ARM, _SPREAD = 0, 1, 2, slice(3, 6), 6
@@ -28,7 +29,7 @@ class DriftBound:
         lever = 2.0 * scene.max_range
         weights = variances[:, 0] + variances[:, 1] * lever**2 + 1e-12
         graph = csr_matrix((weights, np.divmod(codes, count)), shape=(count, count))
-        distances, parents = dijkstra(graph, directed=False, indices=root, return_predecessors=True)
+        self.distances, parents = dijkstra(graph, directed=False, indices=root, return_predecessors=True)
         children = np.flatnonzero(parents >= 0)
         used = np.searchsorted(
             codes, np.minimum(children, parents[children]) * count + np.maximum(children, parents[children])
@@ -42,7 +43,7 @@ class DriftBound:
         while (above != above[above]).any():  # Each round doubles the length of the ways that are summed.
             self._sums += self._sums.take(above, axis=0)
             above = above[above]
-        self._sums[~np.isfinite(distances), :_TURN] = np.inf
+        self._sums[~np.isfinite(self.distances), :_TURN] = np.inf
 
     def _terms(self, scene: Scene, keyframes: Ints, travel: Floats, variances: Floats) -> Floats:
         arms, turn = scene.poses[keyframes, :3, 3] - self._origin, variances[:, 1]
@@ -58,6 +59,7 @@ class DriftBound:
         self._sums = np.concatenate([self._sums + remaining[0], remaining[1:], np.zeros((1, 7))])
         self._parents = np.concatenate([self._parents[:-1], added, added[-1:]])
         self._steps = np.concatenate([self._steps[:-1], scene.step_variances[added], np.zeros((1, 2))])
+        self.distances = np.concatenate([self.distances + len(added), np.arange(len(added))[::-1]])
         self.root = int(added[-1])
 
     def travel(self, keyframes: Ints) -> Floats:
@@ -76,19 +78,21 @@ class DriftBound:
 
     def covariance(self, scene: Scene, one: int, other: int, centre: Floats) -> Floats:
         """(6, 6) of the drift between two keyframes, as a twist about the centre, rotation first."""
-        way = np.fromiter(self._way(one) ^ self._way(other), int)
-        way.sort()
-        (shift, turn), arms = self._steps[way].T, scene.poses[way, :3, 3] - centre
-        spread = np.einsum("n,nij->ij", turn, outer(arms))
-        arm = skew(turn @ arms)
-        covariance = np.block([[turn.sum() * EYE, arm.T], [arm, (shift.sum() + np.trace(spread)) * EYE - spread]])
-        return covariance * outer(np.array([0.0, 0, 1, 1, 1, 0])) if scene.planar else covariance
+        first = self.way(one, set())
+        second = self.way(other, set(first))
+        return self.covariance_along(scene, np.array(first[: first.index(second[-1])] + second[:-1], int), centre)
 
-    def _way(self, keyframe: int) -> set[int]:
-        way, parents = set(), self._parents
-        while keyframe not in way:
-            way.add(keyframe)
-            keyframe = int(parents[keyframe])
+    def covariance_along(self, scene: Scene, keyframes: Ints, centre: Floats) -> Floats:
+        """Likewise, of the steps from each of these keyframes towards the root."""
+        return twist_covariance(self._steps[keyframes], scene.poses[keyframes, :3, 3] - centre, scene.planar).sum(
+            axis=0
+        )
+
+    def way(self, keyframe: int, until: set[int]) -> list[int]:
+        """The keyframes from this one towards the root, up to the first that is in `until`."""
+        way = [keyframe]
+        while keyframe not in until and (parent := int(self._parents[keyframe])) != keyframe:
+            way.append(keyframe := parent)
         return way
 
 

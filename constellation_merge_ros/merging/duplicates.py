@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..geometry import EYE, assemble
-from ..records import Flags, Floats, Ints
+from ..geometry import EYE, assemble, lengths
+from ..records import Floats, Ints
 from .noise import gate
-from .survey import Finding, Survey, window_of
+from .survey import Finding, Survey
 
 REVISIT_EVIDENCE = 6.0
 """What it adds to know that the robot is at a mapped place: a new object there would have been missed on the
@@ -16,7 +16,8 @@ OPEN_COST = 2.0
 SLACK = 2.0
 """How many times its sigma a landmark's error may really be."""
 SINGLE_MARGIN = 0.6
-_MAX_LANDMARKS = 60
+MAX_NEARNESS = 5.0
+_MAX_PAIRS = 30
 
 
 def _log_likelihood(residuals: Floats, solved: Floats, view: Floats) -> tuple[Floats, Floats]:
@@ -41,18 +42,10 @@ def _candidates(survey: Survey) -> tuple[Ints, Ints]:
     return rows, others[columns]
 
 
-def _is_revisit(survey: Survey, rows: Ints, others: Ints) -> Flags:
-    """The two sightings are tied together by a short way: through recent merges, or along the path itself."""
-    nearest = survey.scene.nearest
-    own = survey.drift.travel(nearest[survey.tracks[rows]])
-    return survey.drift.travel(nearest[survey.sightings(others)]).min(axis=1) <= own + 0.7 * window_of(survey.config)
-
-
-def _solved_covariances(survey: Survey, own: Ints, others: Ints) -> Floats:
-    landmarks, places = np.unique([own, others], return_inverse=True)
-    a, b = places.reshape(2, -1)
-    joint = survey.scene.backend.joint_covariance(landmarks, survey.keyframe).reshape(len(landmarks), 3, -1, 3)
-    return joint[a, :, a] + joint[b, :, b] - joint[a, :, b] - joint[b, :, a]
+def _nearness(residuals: Floats, solved: Floats, spacing: Floats) -> Floats:
+    """The evidence in standing closer than different objects do: they take up room, which a density ignores."""
+    distances = lengths(residuals) + np.sqrt(np.einsum("nii->n", solved))
+    return np.clip(-4.0 * np.log(distances / (0.5 * spacing)), 0.0, MAX_NEARNESS)
 
 
 def find_duplicates(survey: Survey) -> list[Finding]:
@@ -66,26 +59,24 @@ def find_duplicates(survey: Survey) -> list[Finding]:
     local = survey.covariances(own) + survey.covariances(others) - view[:, None, None] * EYE
     drift = (survey.drift_variances(own) + survey.drift_variances(others))[:, None, None] * EYE
     unsettled = scene.open[survey.tracks[rows]] | scene.open[others]
-    prior = REVISIT_EVIDENCE * _is_revisit(survey, rows, others) - OPEN_COST * unsettled
-    prior = prior - survey.log_density(rows, others)
-
+    prior = REVISIT_EVIDENCE - OPEN_COST * unsettled - survey.log_density(rows, others)
+    spacing, eligible = scene.backend.spacing(scene.labels[own]), survey.is_revisit(rows, others)
+    solved = local + drift
     if config.verify:
-        hopes = [_log_likelihood(residuals, local + share * drift, view)[0] for share in (0.0, 0.03, 0.3)]
-        hopeful = np.max(hopes, axis=0) + prior >= config.min_evidence
-        hopeful &= _is_revisit(survey, rows, others)
-        hopeful[np.flatnonzero(hopeful)[_MAX_LANDMARKS // 2 :]] = False
-        if not hopeful.any():
+        hopes = np.max([_log_likelihood(residuals, local + share * drift, view)[0] for share in (0, 0.03, 0.3)], axis=0)
+        eligible &= hopes + prior + _nearness(residuals, 0.0 * local, spacing) >= config.min_evidence
+        eligible[np.flatnonzero(eligible)[:-_MAX_PAIRS]] = False
+        if not eligible.any():
             return []
-        involved = np.concatenate([own[hopeful], others[hopeful]])
+        involved = np.concatenate([own[eligible], others[eligible]])
         keep = np.isin(own, involved) | np.isin(others, involved)
-        rows, own, others, residuals, view, prior = (x[keep] for x in (rows, own, others, residuals, view, prior))
-        likelihoods, costs = _log_likelihood(residuals, _solved_covariances(survey, own, others), view)
-        eligible = hopeful[keep]
-    else:
-        likelihoods, costs = _log_likelihood(residuals, local + drift, view)
-        eligible = _is_revisit(survey, rows, others)
+        rows, own, others, residuals, view, prior, spacing, eligible = (
+            column[keep] for column in (rows, own, others, residuals, view, prior, spacing, eligible)
+        )
+        solved = np.einsum("iaib->iab", survey.joint_covariance(rows, others))
 
-    evidence, threshold = likelihoods + prior, gate(3, config.confidence)
+    likelihoods, costs = _log_likelihood(residuals, solved, view)
+    evidence, threshold = likelihoods + prior + _nearness(residuals, solved, spacing), gate(3, config.confidence)
     findings, taken = [], set()
     for pair in np.argsort(-evidence, kind="stable").tolist():
         ends = {int(own[pair]), int(others[pair])}

@@ -36,12 +36,6 @@ class Compatibility:
         return float(np.logaddexp(stated, biased)) - self.log_volume
 
 
-def residual_covariance(joint: Floats) -> Floats:
-    """The paper's covariance of the stacked residuals, from the joint covariance of A followed by B."""
-    half = len(joint) // 2
-    return joint[:half, :half] + joint[half:, half:] - joint[:half, half:] - joint[half:, :half]
-
-
 def joint_compatibility(a: Floats, b: Floats, covariance: Floats) -> Compatibility:
     """JC of the m pairs (a, b), whose stacked residuals a - b have this (3m, 3m) covariance.
 

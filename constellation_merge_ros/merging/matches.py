@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from ..geometry import EYE, lengths, motion_jacobian, rotated, transform
 from ..records import Floats, Ints
 from .consistency import Fit, geometric_fit
-from .joint import Compatibility, joint_compatibility, residual_covariance
+from .joint import Compatibility, joint_compatibility
 from .marginals import in_common_frame
 from .noise import gate
 from .survey import Survey
@@ -66,11 +66,10 @@ class Match:
         return self._under(a, self.survey.drift.covariance(self.survey.scene, *self.keyframes, b.mean(axis=0)))
 
     def exact(self) -> Compatibility:
-        """JC from the smoother's joint covariance."""
-        scene = self.survey.scene
-        joint = scene.backend.joint_covariance(self.pairs.T.ravel(), self.keyframes[0])
-        view = np.repeat(scene.view_variances[self.pairs].sum(axis=1), 3)
-        return joint_compatibility(*self.points(), residual_covariance(joint) + np.diag(view + 1e-8))
+        """JC from the joint covariance of all its landmarks."""
+        view = np.repeat(self.survey.scene.view_variances[self.pairs].sum(axis=1), 3)
+        solved = self.survey.joint_covariance(self.rows, self.others).reshape(len(view), -1)
+        return joint_compatibility(*self.points(), solved + np.diag(view + 1e-8))
 
     def evidence_anywhere(self) -> float:
         """The evidence where A could lie anywhere in the map, at any angle."""

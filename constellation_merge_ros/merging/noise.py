@@ -5,10 +5,12 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtri
 
-from ..geometry import EYE, outer
+from ..geometry import EYE, outer, rotated, skew
 from ..records import Floats
 
 _FLAT = np.diag([1.0, 1.0, 0.0])
+OUT_OF_PLANE = np.array([0.02, 0.02, 1.0, 1.0, 1.0, 0.02])
+"""What is left of the odometry's sigmas for a planar robot, rotation first."""
 
 
 @cache
@@ -29,3 +31,11 @@ def step_covariance(variances: Floats, levers: Floats, planar: bool) -> Floats:
     spread = outer(levers)
     reach = np.einsum("...ii->...", spread)[..., None, None]
     return (translation + rotation * reach) * axes - rotation * spread
+
+
+def twist_covariance(variances: Floats, arms: Floats, planar: bool) -> Floats:
+    """(n, 6, 6) the noise of steps of odometry as twists about a centre, rotation first. `arms` lead to the steps."""
+    own = np.repeat(variances[:, ::-1], 3, axis=1) * (OUT_OF_PLANE**2 if planar else 1.0)
+    shift = np.tile(np.eye(6), (len(arms), 1, 1))
+    shift[:, 3:, :3] = skew(arms)
+    return rotated(shift, own[:, :, None] * np.eye(6))

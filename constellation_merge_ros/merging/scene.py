@@ -14,11 +14,14 @@ class Backend(Protocol):
     def observations(self, track: int) -> tuple[Ints, Floats]:
         """The keyframes that saw a track, and the (n, 3, 3) sensor covariance of each sighting in its frame."""
 
-    def joint_covariance(self, landmarks: Ints, keyframe: int) -> Floats:
-        """The (3n, 3n) covariance of these landmarks on the map's axes, with the keyframe held still."""
+    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats]:
+        """For each observation made at these sorted keyframes: its keyframe, its landmark and its covariance."""
 
     def distinct_from(self, landmark: int) -> set[int]:
         """Landmarks that are other objects: those seen together with this one, and those ruled out."""
+
+    def spacing(self, labels: Ints) -> Floats:
+        """For each of these classes, the usual distance between an object and the nearest other of its kind."""
 
     def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
         """For each point in the map frame, how many of the keyframes had it in plain view."""

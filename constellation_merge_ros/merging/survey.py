@@ -9,11 +9,13 @@ from ..config import Config
 from ..geometry import EYE, lengths
 from ..records import Flags, Floats, Ints
 from .chance import Crowding, crowding
+from .covariance import joint_covariance
 from .drift import DriftBound
 from .marginals import Frames, LocalMarginals
 from .pairs import Cloud
 from .scene import Scene
 
+_SHORT_WAY = 0.7
 _SIGHTINGS = 4
 """Locality looks at this many of a landmark's tracks: the oldest and the newest."""
 
@@ -113,6 +115,17 @@ class Survey:
             self._frames[key] = self.marginals.frames(self.scene, key, reach, criterion)
         return self._frames[key]
 
+    def joint_covariance(self, rows: Ints, others: Ints) -> Floats:
+        """(m, 3, m, 3) of the differences between these landmarks of the stretch and the others, in one piece."""
+        landmarks, places = np.unique([self.landmarks[rows], others], return_inverse=True)
+        a, b = places.reshape(2, -1)
+        sightings = self.sightings(others)
+        closest = self.drift.distances[self.scene.nearest[sightings]].argmin(axis=1)
+        tracks = np.concatenate([self.tracks[rows], sightings[np.arange(len(others)), closest]])
+        joint = joint_covariance(self.scene, self.drift, landmarks, tracks).reshape(len(landmarks), 3, -1, 3)
+        rows_of_differences = joint[a] - joint[b]
+        return rows_of_differences[:, :, a] - rows_of_differences[:, :, b]
+
     def same_piece(self, landmarks: Ints) -> Flags:
         """Which landmarks share the stretch's frame."""
         return self.scene.pieces[self.scene.first[landmarks]] == self.scene.pieces[self.keyframe]
@@ -135,6 +148,12 @@ class Survey:
     def log_density(self, rows: Ints, others: Ints) -> Floats:
         """Of chance putting an object where these landmarks of the stretch would be taken for the others."""
         return self.crowding.log_density(rows, self.covariances(self.landmarks[rows]) + self.covariances(others))
+
+    def is_revisit(self, rows: Ints, others: Ints) -> Flags:
+        """The two sightings are tied together by a short way: through recent merges, or along the path itself."""
+        own = self.drift.travel(self.scene.nearest[self.tracks[rows]])
+        theirs = self.drift.travel(self.scene.nearest[self.sightings(others)]).min(axis=1)
+        return theirs <= own + _SHORT_WAY * window_of(self.config)
 
     def may_merge(self, rows: Ints, others: Ints) -> Flags:
         """(rows, others): U1 and U2 hold, and nothing has shown the two to be different objects. Both are sorted."""

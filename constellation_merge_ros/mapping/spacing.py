@@ -1,0 +1,39 @@
+"""How far apart different objects of a class stand, learnt from those that were seen together."""
+
+import numpy as np
+
+from ..geometry import lengths
+from ..records import Floats, Ints
+from .record import Record
+
+_SAMPLE = 100
+_FEW = 5
+
+
+class Spacing:
+    """The median distance to the nearest other object of each class. No noise parameter enters it."""
+
+    def __init__(self, record: Record, max_range: float) -> None:
+        self._record, self._max_range = record, max_range
+        self._known: dict[int, tuple[int, float]] = {}
+
+    def of(self, labels: Ints) -> Floats:
+        """The spacing of each of these classes, m."""
+        classes, places = np.unique(labels, return_inverse=True)
+        return np.array([self._of_class(label) for label in classes.tolist()])[places]
+
+    def _of_class(self, label: int) -> float:
+        tracks = np.flatnonzero(self._record.tracks["label"] == label)
+        count = len(tracks) if len(tracks) < 32 else 1 << len(tracks).bit_length() - 1
+        if self._known.get(label, (-1, 0.0))[0] != count:
+            sample = tracks[: count : -(-count // _SAMPLE) or 1]
+            distances = [self._nearest(track, label) for track in sample.tolist()]
+            self._known[label] = count, float(np.median(distances + [0.15 * self._max_range] * _FEW))
+        return self._known[label][1]
+
+    def _nearest(self, track: int, label: int) -> float:
+        tracks = self._record.tracks
+        own, others = tracks["landmark"][track], tracks["landmark"][sorted(self._record.companions[track])]
+        others = others[(others >= 0) & (others != own) & (tracks["label"][others] == label)]
+        position = tracks["position"][own if own >= 0 else track]
+        return float(lengths(tracks["position"][others] - position).min(initial=0.5 * self._max_range))

@@ -1,0 +1,101 @@
+"""The joint covariance of a few landmarks, from the part of the graph around them.
+
+Recovering it from the smoother costs time in proportion to the length of the loop. Here the keyframes around each
+sighting are solved together, with every landmark that they saw, and the long ways between those places enter as
+the drift bound. What is left out could only have made the covariance smaller.
+
+Each pose's error is a twist on the map's axes about one centre. Odometry is then the difference of two twists.
+"""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from ..geometry import EYE, motion_jacobian, rotated, transposed
+from ..records import Floats, Ints
+from .drift import DriftBound
+from .noise import twist_covariance
+from .scene import Scene
+
+_MAX_KEYFRAMES = 64
+_AROUND = 0.5
+"""The travel taken in before and after each sighting, as a share of the sensor's range."""
+
+
+def joint_covariance(scene: Scene, drift: DriftBound, landmarks: Ints, tracks: Ints) -> Floats:
+    """The (3n, 3n) covariance of distinct landmarks on the map's axes, with the drift bound's root held still.
+
+    Each landmark has at least one of `tracks`, whose surroundings are solved.
+    """
+    keyframes, stretches = _surroundings(scene, tracks, drift.root)
+    centre, count = scene.poses[drift.root, :3, 3], len(keyframes)
+    poses = np.zeros((count, count, 6, 6))
+    one, other, noise = _motions(scene, drift, keyframes, stretches, centre)
+    weights = np.linalg.inv(noise)
+    for rows, columns, sign in ((one, one, 1), (other, other, 1), (one, other, -1), (other, one, -1)):
+        np.add.at(poses, (rows, columns), sign * weights)
+
+    seen_from, seen, noise = scene.backend.observations_from(keyframes)
+    frames, (points, columns) = np.searchsorted(keyframes, seen_from), np.unique(seen, return_inverse=True)
+    weights = np.linalg.inv(rotated(scene.poses[seen_from, :3, :3], noise))
+    own = _sums(columns, weights, len(points))
+    jacobians = motion_jacobian(scene.positions[points] - centre)
+    # With one weight for each pose and point, every block of the system is that weight between two Jacobians.
+    shared = _sums(frames * len(points) + columns, weights, count * len(points)).reshape(count, len(points), 3, 3)
+    coupling = (shared @ jacobians).transpose(1, 2, 0, 3).reshape(len(points), 3, 6 * count)
+    diagonal = np.arange(count)
+    poses[diagonal, diagonal] += _sums(frames, rotated(transposed(jacobians[columns]), weights), count)
+
+    own_covariances = np.linalg.inv(own)
+    follows = own_covariances @ coupling
+    reduced = poses.transpose(0, 2, 1, 3).reshape(6 * count, -1)
+    reduced -= coupling.reshape(-1, 6 * count).T @ follows.reshape(-1, 6 * count)
+    held = 6 * int(np.searchsorted(keyframes, drift.root)) + np.arange(6)
+    reduced[held], reduced[:, held], follows[:, :, held] = 0.0, 0.0, 0.0
+    reduced[held, held] = 1.0
+
+    wanted = np.searchsorted(points, landmarks)
+    follows = follows[wanted].reshape(-1, 6 * count)
+    joint = follows @ cho_solve(cho_factor(reduced, check_finite=False), follows.T, check_finite=False)
+    blocks = joint.reshape(len(wanted), 3, len(wanted), 3)
+    blocks[np.arange(len(wanted)), :, np.arange(len(wanted))] += own_covariances[wanted]
+    return joint
+
+
+def _sums(groups: Ints, matrices: Floats, count: int) -> Floats:
+    size = matrices[0].size
+    entries = (groups[:, None] * size + np.arange(size)).ravel()
+    return np.bincount(entries, matrices.ravel(), count * size).reshape(count, *matrices.shape[1:])
+
+
+def _surroundings(scene: Scene, tracks: Ints, root: int) -> tuple[Ints, Ints]:
+    """The keyframes to solve, thinned out where they are many, and the unbroken stretch that each lies in."""
+    margin = _AROUND * scene.max_range
+    lows = np.searchsorted(scene.travel, scene.travel[np.append(scene.first[tracks], root)] - margin, "left")
+    highs = np.searchsorted(scene.travel, scene.travel[np.append(scene.last[tracks], root)] + margin, "right")
+    around = np.unique(np.concatenate([np.arange(low, high) for low, high in set(zip(lows, highs, strict=True))]))
+    breaks = (np.diff(around, prepend=-2) > 1) | ~np.isfinite(scene.step_variances[around, 0])
+    kept = np.isin(around, [root, *scene.nearest[tracks]])
+    kept[:: -(-len(around) // _MAX_KEYFRAMES)] = True
+    return around[kept], np.cumsum(breaks)[kept]
+
+
+def _motions(
+    scene: Scene, drift: DriftBound, keyframes: Ints, stretches: Ints, centre: Floats
+) -> tuple[Ints, Ints, Floats]:
+    """Pairs of rows of `keyframes` and the covariance of the motion between them."""
+    later = np.flatnonzero(stretches[1:] == stretches[:-1]) + 1
+    counts = keyframes[later] - keyframes[later - 1]
+    starts = np.cumsum(counts) - counts
+    steps = np.arange(counts.sum()) + np.repeat(keyframes[later - 1] + 1 - starts, counts)
+    each = twist_covariance(scene.step_variances[steps], scene.poses[steps, :3, 3] - centre, scene.planar)
+    one, other, noise = list(later - 1), list(later), list(np.add.reduceat(each, starts)) if len(later) else []
+    rows = {keyframe: row for row, keyframe in enumerate(keyframes.tolist())}
+    for stretch in set(stretches.tolist()) - {stretches[rows[drift.root]]}:
+        inside = keyframes[stretches == stretch]
+        start = int(inside[drift.distances[inside].argmin()])
+        way = drift.way(start, set(keyframes[stretches != stretch].tolist()))
+        one.append(rows[start])
+        other.append(rows[way[-1]])
+        noise.append(drift.covariance_along(scene, np.array(way[:-1]), centre))
+    floor = np.kron(np.diag([1e-10, 1e-7]), EYE)
+    return np.array(one, int), np.array(other, int), np.reshape(noise, (-1, 6, 6)) + floor

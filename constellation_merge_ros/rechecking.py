@@ -1,0 +1,93 @@
+"""Second thoughts: tracks and merges are checked again as evidence arrives, and withdrawn if they prove wrong."""
+
+import numpy as np
+
+from .config import Config
+from .geometry import EYE, lengths
+from .mapping.atlas import Atlas
+from .mapping.ledger import Ledger
+from .mapping.record import Merge
+from .merging.census import take_census
+from .merging.survey import Survey, window_of
+
+_BRIEF = 3
+"""A track with fewer than this many times `tracking.min_detections` has to show that it was an object."""
+_MIN_SEEN = 0.35
+_APART_COST = 40.0
+_APART_SHARE = 0.5
+"""A track has left its landmark once it lies this share of its class's spacing from the others."""
+_MIN_MISSED = 8
+_MAX_FOUND = 0.4
+
+
+class Rechecker:
+    """An operator's merges are left alone."""
+
+    def __init__(self, atlas: Atlas, ledger: Ledger, config: Config) -> None:
+        self._atlas, self._record, self._ledger, self._config = atlas, atlas.record, ledger, config
+        self.brief: list[int] = []
+        """Closed tracks that await the rest of the drive past them."""
+
+    def check_tracks(self, ended: list[int], moved: list[int], final: bool = False) -> bool:
+        """Judge tracks that have closed. Says whether the map changed."""
+        tracks, travel = self._record.tracks, self._record.keyframes["travel"]
+        brief = _BRIEF * self._config.tracking.min_detections
+        self.brief += [track for track in ended if tracks["detections"][track] < brief and track not in moved]
+        passed = travel[-1] - (0.0 if final else self._config.detections.max_range)
+        due = [track for track in self.brief if travel[tracks["last"][track]] <= passed]
+        self.brief = [track for track in self.brief if track not in due]
+        dropped = moved + [track for track in due if self._was_fleeting(track)]
+        if dropped:
+            self._ledger.release(dropped, "the object moved", drop=True)
+        strays = [track for track in ended if self._has_strayed(track)]
+        if strays:
+            self._ledger.release(strays, "later observations show two different objects", drop=False)
+        return bool(dropped or strays)
+
+    def _was_fleeting(self, track: int) -> bool:
+        """Nothing confirms the track, and its place was mostly empty when in plain view: clutter, or a passer-by."""
+        tracks, travel = self._record.tracks, self._record.keyframes["travel"]
+        if tracks["landmark"][track] != track or track in self._record.members:
+            return False
+        reach = self._config.detections.max_range
+        low, high = np.searchsorted(travel, travel[[tracks["first"][track], tracks["last"][track]]] + [-reach, reach])
+        views = self._atlas.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]
+        return bool(tracks["last"][track] - tracks["first"][track] + 1 < _MIN_SEEN * views)
+
+    def _has_strayed(self, track: int) -> bool:
+        record, tracks = self._record, self._record.tracks
+        others = [other for other in record.tracks_of(tracks["landmark"][track]) if other != track]
+        if tracks["landmark"][track] < 0 or not others or self._by_operator(track):
+            return False
+        (own, own_covariance), (rest, rest_covariance) = record.own_position([track]), record.own_position(others[-5:])
+        spread = 4.0 * (own_covariance + rest_covariance)
+        limit = _APART_SHARE * self._atlas.spacing(tracks["label"][[track]])[0]
+        cost = (own - rest) @ np.linalg.solve(spread + 2.0 * tracks["view_variance"][track] * EYE, own - rest)
+        beyond_noise = (own - rest) @ np.linalg.solve(spread, own - rest) > 16.0
+        seen_together = len(record.companions[track].intersection(others)) > 0
+        return bool(cost > _APART_COST or (beyond_noise and (seen_together or lengths(own - rest) > limit)))
+
+    def _by_operator(self, track: int) -> bool:
+        return any(merge.by_operator and track in merge.tracks for merge in self._record.merges.values())
+
+    def check_closures(self, survey: Survey) -> bool:
+        """Undo a recent closure if the two visits have since turned out to see different objects."""
+        travel, window = self._record.keyframes["travel"], window_of(self._config)
+        for merge in reversed(self._record.merges.values()):
+            since = travel[-1] - travel[merge.keyframe]
+            if since > 3.0 * window:
+                break
+            if merge.closure and not merge.by_operator and since <= window and self._is_contradicted(merge, survey):
+                number = merge.hypothesis.id
+                self._ledger.undo(number, "objects that both visits should have seen are missing from one")
+                return True
+        return False
+
+    def _is_contradicted(self, merge: Merge, survey: Survey) -> bool:
+        tracks = self._record.tracks
+        own, others = merge.tracks.T
+        if survey.keyframe == merge.keyframe or not len(survey.landmarks):
+            return False
+        anchors = tracks["position"][tracks["landmark"][own]]
+        census = take_census(survey, np.eye(4), anchors, tracks["nearest"][others[:1]])
+        return census.missed >= _MIN_MISSED and census.share < _MAX_FOUND
