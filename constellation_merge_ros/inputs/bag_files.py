@@ -1,10 +1,12 @@
 """One file of a bag: MCAP, sqlite3 or ROS 1, told apart by content. Each gives what is whole of a damaged file."""
 
+import os
 import shutil
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -61,11 +63,14 @@ def _scratch(stack: ExitStack) -> Path:
     return Path(stack.enter_context(TemporaryDirectory(prefix="constellation-merge-")))
 
 
+def _channel(connection: Any, ros1: bool) -> Channel:
+    definition = connection.msgdef.data if connection.msgdef.format == MessageDefinitionFormat.MSG else ""
+    return Channel(connection.topic, connection.msgtype, definition, ros1)
+
+
 def _indexed(reader: Any, connections: list[Any], ros1: bool) -> BagFile:
-    channels, counts = {}, Counter[Channel]()
+    channels, counts = {one.id: _channel(one, ros1) for one in connections}, Counter[Channel]()
     for connection in connections:
-        definition = connection.msgdef.data if connection.msgdef.format == MessageDefinitionFormat.MSG else ""
-        channels[connection.id] = Channel(connection.topic, connection.msgtype, definition, ros1)
         counts[channels[connection.id]] += connection.msgcount
 
     def read(topics: Collection[str]) -> Messages:
@@ -77,22 +82,36 @@ def _indexed(reader: Any, connections: list[Any], ros1: bool) -> BagFile:
 
 
 def _mcap(path: Path, stack: ExitStack) -> BagFile:
-    reader = McapReader(path)
+    reader, scan = McapReader(path), McapScan(path)
     with suppress(Exception):  # a damaged index fails in many ways, and the scan needs none
         reader.open()
         stack.callback(reader.close)
         if reader.chunks and all(chunk.channel_count for chunk in reader.chunks):
             connections: list[Any] = reader.connections
-            return _indexed(reader, [one for one in connections if one.ext.serialization_format == "cdr"], ros1=False)
-    scan = McapScan(path)
+            connections = [one for one in connections if one.ext.serialization_format == "cdr"]
+            scan.channels = {one.id: _channel(one, ros1=False)[:3] for one in connections}
+            indexed = _indexed(reader, connections, ros1=False)
+            return indexed._replace(read=partial(_past_damage, indexed, scan))
     counts = Counter(Channel(*scan.channels[number]) for number, _, _ in scan.messages())
+    return BagFile(counts, partial(_scanned, scan), scan.ended and not scan.damaged)
 
-    def read(topics: Collection[str]) -> Messages:
-        for number, time_ns, data in scan.messages():
-            if scan.channels[number][0] in topics:
-                yield Channel(*scan.channels[number]), time_ns, data
 
-    return BagFile(counts, read, scan.whole)
+def _scanned(scan: McapScan, topics: Collection[str]) -> Messages:
+    for number, time_ns, data in scan.messages():
+        if scan.channels[number][0] in topics:
+            yield Channel(*scan.channels[number]), time_ns, data
+
+
+def _past_damage(indexed: BagFile, scan: McapScan, topics: Collection[str]) -> Messages:
+    """The indexed reader stops at a damaged chunk; the scan gives what follows, before the error goes on."""
+    last_ns = -1
+    try:
+        for message in indexed.read(topics):
+            last_ns = message[1]
+            yield message
+    except Exception:
+        yield from (message for message in _scanned(scan, topics) if message[1] > last_ns)
+        raise
 
 
 def _ros1(path: Path, stack: ExitStack) -> BagFile:
@@ -131,13 +150,18 @@ def _sqlite(path: Path, stack: ExitStack) -> BagFile:
 
 
 def _connect(path: Path, stack: ExitStack) -> sqlite3.Connection:
-    """Never writes beside the bag: a journal is applied to a copy."""
-    journal = path.with_name(f"{path.name}-wal")
-    if not journal.is_file() or not journal.stat().st_size:
+    """Never writes beside the bag. A copy takes the journal, and loses a cut page, which sqlite would pad with 0."""
+    with open(path, "rb") as file:
+        page_bytes = int.from_bytes(file.read(18)[16:], "big")
+    size, journal = path.stat().st_size, path.with_name(f"{path.name}-wal")
+    surplus = size % (page_bytes if page_bytes > 1 else 65536)
+    journals = [journal] if journal.is_file() and journal.stat().st_size else []
+    if not surplus and not journals:
         return sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)
     scratch = _scratch(stack)
-    for source in (path, journal):
+    for source in (path, *journals):
         shutil.copyfile(source, scratch / source.name)
+    os.truncate(scratch / path.name, size - surplus)
     return sqlite3.connect(scratch / path.name)
 
 

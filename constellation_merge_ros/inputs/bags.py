@@ -79,7 +79,7 @@ class Bag:
                 yield from file.read(topics)
             except Exception as error:  # each storage and compression library has errors of its own
                 if file.whole:
-                    self._warn(f"{path} is damaged ({error}); the messages before the damage are used.")
+                    self._warn(f"{path} is damaged ({error}); what is whole of it is used.")
 
     def _open_files(self, stack: ExitStack) -> None:
         failures = []

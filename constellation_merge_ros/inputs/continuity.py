@@ -21,6 +21,10 @@ _LOST_NS = 10 * SECOND_NS
 _REPEAT_S = 0.3
 """A pose may be published again and again for this long before the motion since shows in one step."""
 _MEMORY_S = 2.0
+_WILD = (
+    "Odometry samples fit neither those before nor those after; "
+    "check that one node publishes it, and that the robot is slower than odometry.max_speed."
+)
 
 
 class Continuity:
@@ -33,6 +37,7 @@ class Continuity:
         """The usual time between samples; 0 until known."""
         self._max_speed = max_speed
         self._drops = drops
+        self._before: Odometry | None = None
         self._suspects: list[Odometry] = []
         self._speed = self._turn_rate = 0.0
         """The highest of late, in m/s and rad/s."""
@@ -49,20 +54,22 @@ class Continuity:
         follows = self._is_prompt(elapsed_ns) and not self._is_jump(sample, elapsed_ns, step)
         if self._suspects and self._joins_suspects(sample, step if follows else None):
             self._suspects.append(sample)
-            lasted = sample.stamp_ns - self._suspects[0].stamp_ns >= _CONFIRMATION_NS
+            span_ns = sample.stamp_ns - self._suspects[0].stamp_ns
+            lasted = span_ns >= _CONFIRMATION_NS and (len(self._suspects) > 2 or self._is_prompt(span_ns))
             return self.flush() if lasted or len(self._suspects) >= _MAX_SUSPECTS else []
-        if -_DISORDER_NS <= elapsed_ns <= 0:
+        if not follows and any(
+            0 <= one.stamp_ns - sample.stamp_ns <= _DISORDER_NS for one in [self.latest, *self._suspects[-1:]]
+        ):
             advice = "Odometry stamps repeat or go back; check that one node publishes it, from a steady clock."
             self._drops.drop("odometry_out_of_order", 1, advice)
             self._unseen_s = min(self._unseen_s + self.period_s, 1.0)
             return []
-        advice = "Odometry samples fit neither those before nor those after; check that one node publishes it."
-        self._drops.drop("odometry_wild", len(self._suspects), advice)
+        self._drops.drop("odometry_wild", len(self._suspects), _WILD)
         self._suspects = [] if follows else [sample]
         if not follows:
             return []
         self._learn(elapsed_ns / SECOND_NS, step)
-        self.latest = sample
+        self._before, self.latest = self.latest, sample
         return [sample]
 
     def flush(self) -> list[Odometry]:
@@ -75,7 +82,7 @@ class Continuity:
         for start, end in zip(samples, samples[1:], strict=False):
             elapsed_s = (end.stamp_ns - start.stamp_ns) / SECOND_NS
             self._learn(elapsed_s, separation(start.odom_from_base, end.odom_from_base))
-        self.latest = samples[-1]
+        self._before, self.latest = samples[-2:]
         return samples
 
     def _break_between(self, last: Odometry, sample: Odometry) -> Break:
@@ -105,11 +112,10 @@ class Continuity:
         if elapsed_ns <= 0 or step[0] > self._max_speed * max(elapsed_ns / SECOND_NS, self.period_s):
             return False
         if sound_step is not None:
-            return sum(step) < sum(sound_step)
-        # The speed may be another after a break, so it bounds only the steps that follow the first.
-        if len(self._suspects) == 1:
-            return True
-        return sum(step) <= 1.0 + 3.0 * sum(separation(self._suspects[0].odom_from_base, suspect.odom_from_base))
+            return self._is_prompt(elapsed_ns) and sum(step) < self._miss(sample) + sound_step[1]
+        # The speed may be another after a break, so only the suspects' own motion bounds the step.
+        moved = sum(separation(self._suspects[0].odom_from_base, suspect.odom_from_base))
+        return not moved or sum(step) <= 1.0 + 3.0 * moved
 
     def _is_jump(self, sample: Odometry, elapsed_ns: int, step: tuple[float, float]) -> bool:
         """Whether a step is far beyond what the recent motion and a hard acceleration explain."""
@@ -125,9 +131,21 @@ class Continuity:
         """Landing on the origin is no coincidence, so a much smaller step gives it away."""
         reach, turn = 0.1 + 2.0 * self._speed * seconds, 0.2 + 2.0 * self._turn_rate * seconds
         if step[0] <= reach and step[1] <= turn:
-            return False
+            return (
+                step[0] > 0.1
+                and math.hypot(*sample.odom_from_base[:3, 3].tolist()) < 1e-3
+                and self._miss(sample) > reach / 2.0
+            )
         distance, angle = separation(_ORIGIN, sample.odom_from_base)
         return distance < reach / 3.0 and angle < max(0.3 * (step[0] > reach), turn / 3.0)
+
+    def _miss(self, sample: Odometry) -> float:
+        """How far a sample lies from where the last step was heading, m."""
+        if self._before is None or self.latest is None:
+            return 0.0
+        before, last, new = (one.odom_from_base[:3, 3] for one in (self._before, self.latest, sample))
+        share = (sample.stamp_ns - self.latest.stamp_ns) / (self.latest.stamp_ns - self._before.stamp_ns)
+        return math.dist(new, last + share * (last - before))
 
     def _learn(self, elapsed_s: float, step: tuple[float, float]) -> None:
         seconds = max(elapsed_s, self.period_s) + self._unseen_s

@@ -89,7 +89,7 @@ def _read_text(path: Path) -> str:
 
 def _parse(text: str, source: str) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        return yaml.load(text.replace("\N{NO-BREAK SPACE}", " "), _Loader)  # as pasted from a web page
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         advice = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
@@ -110,7 +110,9 @@ def _merge(into: dict[Any, Any], values: dict[Any, Any]) -> None:
 def _sections(path: Path, document: Any) -> dict[str, dict[str, Any]]:
     """Each node's parameters, by the node's name. Namespaces may be written as nested keys."""
     sections: dict[str, dict[str, Any]] = {}
-    pending = [] if document is None else [("", document)]
+    if document is None:
+        raise ParameterError(f"{path} is empty; a parameter file starts with '/**:'")
+    pending = [("", document)]
     for name, content in pending:
         if name.endswith(f"/{_SECTION}") and name != f"/{_SECTION}" and isinstance(content, dict | None):
             _merge(sections, {name.rpartition("/")[0]: content or {}})
@@ -163,6 +165,8 @@ def _as_meant(name: str, value: Any) -> Any:
     default = PARAMETERS[name].default if name in PARAMETERS else None
     if value is None and default in ("", ()):
         return "" if default == "" else []
+    if value is None and default is not None:
+        raise ParameterError(f"{name} has no value; give one, or remove the line to get {default}")
     return [value] if isinstance(default, tuple) and type(value) in (str, int) else value
 
 

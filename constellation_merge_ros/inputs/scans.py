@@ -139,7 +139,7 @@ class ScanMaker:
         far = given & ~invalid & (ranges > max_range)
         self._drops.drop("position_not_finite", invalid.sum(), f"Positions on {topic} are NaN or infinite.")
         advice = (
-            f"Detections on {topic} lie up to {ranges[far].max(initial=0.0):.3g} m away; "
+            f"Detections on {topic} lie up to {ranges[far].max(initial=0.0):.5g} m away; "
             f"those beyond detections.max_range, {max_range:g} m, are dropped."
         )
         self._drops.drop("beyond_max_range", far.sum(), advice, fault=False)

@@ -89,7 +89,7 @@ class Timeline:
         if arrival.stamp_ns in pace.stamps_ns and ahead_ns >= -self._delay_ns:
             advice = f"Stamps repeat on {arrival.topic}; publish one array for each image or scan, with its stamp."
             self._drop("detections_repeated", arrival, advice)
-        elif arrival.stamp_ns < self._released_ns:
+        elif arrival.stamp_ns < max(self._released_ns, self._start_ns - self._delay_ns):
             self._late.append((self._newest_ns, arrival))
             self._waiting_detections += len(arrival.message.detections)
         else:
