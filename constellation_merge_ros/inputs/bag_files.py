@@ -86,7 +86,7 @@ def _mcap(path: Path, stack: ExitStack) -> BagFile:
     with suppress(Exception):  # a damaged index fails in many ways, and the scan needs none
         reader.open()
         stack.callback(reader.close)
-        if reader.chunks and all(chunk.channel_count for chunk in reader.chunks):
+        if reader.connections and reader.chunks and all(chunk.channel_count for chunk in reader.chunks):
             connections: list[Any] = reader.connections
             connections = [one for one in connections if one.ext.serialization_format == "cdr"]
             scan.channels = {one.id: _channel(one, ros1=False)[:3] for one in connections}

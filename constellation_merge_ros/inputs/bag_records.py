@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from tqdm import tqdm
@@ -15,6 +16,9 @@ from .intake import Intake, Records
 def read_records(bag: Bag, topics: Topics, intake: Intake, progress: bool = False) -> Iterator[Odometry | Scan]:
     """The engine's input, in order. `progress` shows a bar on a terminal. Raises BagError."""
     handlers = _handlers(topics, intake)
+    if topics.label_info:  # a class must not change its name after the first detections
+        for *_, message in islice(bag.messages([topics.label_info]), 1):
+            intake.label_info(message)
     total = sum(bag.counts[topic] for topic in handlers)
     with tqdm(bag.messages(handlers), total=total, unit="msg", leave=False, disable=None if progress else True) as bar:
         for topic, _, _, message in bar:
