@@ -28,11 +28,11 @@ class LoopCloser:
         self.backlog: deque[int] = deque()
         """Keyframes that end a stretch to be looked at again."""
 
-    def step(self, ended: list[int], moved: list[int], final: bool = False) -> None:
+    def step(self, ended: list[int]) -> None:
         """One merge step, given the tracks that have closed since the last."""
         newest = len(self._atlas.record.keyframes) - 1
         survey = self.survey(newest)
-        if self.rechecker.check_closures(survey) | self.rechecker.check_tracks(ended, moved, final):
+        if self.rechecker.check_closures(survey) | self.rechecker.check_tracks(ended):
             self.merger.map_changed()
             survey = self.merger.survey(self._atlas.scene(), newest)
         if self.merger.config.merging.mode == "off":
@@ -42,14 +42,13 @@ class LoopCloser:
         if self.backlog:
             self._examine(self.survey(self.backlog.popleft()), _ROUNDS)
 
-    def sweep(self, first_keyframe: int = 0) -> None:
-        """Look at every stretch from a keyframe on, and at all that this brings within reach."""
+    def review(self, first_keyframe: int) -> None:
+        """Put every stretch from a keyframe on into the backlog."""
         keyframe = len(self._atlas.record.keyframes) - 1
         self.backlog.clear()
         while keyframe >= first_keyframe:
             self.backlog.append(keyframe)
             keyframe = self._earlier(keyframe)
-        self.drain()
 
     def drain(self) -> None:
         """Work off the backlog."""

@@ -1,5 +1,7 @@
 """What a replay reports at its end: every pose and every detection. A live engine keeps none of this."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .geometry import interpolate, inverse
@@ -26,12 +28,15 @@ class History:
         """Note each detection's track, and the tracks that entered the map."""
         stamp_ns = scan.stamp_ns if scan.header_stamp_ns is None else scan.header_stamp_ns
         self._detections.append(len(serials), stamp_ns=stamp_ns, index=scan.indices, serial=serials)
-        self._tracks.update(entered)
+        self.add_tracks(entered)
+
+    def add_tracks(self, tracks: Iterable[tuple[int, int]]) -> None:
+        """Note the track number of each of these serial numbers."""
+        self._tracks.update(tracks)
 
     def seal(self, record: Record, frozen_tracks: int) -> None:
         """Fix all that was noted so far, because the record is about to forget it."""
-        rows = self._associations(record)
-        self._sealed.append((*self._trajectory(record), rows[rows[:, 3] < frozen_tracks]))
+        self._sealed.append((*self._trajectory(record), self._associations(record, frozen_tracks)))
         self._sealed_tracks += len(record.tracks) - frozen_tracks
         self._poses.keep(np.zeros(len(self._poses), bool))
         self._detections.keep(np.zeros(len(self._detections), bool))
@@ -42,9 +47,9 @@ class History:
         parts = [*self._sealed, self._trajectory(record)]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
-    def associations(self, record: Record) -> Ints:
-        """(n, 4): the stamp, index, track and landmark of each detection that is in the map."""
-        return np.concatenate([*(part[2] for part in self._sealed), self._associations(record)])
+    def associations(self, record: Record, below: int) -> Ints:
+        """(n, 4): the stamp, index, track and landmark of each detection whose landmark is below a bound."""
+        return np.concatenate([*(part[2] for part in self._sealed), self._associations(record, below)])
 
     def _trajectory(self, record: Record) -> tuple[Ints, Floats]:
         stamps, before = self._poses["stamp_ns"].copy(), self._poses["keyframe"]
@@ -58,8 +63,8 @@ class History:
         share = away[0] / np.maximum(away[0] + away[1], 1e-12)
         return stamps, interpolate(keyframes["pose"][before] @ ends[0], keyframes["pose"][after] @ ends[1], share)
 
-    def _associations(self, record: Record) -> Ints:
+    def _associations(self, record: Record, below: int) -> Ints:
         tracks = np.array([self._tracks.get(serial, -1) for serial in self._detections["serial"].tolist()], int)
         landmarks = np.append(record.tracks["landmark"], -1)[tracks]
         rows = [self._detections["stamp_ns"], self._detections["index"], tracks + self._sealed_tracks, landmarks]
-        return np.column_stack(rows)[landmarks >= 0]
+        return np.column_stack(rows)[(landmarks >= 0) & (landmarks < below)]

@@ -13,6 +13,7 @@ from .merging.survey import Survey, window_of
 _BRIEF = 3
 """A track with fewer than this many times `tracking.min_detections` has to show that it was an object."""
 _MIN_SEEN = 0.35
+MOVED_COST = 25.0
 _APART_COST = 40.0
 _APART_SHARE = 0.5
 """A track has left its landmark once it lies this share of its class's spacing from the others."""
@@ -27,22 +28,44 @@ class Rechecker:
         self._atlas, self._record, self._ledger, self._config = atlas, atlas.record, ledger, config
         self.brief: list[int] = []
         """Closed tracks that await the rest of the drive past them."""
+        self._checked: dict[int, int] = {}
 
-    def check_tracks(self, ended: list[int], moved: list[int], final: bool = False) -> bool:
+    def check_tracks(self, ended: list[int]) -> bool:
         """Judge tracks that have closed. Says whether the map changed."""
         tracks, travel = self._record.tracks, self._record.keyframes["travel"]
         brief = _BRIEF * self._config.tracking.min_detections
-        self.brief += [track for track in ended if tracks["detections"][track] < brief and track not in moved]
-        passed = travel[-1] - (0.0 if final else self._config.detections.max_range)
+        self.brief += [track for track in ended if tracks["detections"][track] < brief]
+        passed = travel[-1] - self._config.detections.max_range
         due = [track for track in self.brief if travel[tracks["last"][track]] <= passed]
         self.brief = [track for track in self.brief if track not in due]
-        dropped = moved + [track for track in due if self._was_fleeting(track)]
+        growing = [track for track in np.flatnonzero(tracks["open"]).tolist() if self._has_doubled(track)]
+        dropped = [track for track in growing + ended if self._has_moved(track)]
+        dropped += [track for track in due if self._was_fleeting(track)]
+        for track in ended:
+            self._checked.pop(track, None)
         if dropped:
             self._ledger.release(dropped, "the object moved", drop=True)
         strays = [track for track in ended if self._has_strayed(track)]
         if strays:
             self._ledger.release(strays, "later observations show two different objects", drop=False)
         return bool(dropped or strays)
+
+    def _has_doubled(self, track: int) -> bool:
+        sightings = len(self._record.rows_of[track])
+        if sightings < 2 * self._checked.get(track, 2):
+            return False
+        self._checked[track] = sightings
+        return True
+
+    def _has_moved(self, track: int) -> bool:
+        """The track's first and last observations, from the smoothed poses, are of different places."""
+        rows, tracks = self._record.rows_of[track], self._record.tracks
+        if len(rows) < 2 or tracks["landmark"][track] < 0:
+            return False
+        part = (len(rows) + 2) // 3
+        (early, early_noise), (late, late_noise) = map(self._record.triangulate, (rows[:part], rows[-part:]))
+        spread = 2.0 * (early_noise + late_noise + tracks["view_variance"][track] * EYE)
+        return bool((late - early) @ np.linalg.solve(spread, late - early) > MOVED_COST)
 
     def _was_fleeting(self, track: int) -> bool:
         """Nothing confirms the track, and its place was mostly empty when in plain view: clutter, or a passer-by."""

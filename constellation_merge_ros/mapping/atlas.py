@@ -98,6 +98,13 @@ class Atlas:
         landmarks = np.flatnonzero(is_landmark & (lengths(tracks["position"] - centre) <= reach + self._max_range))
         self._guarded(lambda: self.smoother.read(keyframes, landmarks))
 
+    def place(self, motion: Floats, position_sigma: float, rotation_sigma: float) -> None:
+        """Move the newest piece to where an operator says it lies."""
+        self.settle()
+        self.record.move_piece(int(self.record.run_pieces[-1]), motion)
+        self.hint = position_sigma, rotation_sigma
+        self.rebuild()
+
     def join(self, merges: list[Merge]) -> None:
         """Put merges in force, and join their landmarks in the smoother."""
         record = self.record

@@ -18,6 +18,9 @@ from .record import Record  # noqa: E402
 
 _POSES, _POINTS = gtsam.symbol("x", 0), gtsam.symbol("l", 0)
 _HUBER = gtsam.noiseModel.mEstimator.Huber.Create(2.0)
+_CAUCHY = gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)
+"""For boxes, whose gross errors are many: occlusion, or the box of a neighbour."""
+_SLIP = gtsam.noiseModel.mEstimator.Huber.Create(4.0)
 _UNIT_CAMERA = gtsam.Cal3_S2(1.0, 1.0, 0.0, 0.0, 0.0)
 VIEW_WEIGHT = 1.0
 
@@ -37,7 +40,8 @@ def odometry_factor(record: Record, keyframe: int) -> gtsam.NonlinearFactor:
     shift, turn = np.sqrt(record.keyframes["step_variances"][keyframe] + [1e-8, 1e-10])
     sigmas = np.array([turn] * 3 + [shift] * 3) * (OUT_OF_PLANE if record.planar else 1.0)
     step = gtsam.Pose3(record.keyframes["step"][keyframe])
-    return gtsam.BetweenFactorPose3(pose_key(keyframe - 1), pose_key(keyframe), step, _diagonal(sigmas))
+    noise = gtsam.noiseModel.Robust.Create(_SLIP, _diagonal(sigmas))
+    return gtsam.BetweenFactorPose3(pose_key(keyframe - 1), pose_key(keyframe), step, noise)
 
 
 def pose_prior(keyframe: int, pose: Floats, position_sigma: float, rotation_sigma: float) -> gtsam.NonlinearFactor:
@@ -89,7 +93,7 @@ def observation_factors(record: Record, rows: Ints) -> list[tuple[int, gtsam.Non
         # A camera that looks along the ray sees the object at its centre.
         axes = np.array([across[row, 0], np.cross(directions[row], across[row, 0]), directions[row]])
         camera = gtsam.Pose3(assemble(axes.T, origins[row]))
-        noise = gtsam.noiseModel.Robust.Create(_HUBER, _diagonal(np.full(2, 1.0 / roots[row, 0, 0])))
+        noise = gtsam.noiseModel.Robust.Create(_CAUCHY, _diagonal(np.full(2, 1.0 / roots[row, 0, 0])))
         factor = gtsam.GenericProjectionFactorCal3_S2(np.zeros(2), noise, pose, point, _UNIT_CAMERA, camera)
         factors.append((track, factor))
         if rows[row] == record.rows_of[track][0]:

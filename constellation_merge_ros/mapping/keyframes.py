@@ -11,6 +11,8 @@ from .record import RUN_GAP, Record
 
 _FAR_ORIGIN = 1e4
 """Odometry that starts farther out than this, m, is in a world grid such as UTM; the map then starts at the robot."""
+_CREEP = 0.2
+"""Odometry also slips in a turn on the spot and creeps with time, as if the robot drove this many m/s."""
 _TURN_TRAVEL = 0.25
 """A turn changes the view too: a radian counts as this share of the sensor's range in travel."""
 
@@ -27,12 +29,12 @@ def motion_between(start: Floats, end: Floats) -> tuple[float, float]:
     return math.dist(start[:3, 3], end[:3, 3]), angle_of(start[:3, :3].T @ end[:3, :3])
 
 
-def drift_variances(config: Config, distance: float, turn: float) -> Floats:
+def drift_variances(config: Config, distance: float, turn: float, seconds: float = 0.0) -> Floats:
     """The variances of translation and rotation that odometry gathers over this motion."""
     noise = config.odometry
     return np.array(
         [
-            noise.translation_sigma**2 * (distance + 0.1 * turn),  # Wheels slip in a turn on the spot, too.
+            noise.translation_sigma**2 * (distance + 0.1 * turn + _CREEP * min(seconds, 30.0)),
             noise.rotation_sigma**2 * distance + noise.turn_sigma**2 * turn,
         ]
     )
@@ -64,7 +66,7 @@ class Keyframer:
             run=keyframes["run"][-1],
             odom_from_base=odom_from_base,
             step=step,
-            step_variances=drift_variances(self._config, *motion),
+            step_variances=drift_variances(self._config, *motion, max(stamp_ns - keyframes["stamp_ns"][-1], 0) * 1e-9),
             travel=keyframes["travel"][-1] + travel_of(self._config, *motion),
             pose=keyframes["pose"][-1] @ step,
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..config import Config
-from ..geometry import inverse, lengths, rotated, transform
+from ..geometry import EYE, inverse, lengths, rotated, transform
 from ..merging.noise import step_covariance
 from ..records import Break, Flags, Floats, Ints, Odometry, Scan
 from .keyframes import Keyframer, drift_variances, flattened, motion_between
@@ -14,7 +14,7 @@ from .tracker import Tracker
 
 _WITHOUT_SCANS = 2.5
 """A keyframe waits for a scan to be made at, until the motion is this many times what calls for one."""
-_DEPTH_SIGMA = 0.15
+_DEPTH_SIGMA = 0.25
 """A track of rays enters the map once its depth is known to this share."""
 _MAX_HELD_KEYFRAMES = 100
 NEW_VIEW = 0.3
@@ -38,8 +38,6 @@ class Mapper:
         """None until a run has begun."""
         self.ended: list[int] = []
         """Tracks of the map that have closed; whoever looks into them empties the list."""
-        self.moved: list[int] = []
-        """Those among them whose object moved."""
         self.entered: list[tuple[int, int]] = []
         """The serial and track numbers of the tracks that the last scan brought into the map."""
         self._keyframer = Keyframer(record, config)
@@ -71,6 +69,13 @@ class Mapper:
         """Close every track."""
         self._close(np.ones(len(self.tracker.table), bool))
         self.tracker.odom_from_base = None
+
+    def disown(self) -> None:
+        """Keep following the open tracks that have left the map, so that their objects do not enter it again."""
+        table = self.tracker.table
+        gone = (table["track"] >= 0) & (np.append(self.record.tracks["landmark"], 0)[table["track"]] < 0)
+        self.record.tracks["open"][table["track"][gone]] = False
+        table["moving"][gone], table["track"][gone] = True, -1
 
     def add_scan(self, scan: Scan) -> Ints:
         """Track and record a scan's detections. Returns the serial number of each one's track, or -1."""
@@ -108,6 +113,8 @@ class Mapper:
         table["keyframe"][rows] = keyframe
         odom_from_keyframe = self.record.keyframes["odom_from_base"][keyframe]
         points, covariances = seen.at(detections, np.maximum(lengths(table["mean"][rows] - seen.origin), 1e-3))
+        bias = seen.bias_sigmas[detections] * lengths(points - seen.origin)
+        covariances = covariances + bias[:, None, None] ** 2 * EYE
         since = drift_variances(self._config, *motion_between(odom_from_keyframe, odom_from_base))
         covariances = covariances + step_covariance(since, points - odom_from_base[:3, 3], self._config.planar)
         keyframe_from_odom = inverse(odom_from_keyframe)
@@ -191,7 +198,6 @@ class Mapper:
         mapped = lost & (table["track"] >= 0)
         self.record.tracks["open"][table["track"][mapped]] = False
         self.ended += table["track"][mapped].tolist()
-        self.moved += table["track"][mapped & table["moving"]].tolist()
         if (lost & ~mapped).any():
             self.held.keep(~np.isin(self.held["serial"], table["serial"][lost]))
         self.tracker.drop(lost)

@@ -121,7 +121,10 @@ class Record:
 
     def own_position(self, tracks: list[int]) -> tuple[Floats, Floats]:
         """Where the observations of these tracks alone put their object, and the covariance given the poses."""
-        rows = [row for track in tracks for row in self.rows_of[track]]
+        return self.triangulate([row for track in tracks for row in self.rows_of[track]])
+
+    def triangulate(self, rows: list[int]) -> tuple[Floats, Floats]:
+        """Likewise, for some observations."""
         poses = self.keyframes["pose"][self.observations["keyframe"][rows]]
         rotations = poses[:, :3, :3]
         weights = rotations @ np.linalg.inv(self.observations["covariance"][rows]) @ rotations.swapaxes(1, 2)

@@ -131,8 +131,8 @@ class Smoother:
 
     def converge(self) -> None:
         """Iterate until nothing needs relinearising."""
-        for _ in range(_MAX_ROUNDS):
-            if not self.update():
+        for round_ in range(_MAX_ROUNDS):
+            if not self.update() and round_:
                 break
 
     def pull_together(self, pairs: Ints) -> None:

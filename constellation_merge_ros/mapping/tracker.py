@@ -17,7 +17,7 @@ from .measurements import Measurements, corrected, first_belief, in_inverse_dept
 from .record import COVARIANCE, POINT
 from .table import Table
 
-_GATE, _RAY_GATE, _ID_GATE, _MOVED_GATE = 16.0, 13.0, 200.0, 30.0
+_GATE, _RAY_GATE, _ID_GATE = 16.0, 13.0, 200.0
 _OTHER_CLASS_COST = 8.0
 _SIZE_SIGMA = 0.2
 """Of the log size of a 2D box from one frame to the next."""
@@ -39,8 +39,8 @@ class Notes:
 def open_tracks() -> Table:
     """An empty table of open tracks; docs/maps.md describes the columns."""
     return Table(
-        serial=np.int64, track=np.int64, label=np.int64, mean=POINT, covariance=COVARIANCE, anchor=POINT,
-        anchor_covariance=COVARIANCE, first_direction=POINT, parallax=float, ranged=bool, box=float, size=POINT,
+        serial=np.int64, track=np.int64, label=np.int64, mean=POINT, covariance=COVARIANCE,
+        first_direction=POINT, parallax=float, box=float, size=POINT,
         detections=np.int64, missed=np.int64, seen_ns=np.int64, unseen_travel=float, keyframe=np.int64, moving=bool,
     )  # fmt: skip
 
@@ -62,7 +62,6 @@ class Tracker:
         self.odom_from_base, motion = odom_from_base, motion_between(before, odom_from_base)
         drift = step_covariance(drift_variances(config, *motion), table["mean"] - odom_from_base[:3, 3], config.planar)
         table["covariance"][:] += drift
-        table["anchor_covariance"][:] += 4.0 * drift
         table["unseen_travel"][:] += travel_of(config, *motion)
         table["missed"][:] += 1
         unseen_s, unseen = (stamp_ns - table["seen_ns"]) * 1e-9, table["unseen_travel"] / config.detections.max_range
@@ -162,11 +161,6 @@ class Tracker:
             arms = arms + changes
         table["mean"][rows] = seen.origin + arms
         table["covariance"][rows] = covariances + (view * view_turn)[:, None, None] * EYE
-        if seen.ranges is not None:
-            shifts = table["mean"][rows] - table["anchor"][rows]
-            spread = table["anchor_covariance"][rows] + covariances
-            moved = (shifts * np.linalg.solve(spread, shifts[..., None])[..., 0]).sum(axis=1) > _MOVED_GATE
-            table["moving"][rows] |= moved & table["ranged"][rows]
 
     def _start(self, seen: Measurements, detections: Ints, view: Floats) -> Ints:
         count = len(detections)
@@ -182,8 +176,6 @@ class Tracker:
             keyframe=-1,
             mean=means,
             covariance=covariances + _VIEW_JITTER * blur,
-            anchor=means,
-            anchor_covariance=covariances + 2.0 * blur,
             first_direction=seen.directions[detections],
         )
 
@@ -198,8 +190,6 @@ class Tracker:
             sizes = sizes[:, [0, 0, 1]] * lengths(table["mean"][rows] - seen.origin)[:, None]
             turned = lengths(seen.directions[detections] - table["first_direction"][rows])
             table["parallax"][rows] = np.maximum(table["parallax"][rows], turned * whole)
-        else:
-            table["ranged"][rows] = True
         weights = whole / np.minimum(table["detections"][rows], 5)
         table["size"][rows] += weights[:, None] * (sizes - table["size"][rows])
         winners = []

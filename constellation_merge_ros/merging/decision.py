@@ -85,7 +85,7 @@ def decide(matches: list[Match], rules: Rules, budget: Budget) -> Finding | None
 
 def _repetition(best: Match, rules: Rules) -> str:
     """Why the match may be a copy of a pattern rather than the same objects; empty if it may not."""
-    if best.has_prior and best.survey.is_revisit(best.rows, best.others).all():
+    if best.within_spacing():
         return ""
     if len(best) < 3:
         return "two objects cannot close a loop"

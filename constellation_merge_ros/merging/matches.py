@@ -87,6 +87,15 @@ class Match:
         sigmas = np.array([0.1, 0.1, rotation_sigma, position_sigma, position_sigma, position_sigma])
         return self.evidence(self._under(a, rotated(shift, np.diag(sigmas**2))))
 
+    def within_spacing(self) -> bool:
+        """Drift is so small that no copy of B could be meant: a copy stands at least one spacing from it."""
+        if not self.has_prior:
+            return False
+        scene, (a, b) = self.survey.scene, self.points()
+        drift = self.survey.drift.covariance(scene, *self.keyframes, b.mean(axis=0))
+        doubt = lengths(a - b).mean() + 3.0 * np.sqrt(np.linalg.eigvalsh(drift[3:, 3:])[-1])
+        return bool(doubt < 0.75 * np.median(scene.backend.spacing(scene.labels[self.others])))
+
     def agrees_with(self, other: "Match") -> bool:
         """This match's motion explains most of the other's pairs too, so the two are no rivals."""
         a, b = other.points()

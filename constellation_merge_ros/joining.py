@@ -1,0 +1,116 @@
+"""Joins saved maps by their objects alone."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .config import Config
+from .engine import Engine
+from .geometry import inverse
+from .mapping.record import RUN_GAP, Record
+from .session import Session
+from .stopwatch import Stopwatch
+from .storage.maps import read_map
+from .views import Status
+
+
+def join_maps(paths: Sequence[str | os.PathLike[str]], config: Config) -> tuple[Engine, dict[str, Any]]:
+    """An engine that holds the first map and all that could be joined to it, and a report. Raises MapFileError.
+
+    A map may join through another, in whatever order they are given.
+    """
+    waiting = [(str(path), read_map(Path(path))[0]) for path in paths]
+    config = _fitted(config, [record for _, record in waiting])
+    name, joined = waiting.pop(0)
+    starts: list[tuple[dict[str, Any], int, np.ndarray]] = []
+    reasons: dict[str, str] = {}
+    gained = True
+    while gained:
+        gained = False
+        for name, record in list(waiting):
+            both, reasons[name] = _try_joining(joined, record, config)
+            if both is not None:
+                entry = {"map": name} | _evidence(both, len(joined.tracks))
+                starts.append((entry, len(joined.keyframes), record.keyframes["pose"]))
+                waiting = [other for other in waiting if other[1] is not record]
+                joined, gained = both, True
+    for entry, start, poses in starts:
+        # Joining bends each map a little, so its frame is placed by the middle of its path.
+        middle = len(poses) // 2
+        entry["first_from_map"] = (joined.keyframes["pose"][start + middle] @ inverse(poses[middle])).tolist()
+    report = {
+        "joined": [entry for entry, _, _ in starts],
+        "not_joined": [{"map": name, "reason": reasons[name]} for name, _ in waiting],
+    }
+    return Engine._from_record(joined, config), report
+
+
+def _fitted(config: Config, records: list[Record]) -> Config:
+    """The parameters, with the sensor's range and the plane of motion as the maps show them."""
+    ranges = np.concatenate(
+        [np.linalg.norm(r.observations["point"] - r.observations["origin"], axis=1) for r in records]
+    )
+    values: dict[str, Any] = {"planar": all(record.planar for record in records), "localization_only": False}
+    if len(ranges):
+        values["detections.max_range"] = float(np.clip(np.quantile(ranges, 0.99), 0.1, 1000.0))
+    return config.updated(values | {"merging.mode": "merge"})
+
+
+def _try_joining(first: Record, second: Record, config: Config) -> tuple[Record | None, str]:
+    if not len(first.tracks) or not len(second.tracks):
+        return None, "it has no landmarks" if len(first.tracks) else "the first map has no landmarks"
+    both = _side_by_side(first, second, config.planar)
+    session = Session(both, config, Stopwatch())
+    for _ in range(2):  # The second pass merges the stretches that the first went by before the maps were joined.
+        session.closer.review(len(first.keyframes))
+        session.closer.drain()
+        if (both.pieces()[len(first.keyframes) :] != 0).all():
+            doubts = [one for one in session.ledger.recent.values() if one.status is Status.WAITING]
+            best = max(doubts, key=lambda hypothesis: hypothesis.evidence, default=None)
+            return None, best.reason if best else "no constellation of its objects is in the other maps"
+    session.atlas.settle()
+    return both, ""
+
+
+def _evidence(record: Record, first_tracks: int) -> dict[str, Any]:
+    across = [m for m in record.merges.values() if np.diff(m.tracks >= first_tracks, axis=1).any()]
+    shared = sum(members[0] < first_tracks <= members[-1] for members in record.members.values())
+    return {"pairs": shared, "evidence": max(merge.hypothesis.evidence for merge in across)}
+
+
+def _side_by_side(first: Record, second: Record, planar: bool) -> Record:
+    """One record that holds both, as pieces of their own."""
+    both = Record(planar=planar)
+    for part in (first, second):
+        keyframes, tracks, observations = (
+            table.columns() for table in (part.keyframes, part.tracks, part.observations)
+        )
+        frame, track, number = len(both.keyframes), len(both.tracks), both.hypotheses
+        run, travel = (both.keyframes["run"][-1] + 1, both.keyframes["travel"][-1] + RUN_GAP) if frame else (0, 0.0)
+        labels = np.array([both.label_number(label) for label in part.labels])
+        keyframes |= {"run": keyframes["run"] + run, "travel": keyframes["travel"] + travel}
+        tracks |= {name: tracks[name] + frame for name in ("first", "last", "nearest")}
+        tracks |= {"label": labels[tracks["label"]], "open": np.zeros(len(part.tracks), bool)}
+        observations |= {
+            name: observations[name] + shift
+            for name, shift in (("track", track), ("keyframe", frame), ("scan", both.scans))
+        }
+        both.keyframes.append(len(part.keyframes), **keyframes)
+        both.tracks.append(len(part.tracks), **tracks)
+        both.observations.append(len(part.observations), **observations)
+        for merge in part.merges.values():
+            hypothesis = replace(
+                merge.hypothesis, id=merge.hypothesis.id + number, pairs=merge.hypothesis.pairs + track
+            )
+            moved = replace(merge, hypothesis=hypothesis, tracks=merge.tracks + track, keyframe=merge.keyframe + frame)
+            both.merges[hypothesis.id] = moved
+        both.refusals += [(one + track, other + track) for one, other in part.refusals]
+        both.ties += [(one + frame, other + frame) for one, other in part.ties]
+        both.scans += part.scans
+        both.hypotheses += part.hypotheses
+    both.reindex()
+    return both

@@ -1,0 +1,80 @@
+"""Checks that a loaded record is whole. Each raises ValueError with what is wrong."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..geometry import EYE, transposed
+from ..mapping.record import Record
+from ..mapping.table import Table
+from ..mapping.tracker import Notes
+
+
+def require(holds: bool | np.bool_, fault: str) -> None:
+    """Raise unless it holds."""
+    if not holds:
+        raise ValueError(fault)
+
+
+def _refer(values: ArrayLike, count: int, what: str, lowest: int = 0) -> None:
+    numbers = np.asarray(values, np.int64)
+    require(((numbers >= lowest) & (numbers < count)).all(), f"it refers to {what} that it does not hold")
+
+
+def _sound(table: Table, name: str, may_be_unknown: str = "") -> None:
+    for column, data in table.columns().items():
+        if data.dtype.kind == "f" and column != may_be_unknown:
+            require((np.abs(data) < 1e12).all(), f"{name}/{column} holds a number that is not finite")
+        if data.shape[1:] == (4, 4):
+            rotations = data[:, :3, :3]
+            rigid = np.allclose(rotations @ transposed(rotations), EYE, atol=1e-4)
+            require(rigid and (np.linalg.det(rotations) > 0).all(), f"{name}/{column} holds what is not a pose")
+        if data.shape[1:] == (3, 3):
+            require((np.linalg.eigvalsh(data) > 0).all(), f"{name}/{column} holds what is not a covariance")
+
+
+def check_record(record: Record) -> None:
+    """The tables are sound and refer to each other."""
+    keyframes, tracks, observations = record.keyframes, record.tracks, record.observations
+    _sound(keyframes, "keyframes", "step_variances")
+    _sound(tracks, "tracks")
+    _sound(observations, "observations")
+    require(all(isinstance(label, str) for label in record.labels), "a class name is not text")
+    new_run, variances = np.diff(keyframes["run"], prepend=-1), keyframes["step_variances"]
+    require(np.isin(new_run, (0, 1)).all() and new_run[:1].all(), "its runs are out of order")
+    require((np.diff(keyframes["travel"]) >= 0).all(), "its keyframes are out of order")
+    steps = (variances >= 0).all() and np.isfinite(variances[new_run == 0]).all() and np.isinf(variances[:1]).all()
+    require(steps and (tracks["view_variance"] >= 0).all(), "it holds an impossible variance")
+    _refer([tracks["first"], tracks["last"], tracks["nearest"]], len(keyframes), "a keyframe")
+    _refer(observations["keyframe"], len(keyframes), "a keyframe")
+    _refer(record.ties, len(keyframes), "a keyframe")
+    _refer([merge.keyframe for merge in record.merges.values()], len(keyframes), "a keyframe")
+    _refer(tracks["label"], len(record.labels), "a class")
+    _refer(tracks["landmark"], len(tracks), "a track", lowest=-1)
+    _refer(observations["track"], len(tracks), "a track")
+    _refer(record.refusals, len(tracks), "a track")
+    for merge in record.merges.values():
+        _refer([*merge.tracks, *merge.hypothesis.pairs], len(tracks), "a track")
+    counts, owners = np.bincount(observations["track"], minlength=len(tracks)), observations["track"]
+    within = (tracks["first"][owners] <= observations["keyframe"]) & (
+        observations["keyframe"] <= tracks["last"][owners]
+    )
+    one_run = keyframes["run"][tracks["first"]] == keyframes["run"][tracks["last"]]
+    agree = counts.all() and (counts == tracks["sightings"]).all() and within.all() and one_run.all()
+    require(agree, "its tracks and observations disagree")
+
+
+def check_unfinished(
+    record: Record, tracks: Table, held: Table, notes: Mapping[int, Notes], lists: Mapping[str, list[int]]
+) -> None:
+    """The state of the open run fits the record."""
+    _sound(tracks, "open_tracks", "box")
+    _sound(held, "held")
+    require(len(record.keyframes) > 0, "it has an open run and no keyframe")
+    require(sorted(notes) == sorted(tracks["serial"].tolist()), "its open tracks and their votes disagree")
+    _refer([*tracks["label"], *(label for one in notes.values() for label in one.votes)], len(record.labels), "a class")
+    _refer(tracks["track"], len(record.tracks), "a track", lowest=-1)
+    _refer(lists["ended"] + lists["brief"], len(record.tracks), "a track")
+    _refer(tracks["keyframe"], len(record.keyframes), "a keyframe", lowest=-1)
+    _refer([*held["keyframe"], *lists["backlog"]], len(record.keyframes), "a keyframe")
