@@ -105,8 +105,6 @@ def _print_map(summary: dict[str, Any], options: Namespace) -> None:
 
 
 def _joined_line(joined: dict[str, Any]) -> str:
-    if not joined["pairs"]:
-        return f"Joined: {joined['map']}, which gives the frame"
     pose = np.array(joined["first_from_map"])
     x, y, z = pose[:3, 3]
     return (

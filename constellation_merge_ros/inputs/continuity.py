@@ -1,6 +1,7 @@
 """Tells the robot's motion from faults of its odometry: wild samples, jumps of the frame, and time going back."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -30,12 +31,13 @@ _WILD = (
 class Continuity:
     """Passes sound samples at once, and holds the others until later ones show what they were."""
 
-    def __init__(self, max_speed: float, drops: Drops) -> None:
+    def __init__(self, max_speed: float, insert: Callable[[Odometry], bool], drops: Drops) -> None:
+        """`insert` is offered each sample that comes out of order, and says whether it took it."""
         self.latest: Odometry | None = None
         self.breaks = 0
         self.period_s = 0.0
         """The usual time between samples; 0 until known."""
-        self._max_speed = max_speed
+        self._max_speed, self._insert = max_speed, insert
         self._drops = drops
         self._before: Odometry | None = None
         self._suspects: list[Odometry] = []
@@ -60,9 +62,7 @@ class Continuity:
         if not follows and any(
             0 <= one.stamp_ns - sample.stamp_ns <= _DISORDER_NS for one in [self.latest, *self._suspects[-1:]]
         ):
-            advice = "Odometry stamps repeat or go back; check that one node publishes it, from a steady clock."
-            self._drops.drop("odometry_out_of_order", 1, advice)
-            self._unseen_s = min(self._unseen_s + self.period_s, 1.0)
+            self._out_of_order(sample)
             return []
         self._drops.drop("odometry_wild", len(self._suspects), _WILD)
         self._suspects = [] if follows else [sample]
@@ -84,6 +84,12 @@ class Continuity:
             self._learn(elapsed_s, separation(start.odom_from_base, end.odom_from_base))
         self._before, self.latest = samples[-2:]
         return samples
+
+    def _out_of_order(self, sample: Odometry) -> None:
+        if not self._insert(sample):
+            advice = "Odometry stamps repeat or go back; check that one node publishes it, from a steady clock."
+            self._drops.drop("odometry_out_of_order", 1, advice)
+            self._unseen_s = min(self._unseen_s + self.period_s, 1.0)
 
     def _break_between(self, last: Odometry, sample: Odometry) -> Break:
         elapsed_ns = sample.stamp_ns - last.stamp_ns

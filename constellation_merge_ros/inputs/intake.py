@@ -29,9 +29,9 @@ class Intake:
         self._drops = Drops(warn)
         self._tree = TransformTree(self._drops)
         self._source = OdometrySource(config, self._tree, self._drops)
-        self._continuity = Continuity(config.odometry.max_speed, self._drops)
         self._scans = ScanMaker(config, self._tree, self._source, self._drops)
         self._timeline = Timeline(config.detections.max_delay, self._scans.convert, self._drops)
+        self._continuity = Continuity(config.odometry.max_speed, self._timeline.insert_odometry, self._drops)
         self._sensors: dict[tuple[str, str], str] = {}
         self._last_frames: dict[str, str] = {}
 
@@ -138,8 +138,9 @@ class Intake:
     def _align(self, samples: list[Odometry]) -> Records:
         records: Records = []
         for sample in samples:
-            self._drops.now_ns, self._timeline.period_s = sample.stamp_ns, self._continuity.period_s
+            self._drops.now_ns = sample.stamp_ns
             records += self._timeline.add_odometry(sample)
+            self._timeline.odometry.period_s = self._continuity.period_s
         return records
 
     def _detections(self, topic: str, message: Any, boxes: bool) -> Records:

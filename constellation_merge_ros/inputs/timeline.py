@@ -9,11 +9,8 @@ from typing import Any
 
 from ..records import Break, Floats, Odometry, Scan
 from .drops import Drops
-from .fields import pose_between, separation
 from .limits import MAX_WAIT_NS, MAX_WAITING_DETECTIONS, MAX_WAITING_MESSAGES, SECOND_NS
-
-_LONGEST_GAP_S = 0.5
-"""Odometry is not interpolated across a longer gap, unless it is always that slow or the robot stood still."""
+from .odometry_buffer import OdometryBuffer
 
 
 class NotYet(Exception):
@@ -50,18 +47,15 @@ class Timeline:
     def __init__(
         self, max_delay_s: float, convert: Callable[[Arrival, Floats, bool], Scan | None], drops: Drops
     ) -> None:
-        self.period_s = 0.0
-        """The usual time between odometry samples."""
+        self.odometry = OdometryBuffer()
         self._delay_ns = round(max_delay_s * SECOND_NS)
         self._convert, self._drops = convert, drops
-        self._samples: deque[Odometry] = deque()
         self._arrivals: list[tuple[int, int, Arrival]] = []
         self._order = count()
         self._waiting_detections = 0
         self._late: deque[tuple[int, Arrival]] = deque()
         """Kept for a moment, as they may be the first of a new run whose odometry is yet to come."""
         self._paces: dict[str, _Pace] = {}
-        self._released: Odometry | None = None
         self._released_ns = self._newest_ns = self._start_ns = 0
         self._restarted = False
 
@@ -70,8 +64,12 @@ class Timeline:
         records = self._restart(sample) if sample.after is Break.RESTART else []
         self._start_ns = self._start_ns or sample.stamp_ns
         self._newest_ns = sample.stamp_ns
-        self._samples.append(sample)
+        self.odometry.append(sample)
         return records
+
+    def insert_odometry(self, sample: Odometry) -> bool:
+        """Take a sample that comes after a newer one, if there is still time and it fits."""
+        return self.odometry.insert(sample, self._released_ns)
 
     def add_arrival(self, arrival: Arrival) -> None:
         """Take a detection array, unless its stamp rules it out."""
@@ -79,7 +77,7 @@ class Timeline:
         if ahead_ns > (self._delay_ns + SECOND_NS if self._restarted and self._settling() else MAX_WAIT_NS):
             self._drop("detections_ahead", arrival, self._ahead_advice(arrival))
             return
-        if ahead_ns > self._delay_ns + SECOND_NS * (1.0 + self.period_s):
+        if ahead_ns > self._delay_ns + SECOND_NS * (1.0 + self.odometry.period_s):
             self._drops.notice("detections_ahead", self._ahead_advice(arrival))
         pace = self._paces.setdefault(arrival.sensor, _Pace(arrival.stamp_ns))
         if ahead_ns >= -self._delay_ns:
@@ -107,12 +105,9 @@ class Timeline:
         records: list[Odometry | Scan] = []
         while True:
             next_scan_ns = self._arrivals[0][0] if self._arrivals else until_ns + 1
-            if self._samples and (
-                self._samples[0].stamp_ns <= min(until_ns, next_scan_ns) or len(self._samples) > MAX_WAITING_MESSAGES
-            ):
-                self._released = self._samples.popleft()
-                self._released_ns = self._released.stamp_ns
-                records.append(self._released)
+            if sample := self.odometry.pop_until(min(until_ns, next_scan_ns)):
+                self._released_ns = sample.stamp_ns
+                records.append(sample)
                 continue
             if next_scan_ns > until_ns:
                 return records
@@ -147,7 +142,7 @@ class Timeline:
     def _complete_until(self) -> int:
         if not self._paces or self._settling():
             return 0
-        until_ns = self._newest_ns
+        until_ns = self.odometry.complete_until()
         for pace in self._paces.values():
             if self._newest_ns - pace.heard_ns > self._delay_ns:
                 until_ns = min(until_ns, self._newest_ns - round(2 * pace.latency_ns) - SECOND_NS // 4)
@@ -156,7 +151,7 @@ class Timeline:
         return until_ns
 
     def _scan(self, arrival: Arrival, patient: bool) -> list[Scan]:
-        odom_from_base = self._pose_at(arrival.stamp_ns)
+        odom_from_base = self.odometry.pose_at(arrival.stamp_ns)
         if odom_from_base is None:
             advice = "Detections fall before the first odometry or into a gap in it, and cannot be placed."
             self._drop("detections_without_odometry", arrival, advice)
@@ -167,19 +162,6 @@ class Timeline:
         self._released_ns = scan.stamp_ns
         return [scan]
 
-    def _pose_at(self, stamp_ns: int) -> Floats | None:
-        start = self._released
-        if start is None or stamp_ns < start.stamp_ns:
-            return None
-        if stamp_ns == start.stamp_ns:
-            return start.odom_from_base
-        end = self._samples[0]
-        span_ns = end.stamp_ns - start.stamp_ns
-        gap = span_ns > max(_LONGEST_GAP_S, 3.0 * self.period_s) * SECOND_NS
-        if end.after is not Break.NONE or (gap and sum(separation(start.odom_from_base, end.odom_from_base)) > 0.05):
-            return None
-        return pose_between(start.odom_from_base, end.odom_from_base, (stamp_ns - start.stamp_ns) / span_ns)
-
     def _restart(self, sample: Odometry) -> list[Odometry | Scan]:
         early = [arrival for _, arrival in self._late]
         self._waiting_detections -= sum(len(arrival.message.detections) for arrival in early)
@@ -187,7 +169,7 @@ class Timeline:
         records = self.release(everything=True)
         early += [self._pop() for _ in range(len(self._arrivals))]
         self._paces.clear()
-        self._released, self._released_ns, self._restarted = None, 0, True
+        self.odometry, self._released_ns, self._restarted = OdometryBuffer(), 0, True
         self._start_ns = self._newest_ns = sample.stamp_ns
         for arrival in early:
             self.add_arrival(arrival)

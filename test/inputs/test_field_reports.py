@@ -140,7 +140,10 @@ def test_swapped_stamps(swapped):
                 first[3].header, second[3].header = second[3].header, first[3].header
     feed = fed(entries)
     assert feed.intake.breaks == 0
-    assert_same_map(mapped(feed))
+    if swapped == "messages":
+        assert_same_records(feed)
+    else:
+        assert_same_map(mapped(feed))
 
 
 @pytest.mark.parametrize("variance", [0.0, 1e-10, 1e6, math.nan])

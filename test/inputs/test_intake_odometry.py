@@ -86,6 +86,14 @@ def test_a_single_wild_sample_is_dropped(wild):
     assert (len(feed.samples), breaks(feed), feed.dropped) == (39, [], {"odometry_wild": 1})
 
 
+@pytest.mark.parametrize(("position", "count"), [(2.0, 40), (2.5, 39)])
+def test_a_sample_that_comes_late_takes_its_place_if_it_fits(position, count):
+    messages = drive(range(40))
+    messages[20:23] = [*messages[21:23], odometry(2.0, (position, 0.0, 0.0))]
+    positions = [sample.odom_from_base[0, 3] for sample in Feed().play(messages).samples]
+    assert (len(positions), positions) == (count, sorted(positions))
+
+
 def test_a_robot_faster_than_max_speed_is_told_so():
     assert Feed({"odometry.max_speed": 5}).play(drive(range(20), 10.0)).warned("odometry.max_speed")
 
