@@ -35,7 +35,8 @@ def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: 
     _draw_merges(axes, view, decisions, basis, size)
     _draw_landmarks(axes, view.landmarks, basis, size)
     progress = view.progress
-    axes.set_title(f"{progress.landmarks} landmarks, {progress.merges} merges, {progress.keyframes} keyframes")
+    apart = "" if progress.localized else "\nThe last run is not joined to the earlier map, so its place is unknown"
+    axes.set_title(f"{progress.landmarks} landmarks, {progress.merges} merges, {progress.keyframes} keyframes{apart}")
     axes.set(xlabel=f"{names[0]} (m)", ylabel=f"{names[1]} (m)", axisbelow=True)
     axes.set_aspect("equal", adjustable="datalim")
     axes.grid(color="#eeeeee")

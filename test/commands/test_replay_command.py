@@ -75,10 +75,9 @@ def test_the_files_hold_a_closed_loop(first):
 
 def test_another_process_without_ros_gives_the_same_result(first, tmp_path):
     program = "import sys; sys.modules['rclpy'] = None; import constellation_merge_ros.cli as c; sys.exit(c.main())"
-    words = ["replay", first / "bag", "--out", tmp_path, "--params", first / "bag/params.yaml", "--no-output-bag"]
+    words = ["replay", first / "bag", "--out", tmp_path, "--params", first / "bag/params.yaml"]
     subprocess.run([sys.executable, "-c", program, *words], check=True, capture_output=True)
-    assert {path.name for path in tmp_path.iterdir()} == FILES
-    for name in ("trajectory.tum", "landmarks.csv", "associations.csv"):
+    for name in FILES - {"summary.json"}:
         assert (tmp_path / name).read_bytes() == (first / "out" / name).read_bytes()
 
 
