@@ -1,7 +1,8 @@
 # Every target sets up what it needs in a virtual environment. None needs ROS installed.
 PYTHON ?= python3
 PYTHON310 ?= python3.10
-PYTEST_ARGS ?=
+# The live tests mostly wait, and each pytest process has its own DDS domain.
+PYTEST_ARGS ?= -n 2 --dist loadfile
 export OMP_NUM_THREADS ?= 1
 
 .PHONY: demo test test-jazzy test-py310 lint parameters venv clean
@@ -46,9 +47,9 @@ endef
 	$(call install,$(PYTHON),".[ros$(comma)dev]")
 
 .venv-jazzy/ready: setup.cfg setup.py
-	$(call install,$(PYTHON),".[ros-jazzy]" pytest)
+	$(call install,$(PYTHON),".[ros-jazzy]" pytest pytest-xdist)
 
 .venv-py310/ready: setup.cfg setup.py
-	$(call install,$(PYTHON310),. pytest)
+	$(call install,$(PYTHON310),. pytest pytest-xdist)
 
 comma := ,

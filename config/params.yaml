@@ -69,7 +69,7 @@
       sensor_frame: ""
       # 2D boxes come from the rectified image, not the raw one.
       rectified: false
-      # How long detections and odometry wait for each other, s. (0 to 30)
+      # How long odometry waits for late detections, s. (0 to 30)
       max_delay: 2.0
       # Further Detection3DArray topics for the node.
       extra_topics: [""]
@@ -96,8 +96,8 @@
       frame_criterion: "trace"
       # Share of true matches that the chi-square gates pass. (0.5 to 0.999999)
       confidence: 0.999
-      # Tree nodes that one search may visit. (1 to 10000000)
-      node_budget: 2000
+      # Tree nodes that one search may visit. A test of GC counts as 40. (1 to 10000000)
+      node_budget: 20000
       # Verify hypotheses by joint compatibility (JC).
       verify: true
       # Log odds against coincidence that a loop closure needs. (0 to 1000)

@@ -8,9 +8,6 @@ from ..inputs.fields import frame_name, pose_of
 from ..records import Floats
 from .protocol import Hint
 
-_DEFAULT_POSITION_SIGMA_M = 1.0
-_DEFAULT_ROTATION_SIGMA_RAD = 0.3
-
 
 def hint_from(message: Any, map_frame: str, base_from_earlier: Floats) -> Hint:
     """The hint in a PoseWithCovarianceStamped, moved back to the odometry that the engine has. Raises UserError."""
@@ -23,8 +20,8 @@ def hint_from(message: Any, map_frame: str, base_from_earlier: Floats) -> Hint:
     variances = message.pose.covariance[::7]
     return Hint(
         map_from_base @ base_from_earlier,
-        _sigma(max(variances[:3]), _DEFAULT_POSITION_SIGMA_M),
-        _sigma(max(variances[3:]), _DEFAULT_ROTATION_SIGMA_RAD),
+        _sigma(max(variances[:3]), Hint.position_sigma),
+        _sigma(max(variances[3:]), Hint.rotation_sigma),
     )
 
 

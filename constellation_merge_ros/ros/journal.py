@@ -47,7 +47,12 @@ class Journal:
         elif items:
             self._append(items)
         if reply.restart or reply.checkpoint_failure:
-            self.failure, self._untried_items, self._untried_bytes = reply.checkpoint_failure, 0, 0
+            self.failure = reply.checkpoint_failure
+            self.postpone_checkpoint()
+
+    def postpone_checkpoint(self) -> None:
+        """The next is due a whole interval from now."""
+        self._untried_items = self._untried_bytes = 0
 
     def close(self) -> None:
         """Remove the checkpoints."""
@@ -58,7 +63,7 @@ class Journal:
 
     def _append(self, items: list[Item]) -> None:
         if self._bytes > MAX_BYTES:  # checkpoints keep failing: a recovery would relocalise in the last good one
-            self._begin(replace(self.start, config=self._config, resume=False))
+            self._begin(replace(self.start, config=self._config, resume=False, hint=None))
         self._entries.append(pickle.dumps(items))
         self._bytes += len(self._entries[-1])
         self._untried_bytes += len(self._entries[-1])

@@ -10,6 +10,15 @@ from ..views import Progress
 
 
 @dataclass(frozen=True)
+class Hint:
+    """Roughly where the robot is in a loaded map."""
+
+    map_from_base: Floats
+    position_sigma: float = 1.0
+    rotation_sigma: float = 0.3
+
+
+@dataclass(frozen=True)
 class Start:
     """The state that a worker begins from."""
 
@@ -17,20 +26,13 @@ class Start:
     checkpoint: Path | None = None
     resume: bool = False
     """The checkpoint was taken in the middle of a run, which goes on."""
+    hint: Hint | None = None
+    """When only localising, the checkpoint is the bare map, and this is where the robot was."""
 
 
 @dataclass(frozen=True)
 class Pause:
     """The input has paused, so its stamps will not bring the next merge step."""
-
-
-@dataclass(frozen=True)
-class Hint:
-    """Where an operator says that the robot is."""
-
-    map_from_base: Floats
-    position_sigma: float
-    rotation_sigma: float
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The node's output topics."""
 
+import time
+
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
@@ -7,6 +9,7 @@ from ..outputs import topics
 from .interfaces import ros_type
 from .protocol import Viewers
 
+_PACE_BYTES_PER_S = 5e7
 _DEPTHS = {"~/markers": 20, "~/pose": 100, "/tf": 100}
 
 
@@ -26,6 +29,12 @@ class Publishers:
     def publish(self, topic: str, payload: bytes) -> None:
         """Send one message."""
         self._handles[topic].publish(payload)
+
+    def publish_map(self, payloads: dict[str, bytes]) -> None:
+        """Largest first, with pauses: Fast DDS's shared memory holds 512 kB, and overwrites what is still unread."""
+        for topic, payload in sorted(payloads.items(), key=lambda entry: -len(entry[1])):
+            self.publish(topic, payload)
+            time.sleep(len(payload) / _PACE_BYTES_PER_S)
 
     def viewers(self) -> Viewers:
         """The graph tells one viewer from the next, but may list one before it is connected: so both are watched."""

@@ -77,6 +77,5 @@ class Session:
 
     def _on_reply(self, reply: Reply, breaks: int) -> None:
         self.broadcaster.correct(reply.progress.map_from_odom, breaks)
-        for topic, payload in reply.payloads.items():
-            self._publishers.publish(topic, payload)
+        self._publishers.publish_map(reply.payloads)
         self.reply = reply

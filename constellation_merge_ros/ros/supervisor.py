@@ -16,7 +16,7 @@ from .protocol import Batch, Item, Reply, Request, Viewers
 _IDLE_S = 0.1
 _MAX_REQUESTS = 16
 _DEATHS_BEFORE_SUSPICION = 2
-"""Work that was under way at this many deaths in a row is done without its detections."""
+"""Work that was under way at this many deaths in a row is cut down to its odometry and parameters."""
 
 
 class Supervisor:
@@ -78,13 +78,15 @@ class Supervisor:
             self.busy_since = None
 
     def _feed(self, items: list[Item]) -> None:
+        viewers = self.viewers
         while not self._closing.is_set():
             try:
-                reply = self.worker.exchange(Batch(items, self.viewers, self.journal.checkpoint_path(forced=False)))
+                reply = self.worker.exchange(Batch(items, viewers, self.journal.checkpoint_path(forced=False)))
             except WorkerLost as error:
                 self._recover(error)
                 if self._deaths >= _DEATHS_BEFORE_SUSPICION:
-                    items = self._without_detections(items)
+                    items, viewers = self._without_detections(items), None
+                    self.journal.postpone_checkpoint()
             else:
                 self._done(items, reply)
                 return
@@ -127,4 +129,4 @@ class Supervisor:
 
     def _without_detections(self, items: list[Item]) -> list[Item]:
         self.suspect_detections += sum(len(item.points) for item in items if isinstance(item, Scan))
-        return [item for item in items if not isinstance(item, Scan)]
+        return [item for item in items if isinstance(item, Odometry | Config | Request)]

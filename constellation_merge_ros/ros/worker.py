@@ -12,7 +12,7 @@ from ..engine import Engine
 from ..errors import UserError
 from ..outputs import topics
 from ..outputs.markers import Markers
-from ..records import Odometry, Scan
+from ..records import Floats, Odometry, Scan
 from .protocol import Batch, Hint, Item, Pause, Reply, Request, Start, Viewers
 
 _PUBLISHING_SHARE = 0.1
@@ -62,6 +62,9 @@ class Worker:
         else:
             self._engine = Engine(start.config)
         self._publishing = Publishing(start.config)
+        self._odom_from_base: Floats | None = None
+        if start.hint:
+            self._apply(start.hint)
 
     def reply(self, batch: Batch) -> Reply:
         """Apply the items, then save and publish as the batch asks."""
@@ -78,8 +81,8 @@ class Worker:
         match item:
             case Odometry():
                 self._engine.add(item)
-                self._running = True
-            case Scan() if self._running:  # after a reset or a load, a scan may come before any odometry
+                self._running, self._odom_from_base = True, item.odom_from_base
+            case Scan():
                 self._engine.add(item)
             case Pause():
                 self._engine.update()
@@ -110,11 +113,14 @@ class Worker:
 
     def _checkpoint(self, path: Path, reply: Reply) -> None:
         try:
-            self._engine.save(path, checkpoint=True)
+            self._engine.save(path)
         except UserError as error:
             reply.checkpoint_failure = str(error)
-        else:
-            reply.restart = Start(self._config, path, resume=self._running)
+            return
+        hint, progress = None, reply.progress
+        if self._config.localization_only and self._running and progress.localized and self._odom_from_base is not None:
+            hint = Hint(progress.map_from_odom @ self._odom_from_base)
+        reply.restart = Start(self._config, path, self._running, hint)
 
 
 def serve(descriptor: int) -> None:

@@ -23,7 +23,7 @@ from constellation_merge_ros.outputs import topics
 from constellation_merge_ros.outputs.message_types import serialized
 from constellation_merge_ros.ros.interfaces import ros_type
 
-PATIENCE_S = 20.0
+PATIENCE_S = 60.0
 QUICK = {"publish_period": 0.1, "detections.max_delay": 1.0}
 OUTPUTS = topics.LATCHED | topics.STREAMED | {"/diagnostics": "diagnostic_msgs/msg/DiagnosticArray"}
 SERVICES = {

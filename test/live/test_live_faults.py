@@ -160,7 +160,7 @@ def test_boxes_wait_for_parallax_and_then_make_the_map(start):
     rig = start()
     rig.send(still)
     rig.settle()
-    assert not rig.landmarks()
+    assert not rig.landmarks() and rig.call("reset").success
     rig.send(recording)
     rig.settle()
     assert np.mean(KDTree(clean_map(sensor="boxes").landmarks.positions).query(positions(rig))[0] < 0.7) > 0.8

@@ -1,5 +1,6 @@
 """Saved maps across restarts of the node."""
 
+import os
 import signal
 
 import numpy as np
@@ -85,6 +86,9 @@ def test_localisation_only_takes_a_hint_and_leaves_the_map_alone(start, file, sa
     rig.send(recording[2:])
     assert_localised(rig)
     assert not rig.call("reset").success
+    os.kill(rig.worker(), signal.SIGKILL)
+    rig.wait(lambda: rig.values()["restarts"] == "1" and rig.statuses()["worker"].message == "OK")
+    assert_localised(rig)
     assert rig.stop() == 0 and file.read_bytes() == saved
 
 
