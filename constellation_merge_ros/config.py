@@ -58,7 +58,7 @@ class DetectionsConfig:
     )
     sensor_frame: str = _parameter("", "The frame of detections whose frame_id is empty.")
     rectified: bool = _parameter(False, "2D boxes come from the rectified image, not the raw one.")
-    max_delay: float = _parameter(2.0, "How long detections and odometry wait for each other, s.", (0.0, 30.0))
+    max_delay: float = _parameter(2.0, "How long odometry waits for late detections, s.", (0.0, 30.0))
     extra_topics: tuple[str, ...] = _parameter((), "Further Detection3DArray topics for the node.")
     extra_cameras: tuple[str, ...] = _parameter(
         (), 'Further cameras for the node, as in ["rear/detections:rear/camera_info"].'
@@ -111,7 +111,9 @@ class MergingConfig:
         "trace", "What a constellation's frame minimises in the local marginals.", choices=("trace", "determinant")
     )
     confidence: float = _parameter(0.999, "Share of true matches that the chi-square gates pass.", (0.5, 0.999999))
-    node_budget: int = _parameter(2000, "Tree nodes that one search may visit.", (1, 10_000_000), live=True)
+    node_budget: int = _parameter(
+        20000, "Tree nodes that one search may visit. A test of GC counts as 40.", (1, 10_000_000), live=True
+    )
     verify: bool = _parameter(True, "Verify hypotheses by joint compatibility (JC).", live=True)
     min_evidence: float = _parameter(
         10.0, "Log odds against coincidence that a loop closure needs.", (0.0, 1000.0), live=True

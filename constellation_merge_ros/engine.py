@@ -189,6 +189,7 @@ class Engine:
             motion = map_from_base @ inverse(self.progress().map_from_odom @ latest.odom_from_base)
             session.atlas.place(session.mapper.in_plane(motion), max(position_sigma, 0.1), max(rotation_sigma, 0.05))
             session.closer.merger.map_changed()
+            session.closer.merger.search_again()
             self._stepped, self._revision = (0, 0), self._revision + 1
 
     def accept(self, hypothesis_id: int) -> Hypothesis:
@@ -209,6 +210,7 @@ class Engine:
         hypothesis = action(hypothesis_id)
         self._session.atlas.settle()
         self._session.closer.merger.map_changed()
+        self._session.closer.merger.search_again()
         self._stepped, self._revision = (0, 0), self._revision + 1
         return hypothesis
 

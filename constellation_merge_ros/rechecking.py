@@ -43,6 +43,7 @@ class Rechecker:
         dropped += [track for track in due if self._was_fleeting(track)]
         for track in ended:
             self._checked.pop(track, None)
+        self._atlas.reweigh(growing + ended)
         if dropped:
             self._ledger.release(dropped, "the object moved", drop=True)
         strays = [track for track in ended if self._has_strayed(track)]

@@ -98,6 +98,11 @@ class Atlas:
         landmarks = np.flatnonzero(is_landmark & (lengths(tracks["position"] - centre) <= reach + self._max_range))
         self._guarded(lambda: self.smoother.read(keyframes, landmarks))
 
+    def reweigh(self, tracks: list[int]) -> None:
+        """Renew the factors of tracks of boxes, whose noise is learnt as they go."""
+        rays, rows_of = self.record.observations["ray"], self.record.rows_of
+        self.smoother.rekey(track for track in tracks if rays[rows_of[track][0]])
+
     def place(self, motion: Floats, position_sigma: float, rotation_sigma: float) -> None:
         """Move the newest piece to where an operator says it lies."""
         self.settle()

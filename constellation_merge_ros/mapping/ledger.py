@@ -85,7 +85,7 @@ class Ledger:
         for hypothesis in hypotheses:
             keyframe = self._found_at.get(hypothesis.id, len(self._record.keyframes) - 1)
             tracks = np.array([[self._track_near(end, keyframe) for end in pair] for pair in hypothesis.pairs.tolist()])
-            closure = len(tracks) > 2 or self._atlas.smoother.needs_pull(hypothesis.pairs)
+            closure = len(tracks) > 2 or (len(tracks) == 2 and self._atlas.smoother.needs_pull(hypothesis.pairs))
             merges.append(Merge(hypothesis, tracks, keyframe, closure, by_operator))
         self._atlas.join(merges)
         self._forget_outdated()

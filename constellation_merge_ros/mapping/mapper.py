@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..config import Config
-from ..geometry import EYE, inverse, lengths, rotated, transform
+from ..geometry import inverse, lengths, rotated, transform
 from ..merging.noise import step_covariance
 from ..records import Break, Flags, Floats, Ints, Odometry, Scan
 from .keyframes import Keyframer, drift_variances, flattened, motion_between
@@ -17,7 +17,10 @@ _WITHOUT_SCANS = 2.5
 _DEPTH_SIGMA = 0.25
 """A track of rays enters the map once its depth is known to this share."""
 _MAX_HELD_KEYFRAMES = 100
-NEW_VIEW = 0.3
+_NEW_VIEW = 0.3
+"""The turn of the view, rad, after which the viewpoint's error counts as new."""
+_WOBBLE = 1.5
+"""A box that changes its shape with the viewpoint also shifts its centre: by this many times that change."""
 
 
 def held_observations() -> Table:
@@ -113,8 +116,6 @@ class Mapper:
         table["keyframe"][rows] = keyframe
         odom_from_keyframe = self.record.keyframes["odom_from_base"][keyframe]
         points, covariances = seen.at(detections, np.maximum(lengths(table["mean"][rows] - seen.origin), 1e-3))
-        bias = seen.bias_sigmas[detections] * lengths(points - seen.origin)
-        covariances = covariances + bias[:, None, None] ** 2 * EYE
         since = drift_variances(self._config, *motion_between(odom_from_keyframe, odom_from_base))
         covariances = covariances + step_covariance(since, points - odom_from_base[:3, 3], self._config.planar)
         keyframe_from_odom = inverse(odom_from_keyframe)
@@ -144,7 +145,7 @@ class Mapper:
         view = self._view_variances([self.record.labels[label] for label in table["label"][rows].tolist()])
         repeated = 1.0 - np.einsum("nii->n", seen.covariances[detections]) / np.maximum(3.0 * view, 1e-12)
         since = travel[-1] - travel[table["keyframe"][rows]]
-        return (table["keyframe"][rows] < 0) | (since >= NEW_VIEW * repeated * seen.ranges[detections])
+        return (table["keyframe"][rows] < 0) | (since >= _NEW_VIEW * repeated * seen.ranges[detections])
 
     def _admit(self, rows: Ints, origin: Floats) -> None:
         table, rules = self.tracker.table, self._config.tracking
@@ -177,10 +178,7 @@ class Mapper:
         columns["covariance"] = columns["covariance"] * scale[:, None, None] ** 2
         track = len(self.record.tracks)
         position = transform(keyframes["pose"][-1] @ inverse(keyframes["odom_from_base"][-1]), mean)
-        view = self._view_variances([self.record.labels[table["label"][row]]])
-        self.record.tracks.append(
-            landmark=track, position=position, first=columns["keyframe"][0], open=True, view_variance=view
-        )
+        self.record.tracks.append(landmark=track, position=position, first=columns["keyframe"][0], open=True)
         self.record.observe(columns | {"track": np.full(len(arms), track)})
         table["track"][row] = track
         self.entered.append((int(table["serial"][row]), track))
@@ -190,6 +188,10 @@ class Mapper:
         rows = rows[table["track"][rows] >= 0]
         for name in ("label", "size", "detections"):
             tracks[name][table["track"][rows]] = table[name][rows]
+        count, total, squares = table["aspects"][rows].T
+        wobble = np.maximum(squares / np.maximum(count, 1) - (total / np.maximum(count, 1)) ** 2, 0.0)
+        view = self._view_variances([self.record.labels[label] for label in table["label"][rows].tolist()])
+        tracks["view_variance"][table["track"][rows]] = view + wobble * (_WOBBLE * table["size"][rows].min(axis=1)) ** 2
 
     def _close(self, lost: Flags) -> None:
         if not lost.any():

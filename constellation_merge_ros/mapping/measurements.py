@@ -13,10 +13,8 @@ from ..records import Flags, Floats, Ints, Scan
 
 _NO_DEPTH = 30.0
 """The sigma along a ray, as a multiple of the depth."""
-BOX_SIGMA = 0.03
+_BOX_SIGMA = 0.03
 """The outline of a large object is less sure than that of a small one: this share of the box's size."""
-PERSPECTIVE = 2.0
-"""Perspective shifts a box's centre by about this many times the square of its angular size."""
 _CUT_SIGMA = 0.5
 """How far the centre of a box that the border cuts may lie from its object's, as a share of the box's size."""
 
@@ -33,8 +31,6 @@ class Measurements:
     """(n, 3, 3) of the sensor alone; for rays, at a depth of one metre."""
     whole: Flags
     """(n,) the image border does not cut the box."""
-    bias_sigmas: Floats
-    """(n,) rad: how far a box's centre lies from its object's. It changes slowly, so tracking ignores it."""
 
     def at(self, rows: Ints, depths: Floats) -> tuple[Floats, Floats]:
         """The points and covariances of these detections, with rays taken at these depths."""
@@ -55,17 +51,15 @@ def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig) -> Meas
     whole = np.ones(len(ranges), bool) if scan.cut is None else ~scan.cut
     if scan.focal_length is not None:
         sigmas = np.hypot(
-            noise.pixel_sigma / scan.focal_length, scan.sizes.max(axis=1) * np.where(whole, BOX_SIGMA, _CUT_SIGMA)
+            noise.pixel_sigma / scan.focal_length, scan.sizes.max(axis=1) * np.where(whole, _BOX_SIGMA, _CUT_SIGMA)
         )
         covariances = sigmas[:, None, None] ** 2 * (EYE - along) + _NO_DEPTH**2 * along
-        return Measurements(
-            origin, directions, None, covariances, whole, PERSPECTIVE * scan.sizes[:, :2].min(axis=1) ** 2
-        )
+        return Measurements(origin, directions, None, covariances, whole)
     if scan.covariances is not None:
         covariances = rotated(rotation, scan.covariances)
     else:
         covariances = (noise.bearing_sigma * ranges[:, None, None]) ** 2 * (EYE - along) + noise.range_sigma**2 * along
-    return Measurements(origin, directions, ranges, covariances + 1e-6 * EYE, whole, np.zeros(len(whole)))
+    return Measurements(origin, directions, ranges, covariances + 1e-6 * EYE, whole)
 
 
 def first_belief(seen: Measurements, rows: Ints, max_range: float) -> tuple[Floats, Floats]:

@@ -40,7 +40,7 @@ def open_tracks() -> Table:
     """An empty table of open tracks; docs/maps.md describes the columns."""
     return Table(
         serial=np.int64, track=np.int64, label=np.int64, mean=POINT, covariance=COVARIANCE,
-        first_direction=POINT, parallax=float, box=float, size=POINT,
+        first_direction=POINT, parallax=float, box=float, aspects=POINT, size=POINT,
         detections=np.int64, missed=np.int64, seen_ns=np.int64, unseen_travel=float, keyframe=np.int64, moving=bool,
     )  # fmt: skip
 
@@ -188,6 +188,12 @@ class Tracker:
         sizes, whole = scan.sizes[detections], seen.whole[detections]
         if seen.ranges is None:
             sizes = sizes[:, [0, 0, 1]] * lengths(table["mean"][rows] - seen.origin)[:, None]
+            boxes = np.maximum(scan.sizes[detections, :2], 1e-6)
+            aspects = np.log(boxes[:, 0] / boxes[:, 1])
+            jitter = ((self._config.detections.pixel_sigma / (scan.focal_length or 1.0) / boxes) ** 2).sum(axis=1)
+            table["aspects"][rows] += whole[:, None] * np.column_stack(
+                [whole, aspects, aspects**2 - np.minimum(jitter, 1.0)]
+            )
             turned = lengths(seen.directions[detections] - table["first_direction"][rows])
             table["parallax"][rows] = np.maximum(table["parallax"][rows], turned * whole)
         weights = whole / np.minimum(table["detections"][rows], 5)

@@ -1,13 +1,14 @@
 """The search for a duplicate of the stretch's constellation, and for look-alikes of one that was found."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..config import Config
-from ..geometry import lengths
+from ..geometry import lengths, transform
 from ..records import Flags, Ints
 from .graph import CorrespondenceGraph, build_edges, hypotheses
 from .matches import Match, make_match
@@ -16,7 +17,11 @@ from .pairs import Cloud, PairIndex, Rules
 from .search import Budget
 from .survey import Survey, stretch_of
 
-QUERY_SIZE = 16
+TEST_COST = 40
+_QUERY_SIZES, _QUERY_EVIDENCE = (10, 16), 45.0
+"""The query grows within these sizes until a perfect match would be worth this much."""
+_MAX_EDGES = 100_000
+_CORE_SIZE = 8
 MAX_RIVALS = 5
 _SEPARATION = 0.5
 """U3: the least travel between the two sightings of a duplicate, as a share of the sensor's range."""
@@ -32,17 +37,23 @@ def rules_of(config: Config) -> Rules:
     return Rules(
         stretch=stretch_of(config),
         diameter=max(2.0 * reach, stretch_of(config)),
-        drift_rate=odometry.translation_sigma**2 + (odometry.rotation_sigma * reach / 2.0) ** 2,
+        drift_rate=odometry.translation_sigma**2 + (odometry.rotation_sigma * reach / 5.0) ** 2,
         sigmas=float(np.sqrt(gate(1, config.merging.confidence))),
     )
 
 
 def query_rows(survey: Survey) -> Ints:
-    """The newest landmarks of the stretch that are placed precisely enough to tell one spot from another."""
-    rows = np.arange(len(survey.landmarks))
-    peaks = -0.5 * np.linalg.slogdet(4.0 * np.pi * survey.covariances(survey.landmarks))[1]
-    rows = rows[peaks - survey.log_density(rows, survey.landmarks) >= _MIN_GAIN]
-    return np.sort(rows[np.argsort(-survey.tracks[rows])[:QUERY_SIZE]])
+    """The stretch's newest landmarks that are still unexplained, and placed well enough to tell spots apart."""
+    scene, rows = survey.scene, np.argsort(-survey.tracks)
+    earlier = survey.began[survey.tracks[rows]] - survey.ended[survey.landmarks[rows]]
+    explained = earlier > _SEPARATION * scene.max_range
+    if len(set(scene.pieces[[0, survey.keyframe]])) == 1 and survey.keyframe == len(scene.travel) - 1:
+        rows = rows[~explained]
+    landmarks = survey.landmarks[rows]
+    peaks = -0.5 * np.linalg.slogdet(4.0 * np.pi * survey.covariances(landmarks))[1]
+    gains = peaks - survey.log_density(rows, landmarks)
+    rows, gains = rows[gains >= _MIN_GAIN], gains[gains >= _MIN_GAIN]
+    return np.sort(rows[: np.clip(np.searchsorted(np.cumsum(gains), _QUERY_EVIDENCE) + 1, *_QUERY_SIZES)])
 
 
 def candidates(survey: Survey, rows: Ints) -> tuple[Ints, Flags]:
@@ -69,11 +80,8 @@ def candidates(survey: Survey, rows: Ints) -> tuple[Ints, Flags]:
     return others[used], allowed[:, used]
 
 
-def search(survey: Survey, graph: CorrespondenceGraph, budget: Budget) -> list[Match]:
+def search(survey: Survey, rows: Ints, graph: CorrespondenceGraph, budget: Budget) -> list[Match]:
     """The largest constellation of the stretch that has a duplicate within the drift bound, then its rivals."""
-    rows = query_rows(survey)
-    if len(rows) < 2:
-        return []
     others, allowed = candidates(survey, rows)
     if allowed.any(axis=1).sum() < 2:
         return []
@@ -81,6 +89,9 @@ def search(survey: Survey, graph: CorrespondenceGraph, budget: Budget) -> list[M
     # The more candidates there are, the larger the matches that chance alone provides.
     smallest = 2 + int(np.searchsorted([60, 600, 6000], allowed.sum()))
     edges = _within_turn(survey, survey.landmarks[rows], others, graph)
+    if len(edges) > _MAX_EDGES:
+        budget.ran_out = True
+        return []
     return list(islice(_matches(survey, rows, others, edges, budget, smallest), MAX_RIVALS + 1))
 
 
@@ -103,14 +114,36 @@ def _within_turn(survey: Survey, own: Ints, others: Ints, graph: CorrespondenceG
 
 def look_alikes(match: Match, rules: Rules, budget: Budget) -> Iterator[Match]:
     """Other places, anywhere in the map, where most of the match's constellation fits as well."""
-    survey, order = match.survey, np.argsort(match.rows)
-    rows, others = match.rows[order], survey.all_landmarks
+    survey, (a, _) = match.survey, match.points()
+    # Its compact core is searched for, which is quick, and each find is grown to all the objects that fit it.
+    spans = cdist(a, a)
+    centre = np.sort(spans, axis=1)[:, min(_CORE_SIZE, len(a)) - 1].argmin()
+    core = np.argsort(spans[centre], kind="stable")[:_CORE_SIZE]
+    core = core[np.argsort(match.rows[core])]
+    rows, others = match.rows[core], survey.all_landmarks
     others = others[np.isin(survey.scene.labels[others], survey.scene.labels[match.others])]
-    allowed = (others != survey.landmarks[rows, None]) & (others != match.others[order, None])
+    allowed = (others != survey.landmarks[rows, None]) & (others != match.others[core, None])
+    rules = replace(rules, diameter=min(rules.diameter, 1.2 * spans[np.ix_(core, core)].max() + 1e-3))
     edges = build_edges(_query(survey, rows), PairIndex(survey.cloud(others), rules), allowed)
-    smallest = max(3, len(match) - 3, int(np.ceil(0.6 * len(match))))
-    found = _matches(survey, rows, others, edges, budget, smallest)
-    return (other for other in islice(found, MAX_RIVALS) if not match.agrees_with(other) and not _in_place(other))
+    smallest = max(3, int(np.ceil(0.7 * len(core))))
+    for other in islice(_matches(survey, rows, others, edges, budget, smallest), MAX_RIVALS):
+        if not match.agrees_with(other) and not _in_place(other):
+            yield other
+            if len(match) > len(core) and (grown := _grown(other, match.rows, others)):
+                yield grown
+
+
+def _grown(match: Match, rows: Ints, others: Ints) -> Match | None:
+    """The match with each of these landmarks that its motion lays onto one of the others."""
+    survey, scene, own = match.survey, match.survey.scene, match.survey.landmarks[rows]
+    laid = transform(match.fit.b_from_a, scene.positions[own])
+    distances = cdist(laid, scene.positions[others])
+    distances[scene.labels[own, None] != scene.labels[others]] = np.inf
+    nearest = others[distances.argmin(axis=1)]
+    bend = 0.03 * lengths(laid - match.points()[1].mean(axis=0))
+    fits = distances.min(axis=1) ** 2 <= 16.0 * (survey.variances(own) + survey.variances(nearest) + bend**2)
+    kept = np.flatnonzero(fits)[np.unique(nearest[fits], return_index=True)[1]]
+    return make_match(survey, rows[kept], nearest[kept], survey.sightings(nearest[kept])) if len(kept) > 2 else None
 
 
 def _in_place(match: Match) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..geometry import lengths, transform
 from .census import take_census
-from .constellations import MAX_RIVALS, look_alikes
+from .constellations import MAX_RIVALS, TEST_COST, look_alikes
 from .matches import Match
 from .noise import gate
 from .pairs import Rules
@@ -90,7 +90,7 @@ def _repetition(best: Match, rules: Rules) -> str:
     if len(best) < 3:
         return "two objects cannot close a loop"
     config = best.survey.config.merging
-    budget, own = Budget(config.node_budget), best.evidence_anywhere()
+    budget, own = Budget(config.node_budget, TEST_COST), best.evidence_anywhere()
     for other in look_alikes(best, rules, budget):
         # A look-alike counts where chance does not explain it, and what it lacks is too little to tell it apart.
         if other.evidence_anywhere() > max(0.0, own - config.min_evidence):

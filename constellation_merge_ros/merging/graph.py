@@ -98,16 +98,17 @@ def hypotheses(
     """
     cores = _peel(edges, smallest)
     taken: set[tuple[int, int]] = set()
-    size = max(cores, default=0)
+    size, core = max(cores, default=0), None
     while size >= smallest and not budget.ran_out:
-        core = _prepared(cores[size])
+        if core is None or cores[size] is not cores[size + 1]:
+            core = _prepared(cores[size])
         rows = [tuple(match) for match in core.matches.tolist()]
 
         def test(clique: Clique, core: _Core = core) -> bool:
             return len(clique) < 2 or compatible(core.matches[list(clique)])
 
         while True:
-            among = sum(1 << vertex for vertex, row in enumerate(rows) if row not in taken)
+            among = _as_bits(np.array([[row not in taken for row in rows]]))[0]
             clique = largest_compatible(core.neighbours, test, budget, size, among, core.by_query)
             if not clique:
                 break
@@ -129,12 +130,14 @@ def _peel(edges: Ints, smallest: int) -> dict[int, Ints]:
         ends, across = np.concatenate([one, other]), np.concatenate([edges[:, 2], edges[:, 0]])
         partners = _distinct(ends, across, queries)
         enough = np.minimum(partners[: len(edges)], partners[len(edges) :]) >= size - 1
-        if enough.all():
-            while partners.min() >= size - 1:
-                cores[size] = edges
-                size += 1
-        else:
+        if enough.mean() < 0.8:
             edges, one, other = edges[enough], one[enough], other[enough]
+            continue
+        # What little could still be peeled off is not worth another round, until a size peels off more.
+        fewest = np.minimum(partners[: len(edges)], partners[len(edges) :])
+        while (fewest >= size - 1).mean() >= 0.8:
+            cores[size] = edges
+            size += 1
     return cores
 
 
@@ -152,12 +155,14 @@ def _prepared(edges: Ints) -> _Core:
     targets = int(edges[:, 1::2].max()) + 1
     codes, ends, degrees = np.unique(edges[:, ::2] * targets + edges[:, 1::2], return_inverse=True, return_counts=True)
     order = np.argsort(-degrees, kind="stable")
-    neighbours = [0] * len(codes)
-    for one, other in np.argsort(order)[ends.reshape(-1, 2)].tolist():
-        neighbours[one] |= 1 << other
-        neighbours[other] |= 1 << one
+    one, other = np.argsort(order)[ends.reshape(-1, 2)].T
+    rows = np.zeros((len(codes), len(codes) // 8 + 1), np.uint8)
+    for start, end in ((one, other), (other, one)):
+        np.bitwise_or.at(rows, (start, end >> 3), (1 << (end & 7)).astype(np.uint8))
+    neighbours = [int.from_bytes(row.tobytes(), "little") for row in rows]
     matches = np.column_stack(np.divmod(codes[order], targets))
-    by_query: dict[int, int] = {}
-    for vertex, row in enumerate(matches[:, 0].tolist()):
-        by_query[row] = by_query.get(row, 0) | 1 << vertex
-    return _Core(matches, neighbours, list(by_query.values()))
+    return _Core(matches, neighbours, _as_bits(np.unique(matches[:, 0])[:, None] == matches[:, 0]))
+
+
+def _as_bits(sets: Flags) -> list[int]:
+    return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(sets, axis=1, bitorder="little")]

@@ -1,11 +1,12 @@
 """The paper's merge step, on a scene: local marginals, correspondence graph, search, verification."""
 
 from ..config import Config
-from .constellations import rules_of, search
+from .constellations import TEST_COST, query_rows, rules_of, search
 from .decision import decide
 from .drift import DriftBound
 from .graph import CorrespondenceGraph
 from .marginals import LocalMarginals
+from ..records import Ints
 from .scene import Scene
 from .search import Budget
 from .survey import Finding, Survey
@@ -20,10 +21,16 @@ class Merger:
         self.searches_cut_short = 0
         self._graph = CorrespondenceGraph(rules_of(config))
         self._drift: DriftBound | None = None
+        self._searched: set[tuple[int, bool]] = set()
+        self._patience = 1
 
     def map_changed(self) -> None:
         """Call after a merge, an undo or the start of a run."""
         self._drift = None
+
+    def search_again(self) -> None:
+        """Have the next step search, though no landmark is new."""
+        self._searched = set()
 
     def survey(self, scene: Scene, keyframe: int) -> Survey:
         """Look at the stretch that ends at a keyframe."""
@@ -37,7 +44,22 @@ class Merger:
 
     def find_constellation(self, survey: Survey) -> Finding | None:
         """The best hypothesis that the stretch duplicates another place, with the verdict on it."""
-        budget = Budget(self.config.merging.node_budget)
-        matches = search(survey, self._graph, budget)
+        rows = query_rows(survey)
+        if len(rows) < 2 or not self._has_news(survey, rows):
+            return None
+        budget = Budget(self.config.merging.node_budget, TEST_COST)
+        matches = search(survey, rows, self._graph, budget)
+        self._patience = 3 if budget.ran_out else 1
         self.searches_cut_short += budget.ran_out
         return decide(matches, self._graph.rules, budget) if matches else None
+
+    def _has_news(self, survey: Survey, rows: Ints) -> bool:
+        """Enough tracks have joined the query, or closed, to repeat a search; more, if the last ran out of nodes."""
+        if survey.keyframe < len(survey.scene.travel) - 1:
+            return True
+        tracks = survey.tracks[rows]
+        query = set(zip(tracks.tolist(), survey.scene.open[tracks].tolist(), strict=True))
+        if self._searched and len(query - self._searched) < self._patience:
+            return False
+        self._searched = query
+        return True

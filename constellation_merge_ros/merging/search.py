@@ -11,6 +11,8 @@ class Budget:
     """The tree nodes that a search, or a series of them, may visit."""
 
     limit: int
+    test_cost: int = 0
+    """How many nodes a test of compatibility counts as."""
     visited: int = 0
     ran_out: bool = False
     """A search stopped early, so a larger hypothesis or a rival may have been missed."""
@@ -46,6 +48,10 @@ def largest_compatible(
             return False
         return not exclusive or len(clique) + sum(1 for group in exclusive if group & adjacent) > to_beat
 
+    def passes(clique: Clique) -> bool:
+        budget.visited += budget.test_cost * (len(clique) > 2)
+        return compatible(clique)
+
     stack: list[tuple[Clique, int]] = [((), (1 << len(neighbours)) - 1 if among is None else among)]
     while stack:
         clique, adjacent = stack.pop()
@@ -63,10 +69,10 @@ def largest_compatible(
         # Where all that is left forms one clique, a single test may reach the bound.
         if adjacent and all(adjacent & ~neighbours[other] == 1 << other for other in members(adjacent)):
             whole = (*clique, *members(adjacent))
-            if compatible(whole):
+            if passes(whole):
                 best, to_beat = whole, len(whole)
                 continue
-        if compatible(clique):
+        if passes(clique):
             if len(clique) > to_beat:
                 best, to_beat = clique, len(clique)
             stack.append((clique, adjacent))
