@@ -85,7 +85,7 @@ class Broadcaster:
     def _broadcast(self, config: Config) -> None:
         with self._lock:
             sample, map_from_odom, odom_frame = self._sample, self._map_from_odom, self._odom_frame
-            if sample is None or not config.publish_tf:
+            if sample is None or not config.publish_tf or odom_frame == config.map_frame:
                 return
             self._own_stamps_ns.appendleft(topics.transform_stamp_ns(sample, config))
         self._publish("/tf", topics.transform_payload(sample, map_from_odom, odom_frame, config))

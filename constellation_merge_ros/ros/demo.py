@@ -41,7 +41,8 @@ def run_demo(out: Path) -> None:
                 raise SetupError("the player failed")
         watcher.wait(watcher.caught_up)
         watcher.save(saved)
-    _report(simulation, Engine.load(saved, load_config([bag / "params.yaml"], [])), out / "map.png")
+    config = load_config([bag / "params.yaml"], [])
+    _report(simulation, Engine.load(saved, config, resume=True), out / "map.png")
 
 
 class _Watcher:

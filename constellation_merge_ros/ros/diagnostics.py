@@ -12,6 +12,7 @@ from ..inputs.typestore import DETECTIONS_2D, DETECTIONS_3D
 from .session import Session
 from .subscription import Subscription
 
+_DISCOVERY_S = 6.0
 _SILENT_S = 3.0
 _BUSY_S = 10.0
 _RATE_WINDOW_S = 0.9
@@ -74,7 +75,7 @@ class Diagnostics:
             for topic in listener.subscriptions
             if topic.other_types
         ]
-        if now - self._active_since < _SILENT_S:
+        if now - self._active_since < _DISCOVERY_S:
             return problems
         detectors = [topic for topic in listener.subscriptions if topic.type_name in (DETECTIONS_2D, DETECTIONS_3D)]
         if now - listener.moved > _SILENT_S:

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import math
 import signal
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -29,7 +30,7 @@ def run_node(ros_args: list[str]) -> int:
             executor.add_node(node)
             with contextlib.closing(node):
                 node.autostart()
-                gc.freeze()  # a full collection over all that was imported would hold TF up
+                _favour_transforms()
                 stopped = _catch_signals()
                 while not stopped():
                     executor.spin_once(timeout_sec=0.2)
@@ -60,6 +61,12 @@ def _prepare() -> None:
     for number in _SIGNALS:
         signal.signal(number, signal.default_int_handler)
     ensure_interfaces()
+
+
+def _favour_transforms() -> None:
+    """Their thread should wait neither for a collection of all that was imported nor, for long, for the GIL."""
+    gc.freeze()
+    sys.setswitchinterval(0.001)
 
 
 def _catch_signals() -> Callable[[], bool]:
