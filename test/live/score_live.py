@@ -10,6 +10,7 @@ and associations.csv then gives each track the landmark that it has in the live 
 import argparse
 import csv
 import json
+import signal
 import sys
 from pathlib import Path
 
@@ -111,6 +112,7 @@ def main():
     parser.add_argument("--replay", type=Path, metavar="DIR", help="the results of replay on this case")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the node is ended too
     isolate_dds()
     ensure_interfaces()
     rclpy.init(args=[], signal_handler_options=rclpy.SignalHandlerOptions.NO)
@@ -120,6 +122,7 @@ def main():
     rig = LightRig(options.out.absolute(), defaults, ["--params-file", options.case / "params.yaml"], shared=True)
     try:
         play(rig, options.case / "bag", options.rate)
+        print(f"Played. Longest gap in map to odom so far: {np.diff(rig.heard['/tf']).max() * 1e-9:.3f} s", flush=True)
         rig.settle()
         figures = figures_of(rig, config)
         write_map(rig, options.out)
