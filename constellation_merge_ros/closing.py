@@ -16,6 +16,8 @@ from .views import Status
 
 _ROUNDS = 3
 """Merges tighten the map and so allow more; a stretch is looked at again this often within one step."""
+_PATROL = 40
+"""What was in doubt may have become clear, so every this many keyframes an earlier stretch gets another look."""
 
 
 class LoopCloser:
@@ -25,6 +27,7 @@ class LoopCloser:
         self._atlas, self._ledger, self._stopwatch = atlas, ledger, stopwatch
         self.merger = Merger(config)
         self.rechecker = Rechecker(atlas, ledger, config)
+        self._patrolled = len(atlas.record.keyframes)
         self.backlog: deque[int] = deque()
         """Keyframes that end a stretch to be looked at again."""
 
@@ -39,8 +42,18 @@ class LoopCloser:
             self.backlog.clear()
             return
         self._examine(survey, 1)
+        while self._ledger.to_review:
+            self._look_again(self._ledger.to_review.pop())
+        if not self.backlog and newest // _PATROL > self._patrolled // _PATROL:
+            self._patrol(newest)
         if self.backlog:
             self._examine(self.survey(self.backlog.popleft()), _ROUNDS)
+
+    def _patrol(self, newest: int) -> None:
+        """Pick an earlier stretch to look at again. Steps of the golden ratio spread the picks evenly."""
+        first = self._atlas.frozen.keyframes
+        self.backlog.append(first + int((newest // _PATROL * 0.6180339887) % 1.0 * (newest - first)))
+        self._patrolled = newest
 
     def review(self, first_keyframe: int) -> None:
         """Put every stretch from a keyframe on into the backlog."""
@@ -82,11 +95,12 @@ class LoopCloser:
         newest = keyframe == len(self._atlas.record.keyframes) - 1
         earlier = self._earlier(keyframe)
         if (closed or (merged and not newest)) and earlier >= self._atlas.frozen.keyframes:
-            travel = self._atlas.record.keyframes["travel"]
-            if all(
-                abs(travel[earlier] - travel[other]) > 0.3 * window_of(self.merger.config) for other in self.backlog
-            ):
-                self.backlog.append(earlier)
+            self._look_again(earlier)
+
+    def _look_again(self, keyframe: int) -> None:
+        travel, near = self._atlas.record.keyframes["travel"], 0.3 * window_of(self.merger.config)
+        if all(abs(travel[keyframe] - travel[other]) > near for other in self.backlog):
+            self.backlog.append(keyframe)
 
     def _act(self, findings: list[Finding], keyframe: int) -> bool:
         """Publish the findings and merge the convincing ones. Says whether any was merged."""

@@ -116,7 +116,10 @@ class MergingConfig:
     )
     verify: bool = _parameter(True, "Verify hypotheses by joint compatibility (JC).", live=True)
     min_evidence: float = _parameter(
-        10.0, "Log odds against coincidence that a loop closure needs.", (0.0, 1000.0), live=True
+        10.0,
+        "Log odds against coincidence that a merge needs. Closing a loop takes 1.4 times this, relocalising 2.",
+        (0.0, 1000.0),
+        live=True,
     )
     min_margin: float = _parameter(5.0, "Log odds that a merge needs over its best rival.", (0.0, 1000.0), live=True)
     drift_margin: float = _parameter(

@@ -176,9 +176,11 @@ class Engine:
         session.mapper.close_tracks()
         self.update()
         with self._stopwatch("merging"):
-            session.closer.drain()
+            if self.config.merging.mode != "off":
+                session.closer.review(session.atlas.frozen.keyframes)
+                session.closer.drain()
         with self._stopwatch("smoothing"):
-            session.atlas.settle()
+            session.atlas.polish()
         self._revision += 1
 
     def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
@@ -208,7 +210,7 @@ class Engine:
 
     def _operate(self, action: Callable[[int], Hypothesis], hypothesis_id: int) -> Hypothesis:
         hypothesis = action(hypothesis_id)
-        self._session.atlas.settle()
+        self._session.atlas.polish()
         self._session.closer.merger.map_changed()
         self._session.closer.merger.search_again()
         self._stepped, self._revision = (0, 0), self._revision + 1

@@ -72,7 +72,7 @@ def _try_joining(first: Record, second: Record, config: Config) -> tuple[Record 
             doubts = [one for one in session.ledger.recent.values() if one.status is Status.WAITING]
             best = max(doubts, key=lambda hypothesis: hypothesis.evidence, default=None)
             return None, best.reason if best else "no constellation of its objects is in the other maps"
-    session.atlas.settle()
+    session.atlas.polish()
     return both, ""
 
 

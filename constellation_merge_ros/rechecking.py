@@ -11,7 +11,8 @@ from .merging.census import take_census
 from .merging.survey import Survey, window_of
 
 _BRIEF = 3
-"""A track with fewer than this many times `tracking.min_detections` has to show that it was an object."""
+"""A track with fewer than this many times `tracking.min_detections` has to show that it was an object,
+unless most tracks are as short."""
 _MIN_SEEN = 0.35
 MOVED_COST = 25.0
 _APART_COST = 40.0
@@ -33,7 +34,7 @@ class Rechecker:
     def check_tracks(self, ended: list[int]) -> bool:
         """Judge tracks that have closed. Says whether the map changed."""
         tracks, travel = self._record.tracks, self._record.keyframes["travel"]
-        brief = _BRIEF * self._config.tracking.min_detections
+        brief = min(_BRIEF * self._config.tracking.min_detections, np.median(tracks["detections"][-200:]) / 2.0)
         self.brief += [track for track in ended if tracks["detections"][track] < brief]
         passed = travel[-1] - self._config.detections.max_range
         due = [track for track in self.brief if travel[tracks["last"][track]] <= passed]

@@ -24,7 +24,7 @@ class Atlas:
     """Keeps the smoother in step with the record, and rebuilds it when it fails. It is merging's `Backend`."""
 
     def __init__(self, record: Record, max_range: float, frozen: Frozen) -> None:
-        self.record, self.frozen, self._max_range = record, frozen, max_range
+        self.record, self.frozen, self.max_range = record, frozen, max_range
         self.smoother = Smoother(record, max_range, frozen)
         self.recoveries = 0
         self.hint: tuple[float, float] | None = None
@@ -60,7 +60,7 @@ class Atlas:
         return self._solve_afresh()
 
     def _solve_afresh(self) -> None:
-        self.smoother = Smoother(self.record, self._max_range, self.frozen, self._careful)
+        self.smoother = Smoother(self.record, self.max_range, self.frozen, self._careful)
         if self.smoother.pending():
             self.smoother.update()
             self.smoother.converge()
@@ -76,9 +76,20 @@ class Atlas:
         if self.smoother.pending():
             self._guarded(step)
 
-    def settle(self) -> None:
-        """Iterate to the optimum, and bring the whole record up to date."""
-        self._guarded(lambda: (self.smoother.converge(), self.smoother.read_all()))
+    def settle(self, watched: int | None = None) -> None:
+        """Iterate to the optimum, or until a watched keyframe rests, and bring the whole record up to date."""
+        self._guarded(lambda: self.smoother.converge(watched))
+        self._guarded(lambda: self.smoother.read_all())
+
+    def polish(self) -> None:
+        """Relinearise everything, which takes out the few centimetres that iSAM2's thresholds leave."""
+        self.smooth()
+        self._guarded(self.smoother.read_all)
+        for _ in range(2):
+            before = self.record.keyframes["pose"].copy()
+            self.rebuild()
+            if np.abs(self.record.keyframes["pose"] - before).max(initial=0.0) < 1e-3 * self.max_range:
+                break
 
     def estimate(self) -> tuple[Floats, Floats]:
         """The present poses and positions, leaving the record as it is."""
@@ -95,7 +106,7 @@ class Atlas:
             return
         centre, is_landmark = poses[keyframe, :3, 3], tracks["landmark"] == np.arange(len(tracks))
         keyframes = np.flatnonzero(lengths(poses[:, :3, 3] - centre) <= reach)
-        landmarks = np.flatnonzero(is_landmark & (lengths(tracks["position"] - centre) <= reach + self._max_range))
+        landmarks = np.flatnonzero(is_landmark & (lengths(tracks["position"] - centre) <= reach + self.max_range))
         self._guarded(lambda: self.smoother.read(keyframes, landmarks))
 
     def reweigh(self, tracks: list[int]) -> None:
@@ -130,7 +141,7 @@ class Atlas:
             record.join(merge)
         self.smoother.rekey(np.flatnonzero(record.tracks["landmark"] != before).tolist())
         if far:
-            self.settle()
+            self.settle(merges[0].keyframe)
         relax = far and self._careful and len(record.keyframes) >= self._careful_until
         if relax or newer_piece != older_piece:
             self._careful &= not relax
@@ -188,6 +199,7 @@ class Atlas:
             step_variances=keyframes["step_variances"],
             pieces=self.record.pieces(),
             ties=np.array(self.record.ties, int).reshape(-1, 2),
+            refusals=np.array(self.record.refusals, int).reshape(-1, 2),
             landmark_of=tracks["landmark"],
             labels=tracks["label"],
             positions=tracks["position"],
@@ -199,7 +211,7 @@ class Atlas:
             open=tracks["open"],
             hint=self.hint,
             frozen=self.frozen.tracks,
-            max_range=self._max_range,
+            max_range=self.max_range,
             planar=self.record.planar,
             backend=self,
         )

@@ -6,7 +6,9 @@ import numpy as np
 
 from ..errors import SetupError
 
-if importlib.metadata.version("gtsam").split(".")[:2] == ["4", "2"] and int(np.__version__.split(".")[0]) >= 2:
+if importlib.metadata.version("gtsam").split(".")[:2] == ["4", "2"] and not importlib.metadata.version(
+    "numpy"
+).startswith("1."):
     raise SetupError('gtsam 4.2 crashes with NumPy 2; run pip install "numpy<2", or install gtsam 4.3')
 
 import gtsam  # noqa: E402
@@ -22,7 +24,6 @@ _CAUCHY = gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)
 """For boxes, whose gross errors are many: occlusion, or the box of a neighbour."""
 _SLIP = gtsam.noiseModel.mEstimator.Huber.Create(4.0)
 _UNIT_CAMERA = gtsam.Cal3_S2(1.0, 1.0, 0.0, 0.0, 0.0)
-VIEW_WEIGHT = 1.0
 
 
 def pose_key(keyframe: int) -> int:
@@ -33,6 +34,11 @@ def pose_key(keyframe: int) -> int:
 def point_key(landmark: int) -> int:
     """The smoother's name for a landmark."""
     return _POINTS + int(landmark)
+
+
+def key_list(keys: list[int]) -> object:
+    """A list of keys or factor slots in the form that this version of gtsam takes."""
+    return gtsam.KeyVector(keys) if hasattr(gtsam, "KeyVector") else keys
 
 
 def odometry_factor(record: Record, keyframe: int) -> gtsam.NonlinearFactor:
@@ -67,7 +73,7 @@ def _diagonal(sigmas: Floats) -> gtsam.noiseModel.Base:
 def solved_noise(record: Record, rows: Ints) -> Floats:
     """The covariances that these observations are solved with: the sensor's and the viewpoint's."""
     view = record.tracks["view_variance"][record.observations["track"][rows], None, None]
-    return record.observations["covariance"][rows] + VIEW_WEIGHT * view * EYE
+    return record.observations["covariance"][rows] + view * EYE
 
 
 def observation_factors(record: Record, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
@@ -84,15 +90,15 @@ def observation_factors(record: Record, rows: Ints) -> list[tuple[int, gtsam.Non
     directions = arms / ranges[:, None]
     jacobians = np.concatenate([across / ranges[:, None, None], directions[:, None]], axis=1)
     roots = np.linalg.cholesky(np.linalg.inv(rotated(jacobians, covariances))).swapaxes(1, 2)
+    # A camera that looks along a ray sees the object at its centre.
+    cameras = assemble(np.stack([across[:, 0], np.cross(directions, across[:, 0]), directions], axis=2), origins)
     factors = []
     for row, (track, (pose, point)) in enumerate(zip(tracks.tolist(), keys, strict=True)):
         if not rays[row]:
             noise = gtsam.noiseModel.Robust.Create(_HUBER, gtsam.noiseModel.Gaussian.SqrtInformation(roots[row], False))
             factors.append((track, gtsam.BearingRangeFactor3D(pose, point, bearings[row], ranges[row], noise)))
             continue
-        # A camera that looks along the ray sees the object at its centre.
-        axes = np.array([across[row, 0], np.cross(directions[row], across[row, 0]), directions[row]])
-        camera = gtsam.Pose3(assemble(axes.T, origins[row]))
+        camera = gtsam.Pose3(cameras[row])
         noise = gtsam.noiseModel.Robust.Create(_CAUCHY, _diagonal(np.full(2, 1.0 / roots[row, 0, 0])))
         factor = gtsam.GenericProjectionFactorCal3_S2(np.zeros(2), noise, pose, point, _UNIT_CAMERA, camera)
         factors.append((track, factor))

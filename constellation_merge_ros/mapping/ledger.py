@@ -22,6 +22,8 @@ class Ledger:
     def __init__(self, atlas: Atlas) -> None:
         self._atlas, self._record = atlas, atlas.record
         self.recent: OrderedDict[int, Hypothesis] = OrderedDict()
+        self.to_review: list[int] = []
+        """Keyframes around which merges were withdrawn through no fault of their own."""
         self._found_at: dict[int, int] = {}
 
     def enter(self, finding: Finding, keyframe: int, status: Status) -> Hypothesis:
@@ -139,21 +141,22 @@ class Ledger:
         return undone
 
     def _resting_on(self, number: int) -> list[int]:
-        """The later merges that were judged while a closure held the map bent, between the places that it joined.
+        """The later merges across loops: they were judged on a map that this closure had bent.
 
-        They are not refused: those that are right will be found again.
+        They are not refused, so those that are right will be found again.
         """
-        merge, tracks = self._record.merges[number], self._record.tracks
-        if not merge.closure:
+        merges, travel, tracks = self._record.merges, self._record.keyframes["travel"], self._record.tracks
+        if not merges[number].closure:
             return []
-        cut = tracks["first"][merge.tracks].mean(axis=1).mean()
-        numbers = list(self._record.merges)
-        later = [self._record.merges[other] for other in numbers[numbers.index(number) + 1 :]]
-        return [
-            other.hypothesis.id
-            for other in later
-            if not other.by_operator and np.diff(tracks["first"][other.tracks] > cut, axis=1).any()
+        later = list(merges.values())[list(merges).index(number) + 1 :]
+        later = [merge for merge in later if not merge.by_operator]
+        gaps = [
+            (travel[tracks["first"][merge.tracks]].max(axis=1) - travel[tracks["last"][merge.tracks]].min(axis=1)).max()
+            for merge in later
         ]
+        resting = [merge for merge, gap in zip(later, gaps, strict=True) if gap > self._atlas.max_range]
+        self.to_review += [merge.keyframe for merge in resting]
+        return [merge.hypothesis.id for merge in resting]
 
     def _withdraw(self, number: int, reason: str) -> Hypothesis:
         return self._remember(replace(self._record.merges[number].hypothesis, status=Status.UNDONE, reason=reason))

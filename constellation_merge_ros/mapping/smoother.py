@@ -9,6 +9,7 @@ from ..geometry import assemble, lengths
 from ..records import Floats, Ints
 from .factors import (
     gtsam,
+    key_list,
     observation_factors,
     odometry_factor,
     point_key,
@@ -19,10 +20,14 @@ from .factors import (
 )
 from .record import Record
 
-_MAX_ROUNDS = 8
+_MAX_ROUNDS, _MAX_WATCHED_ROUNDS = 6, 3
 _RELINEARIZE_TURN = 0.02
-_RELINEARIZE_SHIFT = 0.01
+_RELINEARIZE_SHIFT = 0.015
 """As a share of the sensor's range."""
+_CAN_DEFER = hasattr(gtsam, "ISAM2UpdateParams")
+_RELINEARIZED_PER_UPDATE = 200
+"""Far from the origin the slightest turn moves every variable past the threshold. So after relinearising many,
+updates go without until the average has fallen to this."""
 
 
 class SmootherError(Exception):
@@ -54,11 +59,12 @@ class Smoother:
         parameters = gtsam.ISAM2Params()
         parameters.setFactorization("QR" if careful else "CHOLESKY")
         parameters.setRelinearizeThreshold(thresholds)
-        parameters.relinearizeSkip = 1
+        parameters.relinearizeSkip = 1 << 30 if _CAN_DEFER else 1
         parameters.findUnusedFactorSlots = True
         self.isam = gtsam.ISAM2(parameters)
         self._keyframes, self._observations = frozen.keyframes, frozen.observations
         self._points: set[int] = set()
+        self._debt = 0
         self._rekeyed: set[int] = set()
         self._removals: list[int] = []
         self._slots: dict[int, list[int]] = {}
@@ -125,15 +131,30 @@ class Smoother:
 
     def _solve(self, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, removals: list[int]) -> gtsam.ISAM2Result:
         try:
-            return self.isam.update(graph, values, _indices(removals))
+            if not _CAN_DEFER:
+                return self.isam.update(graph, values, key_list(removals))
+            options = gtsam.ISAM2UpdateParams()
+            options.removeFactorIndices, options.force_relinearize = removals, self._debt <= 0
+            result = self.isam.update(graph, values, options)
         except FAILURES as error:
             raise SmootherError(str(error)) from error
+        self._debt = max(self._debt, 0) + result.getVariablesRelinearized() - _RELINEARIZED_PER_UPDATE
+        return result
 
-    def converge(self) -> None:
-        """Iterate until nothing needs relinearising."""
-        for round_ in range(_MAX_ROUNDS):
+    def converge(self, watched: int | None = None) -> None:
+        """Iterate until nothing needs relinearising, or only until a watched keyframe stays where it is."""
+        for round_ in range(_MAX_ROUNDS if watched is None else _MAX_WATCHED_ROUNDS):
+            before, self._debt = self._place_of(watched), 0
             if not self.update() and round_:
                 break
+            if watched is not None and lengths(self._place_of(watched) - before) < self._shift:
+                break
+
+    def _place_of(self, keyframe: int | None) -> Floats:
+        if keyframe is None:
+            return np.zeros(3)
+        self.read(np.array([keyframe]), np.zeros(0, int))
+        return self._record.keyframes["pose"][keyframe, :3, 3].copy()
 
     def pull_together(self, pairs: Ints) -> None:
         """Bend the map until each pair of landmarks meets, so that robust factors can take over from there.
@@ -145,8 +166,10 @@ class Smoother:
             graph.add(pull_factor(one, other, self._shift))
         for landmark in set(pairs.ravel().tolist()) - self._points:
             self._add_point(landmark, graph, values)
+        self._debt = 1
         slots = list(self._solve(graph, values, []).getNewFactorsIndices())[: len(pairs)]
-        self.update()
+        if lengths(np.diff(self._record.tracks["position"][pairs], axis=1)).max() > 50.0 * self._shift:
+            self.converge(self._keyframes - 1)
         self._removals = slots
 
     def read(self, keyframes: Ints, landmarks: Ints) -> None:
@@ -187,10 +210,6 @@ class Smoother:
         positions = self._record.tracks["position"]
         allowed = 3.0 * self._shift + 3.0 * np.sqrt(self._record.tracks["view_variance"][pairs[:, 0]])
         return bool((lengths(positions[pairs[:, 0]] - positions[pairs[:, 1]]) > allowed).any())
-
-
-def _indices(slots: list[int]) -> object:
-    return gtsam.KeyVector(slots) if hasattr(gtsam, "KeyVector") else slots
 
 
 def _finite(array: Floats) -> Floats:

@@ -14,7 +14,7 @@ def describe_landmarks(
     record: Record, positions: Floats, scene: Scene, marginals: LocalMarginals, below: int
 ) -> Landmarks:
     """The landmarks with ids below a bound, counting only the tracks below it."""
-    marginals.update(scene)
+    marginals = marginals.updated_copy(scene)
     tracks = np.flatnonzero(record.tracks["landmark"][:below] >= 0)
     ids, rows = np.unique(record.tracks["landmark"][tracks], return_inverse=True)
 

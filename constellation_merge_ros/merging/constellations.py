@@ -22,6 +22,8 @@ _QUERY_SIZES, _QUERY_EVIDENCE = (10, 16), 45.0
 """The query grows within these sizes until a perfect match would be worth this much."""
 _MAX_EDGES = 100_000
 _CORE_SIZE = 8
+_LOOK_ALIKE_REACH = 1000
+"""Where drift is bounded, look-alikes are sought among this many of the nearest landmarks."""
 MAX_RIVALS = 5
 _SEPARATION = 0.5
 """U3: the least travel between the two sightings of a duplicate, as a share of the sensor's range."""
@@ -47,7 +49,8 @@ def query_rows(survey: Survey) -> Ints:
     scene, rows = survey.scene, np.argsort(-survey.tracks)
     earlier = survey.began[survey.tracks[rows]] - survey.ended[survey.landmarks[rows]]
     explained = earlier > _SEPARATION * scene.max_range
-    if len(set(scene.pieces[[0, survey.keyframe]])) == 1 and survey.keyframe == len(scene.travel) - 1:
+    is_newest = survey.keyframe == len(scene.travel) - 1
+    if scene.pieces[survey.keyframe] == scene.pieces[0] and (is_newest or (~explained).sum() > 3):
         rows = rows[~explained]
     landmarks = survey.landmarks[rows]
     peaks = -0.5 * np.linalg.slogdet(4.0 * np.pi * survey.covariances(landmarks))[1]
@@ -80,19 +83,19 @@ def candidates(survey: Survey, rows: Ints) -> tuple[Ints, Flags]:
     return others[used], allowed[:, used]
 
 
-def search(survey: Survey, rows: Ints, graph: CorrespondenceGraph, budget: Budget) -> list[Match]:
+def search(survey: Survey, rows: Ints, graph: CorrespondenceGraph, budget: Budget) -> Iterator[Match]:
     """The largest constellation of the stretch that has a duplicate within the drift bound, then its rivals."""
     others, allowed = candidates(survey, rows)
     if allowed.any(axis=1).sum() < 2:
-        return []
+        return iter(())
     graph.update(_query(survey, rows), survey.cloud(others), allowed)
     # The more candidates there are, the larger the matches that chance alone provides.
     smallest = 2 + int(np.searchsorted([60, 600, 6000], allowed.sum()))
     edges = _within_turn(survey, survey.landmarks[rows], others, graph)
     if len(edges) > _MAX_EDGES:
         budget.ran_out = True
-        return []
-    return list(islice(_matches(survey, rows, others, edges, budget, smallest), MAX_RIVALS + 1))
+        return iter(())
+    return islice(_matches(survey, rows, others, edges, budget, smallest), MAX_RIVALS + 1)
 
 
 def _within_turn(survey: Survey, own: Ints, others: Ints, graph: CorrespondenceGraph) -> Ints:
@@ -112,8 +115,8 @@ def _within_turn(survey: Survey, own: Ints, others: Ints, graph: CorrespondenceG
     return graph.edges[lengths(arms - b[b2] + b[b1]) <= angles * lengths(arms) + 4.0 * np.sqrt(noise)]
 
 
-def look_alikes(match: Match, rules: Rules, budget: Budget) -> Iterator[Match]:
-    """Other places, anywhere in the map, where most of the match's constellation fits as well."""
+def look_alikes(match: Match, rules: Rules, budget: Budget, shortfall: int) -> Iterator[Match]:
+    """Other places, within the drift bound or not, where the match's constellation fits as well, but for a few objects."""
     survey, (a, _) = match.survey, match.points()
     # Its compact core is searched for, which is quick, and each find is grown to all the objects that fit it.
     spans = cdist(a, a)
@@ -121,11 +124,17 @@ def look_alikes(match: Match, rules: Rules, budget: Budget) -> Iterator[Match]:
     core = np.argsort(spans[centre], kind="stable")[:_CORE_SIZE]
     core = core[np.argsort(match.rows[core])]
     rows, others = match.rows[core], survey.all_landmarks
+    if match.has_prior and len(others) > _LOOK_ALIKE_REACH:
+        distances = lengths(survey.scene.positions[others] - a[centre])
+        others = np.sort(others[np.argpartition(distances, _LOOK_ALIKE_REACH)[:_LOOK_ALIKE_REACH]])
     others = others[np.isin(survey.scene.labels[others], survey.scene.labels[match.others])]
     allowed = (others != survey.landmarks[rows, None]) & (others != match.others[core, None])
-    rules = replace(rules, diameter=min(rules.diameter, 1.2 * spans[np.ix_(core, core)].max() + 1e-3))
+    # A copy fits about as closely as the match itself, which is often far closer than the stated noise.
+    closeness = float(np.clip(1.5 * np.sqrt((match.fit.cost + 0.5) / match.fit.degrees), 0.35, 1.0))
+    diameter = min(rules.diameter, 1.2 * spans[np.ix_(core, core)].max() + 1e-3)
+    rules = replace(rules, diameter=diameter, sigmas=closeness * rules.sigmas)
     edges = build_edges(_query(survey, rows), PairIndex(survey.cloud(others), rules), allowed)
-    smallest = max(3, int(np.ceil(0.7 * len(core))))
+    smallest = max(3, int(np.ceil(0.7 * len(core))), len(core) - shortfall)
     for other in islice(_matches(survey, rows, others, edges, budget, smallest), MAX_RIVALS):
         if not match.agrees_with(other) and not _in_place(other):
             yield other

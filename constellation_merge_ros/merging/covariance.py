@@ -29,14 +29,16 @@ def joint_covariance(scene: Scene, drift: DriftBound, landmarks: Ints, tracks: I
     keyframes, stretches = _surroundings(scene, tracks, drift.root)
     centre, count = scene.poses[drift.root, :3, 3], len(keyframes)
     poses = np.zeros((count, count, 6, 6))
-    one, other, noise = _motions(scene, drift, keyframes, stretches, centre)
-    weights = np.linalg.inv(noise)
-    for rows, columns, sign in ((one, one, 1), (other, other, 1), (one, other, -1), (other, one, -1)):
-        np.add.at(poses, (rows, columns), sign * weights)
-
-    seen_from, seen, noise = scene.backend.observations_from(keyframes)
+    seen_from, seen, sensed = scene.backend.observations_from(keyframes)
     frames, (points, columns) = np.searchsorted(keyframes, seen_from), np.unique(seen, return_inverse=True)
-    weights = np.linalg.inv(rotated(scene.poses[seen_from, :3, :3], noise))
+    sees = np.zeros((stretches[-1] + 1, len(points)), bool)
+    sees[stretches[frames], columns] = True
+    one, other, noise = _motions(scene, drift, keyframes, stretches, (sees & (sees.sum(axis=0) > 1)).sum(axis=1))
+    weights = np.linalg.inv(noise)
+    for left, right, sign in ((one, one, 1), (other, other, 1), (one, other, -1), (other, one, -1)):
+        np.add.at(poses, (left, right), sign * weights)
+
+    weights = np.linalg.inv(rotated(scene.poses[seen_from, :3, :3], sensed))
     own = _sums(columns, weights, len(points))
     jacobians = motion_jacobian(scene.positions[points] - centre)
     # With one weight for each pose and point, every block of the system is that weight between two Jacobians.
@@ -80,9 +82,14 @@ def _surroundings(scene: Scene, tracks: Ints, root: int) -> tuple[Ints, Ints]:
 
 
 def _motions(
-    scene: Scene, drift: DriftBound, keyframes: Ints, stretches: Ints, centre: Floats
+    scene: Scene, drift: DriftBound, keyframes: Ints, stretches: Ints, shared: Ints
 ) -> tuple[Ints, Ints, Floats]:
-    """Pairs of rows of `keyframes` and the covariance of the motion between them."""
+    """Pairs of rows of `keyframes` and the covariance of the motion between them.
+
+    `shared` counts each stretch's landmarks that another sees too. The way from such a stretch may run through
+    those very landmarks, so it is all but ignored, lest they count twice.
+    """
+    centre = scene.poses[drift.root, :3, 3]
     later = np.flatnonzero(stretches[1:] == stretches[:-1]) + 1
     counts = keyframes[later] - keyframes[later - 1]
     starts = np.cumsum(counts) - counts
@@ -96,6 +103,6 @@ def _motions(
         way = drift.way(start, set(keyframes[stretches != stretch].tolist()))
         one.append(rows[start])
         other.append(rows[way[-1]])
-        noise.append(drift.covariance_along(scene, np.array(way[:-1]), centre))
+        noise.append(drift.covariance_along(scene, np.array(way[:-1]), centre) * 10.0 ** min(shared[stretch], 3))
     floor = np.kron(np.diag([1e-10, 1e-7]), EYE)
     return np.array(one, int), np.array(other, int), np.reshape(noise, (-1, 6, 6)) + floor

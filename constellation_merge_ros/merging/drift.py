@@ -38,7 +38,9 @@ class DriftBound:
         self._steps = np.zeros((count, 2))
         self._steps[children] = variances[used]
         self._sums = np.zeros((count, 7))
-        self._sums[children] = self._terms(scene, children, travel[used], variances[used])
+        self._sums[children] = self._terms(
+            scene, np.maximum(children, parents[children]), travel[used], variances[used]
+        )
         above = self._parents
         while (above != above[above]).any():  # Each round doubles the length of the ways that are summed.
             self._sums += self._sums.take(above, axis=0)
@@ -84,9 +86,8 @@ class DriftBound:
 
     def covariance_along(self, scene: Scene, keyframes: Ints, centre: Floats) -> Floats:
         """Likewise, of the steps from each of these keyframes towards the root."""
-        return twist_covariance(self._steps[keyframes], scene.poses[keyframes, :3, 3] - centre, scene.planar).sum(
-            axis=0
-        )
+        places = scene.poses[np.maximum(keyframes, self._parents[keyframes]), :3, 3]
+        return twist_covariance(self._steps[keyframes], places - centre, scene.planar).sum(axis=0)
 
     def way(self, keyframe: int, until: set[int]) -> list[int]:
         """The keyframes from this one towards the root, up to the first that is in `until`."""
@@ -101,14 +102,30 @@ def _edges(scene: Scene, track_variances: Floats) -> tuple[Ints, Floats, Floats]
     steps = np.flatnonzero(np.isfinite(scene.step_variances[:, 0]))
     travel = np.minimum(scene.travel[steps] - scene.travel[steps - 1], 10.0 * scene.max_range)
     tracks = np.flatnonzero((scene.landmark_of >= 0) & ~scene.is_landmark())
+    gaps = scene.travel[scene.first[tracks]] - scene.travel[scene.last[scene.landmark_of[tracks]]]
+    tracks = tracks[gaps > 0.5 * scene.max_range]  # The pieces of one sighting cut nothing short.
+    tracks = tracks[np.argsort(scene.nearest[tracks], kind="stable")]
     oldest = scene.landmark_of[tracks]
-    cuts = np.concatenate([np.column_stack([scene.nearest[tracks], scene.nearest[oldest]]), scene.ties])
     shift = track_variances[tracks] + track_variances[oldest] + 2.0 * scene.view_variances[oldest]
-    shift = np.concatenate([shift, np.full(len(scene.ties), (0.02 * scene.max_range) ** 2)])
-    # A merge rarely stands alone: its neighbours, about half the sensor's range away, hold the rotation.
-    variances = np.column_stack([shift, shift / (0.5 * scene.max_range) ** 2])
+    tie = np.tile([(0.03 * scene.max_range) ** 2, 0.02**2], (len(scene.ties), 1))
+    cuts = np.concatenate([np.column_stack([scene.nearest[tracks], scene.nearest[oldest]]), scene.ties])
     return (
         np.concatenate([np.column_stack([steps - 1, steps]), cuts]).astype(np.int64),
         np.concatenate([travel, np.zeros(len(cuts))]),
-        np.concatenate([scene.step_variances[steps], variances]),
+        np.concatenate([scene.step_variances[steps], np.column_stack([shift, _held_turns(scene, tracks, shift)]), tie]),
     )
+
+
+def _held_turns(scene: Scene, tracks: Ints, shift: Floats) -> Floats:
+    """The variance of the turn across each merged track's short cut. One point holds no turn; it takes a neighbour."""
+    turned = np.cumsum(np.minimum(scene.step_variances[:, 1], 1.0))
+    oldest = scene.landmark_of[tracks]
+    now, points = turned[scene.nearest[tracks]], scene.positions[oldest]
+    held = np.abs(now - turned[scene.nearest[oldest]])
+    for offset in (1, 2, 3):
+        one, other = slice(offset, None), slice(None, -offset)
+        base = np.maximum(lengths(points[one] - points[other]), 1e-6)
+        pair = (shift[one] + shift[other]) / base**2 + 2.0 * (now[one] - now[other])
+        held[other] = np.minimum(held[other], pair)
+        held[one] = np.minimum(held[one], pair)
+    return held

@@ -22,6 +22,7 @@ class Compatibility:
     shape: float
     drift: float
     drift_degrees: int
+    shape_degrees: int
     log_volume: float
     """Half the log determinant of 2 pi times the residual's covariance."""
 
@@ -29,11 +30,15 @@ class Compatibility:
         """JC on 3m degrees of freedom, where drift may be this many times its sigma. At 1 it is the paper's."""
         return self.shape + self.drift / drift_margin**2
 
-    def log_likelihood(self, drift_margin: float) -> float:
-        """Of the residuals, for odometry that is either as good as stated or worse by the margin."""
-        stated = np.log1p(-_BIASED_SHARE) - self.cost() / 2
-        biased = np.log(_BIASED_SHARE) - self.cost(drift_margin) / 2 - self.drift_degrees * np.log(drift_margin)
-        return float(np.logaddexp(stated, biased)) - self.log_volume
+    def log_likelihood(self, drift_margin: float, noise_scale: float = 1.0) -> float:
+        """Of the residuals, for odometry that is either as good as stated or worse by the margin.
+
+        `noise_scale` multiplies the sigmas of all that is not drift.
+        """
+        stated = np.log1p(-_BIASED_SHARE) - self.drift / 2
+        biased = np.log(_BIASED_SHARE) - self.drift / drift_margin**2 / 2 - self.drift_degrees * np.log(drift_margin)
+        shape = -self.shape / noise_scale**2 / 2 - self.shape_degrees * np.log(noise_scale)
+        return float(np.logaddexp(stated, biased) + shape) - self.log_volume
 
 
 def joint_compatibility(a: Floats, b: Floats, covariance: Floats) -> Compatibility:
@@ -52,10 +57,10 @@ def joint_compatibility(a: Floats, b: Floats, covariance: Floats) -> Compatibili
 
     shape_scale = np.linalg.svd(root, compute_uv=False)[-1]
     ridge = np.diag([(shape_scale / _TURN_SIGMA) ** 2 + 1e-12] * 3 + [0.0] * 3)
-    solve = np.linalg.solve(jacobian.T @ jacobian + ridge, jacobian.T)
+    solver = np.linalg.inv(jacobian.T @ jacobian + ridge)
     twist, left = np.zeros(6), (a - b).ravel()
     for _ in range(6):
-        step = solve @ left - np.linalg.solve(jacobian.T @ jacobian + ridge, ridge @ twist)
+        step = solver @ (jacobian.T @ left - ridge @ twist)
         twist = twist + step
         left = (transform(inverse(about(centre, twist)), a) - b).ravel()
         if np.abs(step).max() < 1e-3:
@@ -64,4 +69,6 @@ def joint_compatibility(a: Floats, b: Floats, covariance: Floats) -> Compatibili
     rigid = basis.T @ residual
     drift = float(rigid @ rigid)
     log_volume = float(np.log(np.diag(root)).sum() + len(root) / 2 * np.log(2 * np.pi))
-    return Compatibility(max(float(residual @ residual) - drift, 0.0), drift, len(rigid), log_volume)
+    return Compatibility(
+        max(float(residual @ residual) - drift, 0.0), drift, len(rigid), len(root) - len(rigid), log_volume
+    )

@@ -67,6 +67,14 @@ class LocalMarginals:
         for start in range(0, len(changed), 256):
             self._compute(scene, changed[start : start + 256])
 
+    def updated_copy(self, scene: Scene) -> "LocalMarginals":
+        """An up-to-date copy, so that looking at the map has no effect on later decisions."""
+        other = LocalMarginals()
+        other.variances, other._sightings = self.variances.copy(), self._sightings.copy()
+        other._best, other._best_keyframes = self._best.copy(), self._best_keyframes.copy()
+        other.update(scene)
+        return other
+
     def _compute(self, scene: Scene, tracks: Ints) -> None:
         ends = np.minimum(scene.last[tracks], np.maximum(scene.nearest[tracks], scene.first[tracks]) + _MAX_FRAMES // 2)
         starts = np.maximum(scene.first[tracks], ends - _MAX_FRAMES + 1)

@@ -6,12 +6,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..geometry import EYE, lengths, motion_jacobian, rotated, transform
-from ..records import Floats, Ints
+from ..records import Flags, Floats, Ints
 from .consistency import Fit, geometric_fit
 from .joint import Compatibility, joint_compatibility
 from .marginals import in_common_frame
 from .noise import gate
-from .survey import Survey
+from .survey import Survey, window_of
+
+_NOISE_SCALES = ((1.0, 0.7), (0.5, 0.3))
+"""Stated sigmas are rough and often generous: each multiple of them that is considered, with its prior share."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +55,14 @@ class Match:
 
     def evidence(self, compatibility: Compatibility) -> float:
         """The log odds of this match against other objects standing there by chance."""
-        likelihood = compatibility.log_likelihood(self.survey.config.merging.drift_margin)
-        return likelihood - float(self.survey.log_density(self.rows, self.others).sum())
+        margin = self.survey.config.merging.drift_margin
+        odds = [
+            np.log(share)
+            + compatibility.log_likelihood(margin, scale)
+            - self.survey.log_density(self.rows, self.others, scale).sum()
+            for scale, share in _NOISE_SCALES
+        ]
+        return float(np.logaddexp.reduce(odds))
 
     def _under(self, a: Floats, drift: Floats) -> Compatibility:
         b = self.points()[1]
@@ -93,8 +102,28 @@ class Match:
             return False
         scene, (a, b) = self.survey.scene, self.points()
         drift = self.survey.drift.covariance(scene, *self.keyframes, b.mean(axis=0))
-        doubt = lengths(a - b).mean() + 3.0 * np.sqrt(np.linalg.eigvalsh(drift[3:, 3:])[-1])
+        sigmas = 1.5 if self.survey.is_revisit(self.rows, self.others).all() else 3.0
+        doubt = lengths((a - b).mean(axis=0)) + sigmas * np.sqrt(np.linalg.eigvalsh(drift[3:, 3:])[-1])
         return bool(doubt < 0.75 * np.median(scene.backend.spacing(scene.labels[self.others])))
+
+    def overlaps_anyway(self) -> bool:
+        """The two visits cover the same ground even unmerged, so objects that one missed say nothing against this."""
+        return self.has_prior and bool(lengths(np.subtract(*self.points())).mean() < 0.25 * self.survey.scene.max_range)
+
+    def snug(self) -> Flags:
+        """The pairs that fit well within their class's spacing. The rest are judged alone, after the closure."""
+        scene, (a, b) = self.survey.scene, self.points()
+        return lengths(transform(self.fit.b_from_a, a) - b) <= 0.25 * scene.backend.spacing(scene.labels[self.others])
+
+    def repeats_refusal(self) -> bool:
+        """Its motion is that of a hypothesis nearby which was rejected or undone, though its pairs may be others."""
+        scene, survey = self.survey.scene, self.survey
+        refused = scene.landmark_of[np.concatenate([scene.refusals, scene.refusals[:, ::-1]])]
+        own, others = refused[(refused >= 0).all(axis=1)].T
+        away = lengths(scene.positions[own] - self.points()[0].mean(axis=0))
+        errors = lengths(transform(self.fit.b_from_a, scene.positions[own]) - scene.positions[others])
+        aligned = errors**2 <= 16.0 * (survey.variances(own) + survey.variances(others) + (0.02 * away) ** 2)
+        return bool((aligned & (away <= window_of(survey.config)) & survey.same_piece(own)).sum() >= 2)
 
     def agrees_with(self, other: "Match") -> bool:
         """This match's motion explains most of the other's pairs too, so the two are no rivals."""

@@ -48,10 +48,10 @@ class Merger:
         if len(rows) < 2 or not self._has_news(survey, rows):
             return None
         budget = Budget(self.config.merging.node_budget, TEST_COST)
-        matches = search(survey, rows, self._graph, budget)
+        finding = decide(search(survey, rows, self._graph, budget), self._graph.rules, budget)
         self._patience = 3 if budget.ran_out else 1
         self.searches_cut_short += budget.ran_out
-        return decide(matches, self._graph.rules, budget) if matches else None
+        return finding
 
     def _has_news(self, survey: Survey, rows: Ints) -> bool:
         """Enough tracks have joined the query, or closed, to repeat a search; more, if the last ran out of nodes."""

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from ..geometry import lengths
 from ..records import Flags, Floats, Ints
 
-_CLASSES = 4096
+MAX_CLASSES = 4096
 """More than any map holds: two class numbers make one sort key."""
 
 
@@ -99,7 +99,7 @@ class PairIndex:
         asked, found = asked[rigid], found[rigid]
         a, b = pairs.take(asked, axis=0), self._rows.take(found, axis=0)
         matches = np.column_stack([a[:, 0], b[:, 0], a[:, 1], b[:, 1]])
-        either_way = (kinds // _CLASSES == kinds % _CLASSES)[asked]
+        either_way = (kinds // MAX_CLASSES == kinds % MAX_CLASSES)[asked]
         return np.concatenate([matches, matches[either_way][:, [0, 3, 2, 1]]])
 
 
@@ -107,4 +107,4 @@ def _by_class(rows: Ints, labels: Ints) -> tuple[Ints, Ints]:
     """Pairs with their lower class first, and one number for each pair of classes."""
     first, second = labels[rows[:, 0]].astype(np.int64), labels[rows[:, 1]].astype(np.int64)
     rows = np.where((first > second)[:, None], rows[:, ::-1], rows)
-    return rows, np.minimum(first, second) * _CLASSES + np.maximum(first, second)
+    return rows, np.minimum(first, second) * MAX_CLASSES + np.maximum(first, second)

@@ -41,6 +41,8 @@ class Scene:
     """(k,) which connected piece of the map each keyframe is in. Pieces have unrelated frames."""
     ties: Ints
     """(n, 2) keyframes known to be near each other for a reason other than odometry or a merge."""
+    refusals: Ints
+    """(n, 2) tracks that are not to be merged: their hypothesis was rejected or undone."""
     landmark_of: Ints
     """(t,) the landmark of each track, or -1 where the track has left the map."""
     labels: Ints

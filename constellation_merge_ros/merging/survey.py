@@ -43,7 +43,7 @@ def stretch_of(config: Config) -> float:
 
 def window_of(config: Config) -> float:
     """The travel whose landmarks one survey takes in, m."""
-    return max(stretch_of(config), config.detections.max_range)
+    return max(stretch_of(config), 3.0 * config.detections.max_range)
 
 
 class Survey:
@@ -145,9 +145,10 @@ class Survey:
         positions, labels, own = self.scene.positions, self.scene.labels, self.landmarks
         return crowding(positions[own], labels[own], positions[self.nearby], labels[self.nearby], self.scene.max_range)
 
-    def log_density(self, rows: Ints, others: Ints) -> Floats:
+    def log_density(self, rows: Ints, others: Ints, noise_scale: float = 1.0) -> Floats:
         """Of chance putting an object where these landmarks of the stretch would be taken for the others."""
-        return self.crowding.log_density(rows, self.covariances(self.landmarks[rows]) + self.covariances(others))
+        noise = self.covariances(self.landmarks[rows]) + self.covariances(others)
+        return self.crowding.log_density(rows, noise_scale**2 * noise)
 
     def is_revisit(self, rows: Ints, others: Ints) -> Flags:
         """The two sightings are tied together by a short way: through recent merges, or along the path itself."""

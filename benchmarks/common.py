@@ -1,0 +1,33 @@
+"""What the benchmarks share."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+from tqdm import tqdm
+
+from constellation_merge_ros.config import Config
+from constellation_merge_ros.engine import Engine
+
+
+def drive(sim, parameters=None, map_file=None, finish=True):
+    """An engine that has taken in a simulated drive."""
+    config = Config().updated(sim.parameters | (parameters or {}))
+    engine = Engine.load(map_file, config, keep_history=True) if map_file else Engine(config, keep_history=True)
+    for record in sim.records():
+        engine.add(record)
+    if finish:
+        engine.finish()
+    return engine
+
+
+def in_parallel(function, jobs, workers=None):
+    """The function's result for each job, in order."""
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        return list(tqdm(pool.map(function, jobs), total=len(jobs), disable=None, leave=False))
+
+
+def print_table(header, rows):
+    """As Markdown."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row), "|")
+    print(flush=True)

@@ -1,0 +1,68 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from engine_kit import at, configured, driven, feed, scan, world
+
+from constellation_merge_ros.config import Config
+from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.mapping import factors
+from constellation_merge_ros.mapping.factors import gtsam
+
+SIM = world(route="lap")
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return driven(SIM)
+
+
+def test_merged_landmarks_are_one_variable_at_the_batch_optimum(clean):
+    isam, view = clean._session.atlas.smoother.isam, clean.view()
+    assert view.progress.merges > 10
+    assert isam.calculateEstimate().size() == len(view.path) + len(view.landmarks.ids)
+    batch = gtsam.LevenbergMarquardtOptimizer(isam.getFactorsUnsafe(), isam.calculateEstimate()).optimize()
+    assert view.landmarks.positions == pytest.approx(gtsam.utilities.extractPoint3(batch), abs=0.02)
+
+
+def test_a_failed_smoother_is_rebuilt_from_the_record(clean):
+    records, engine = list(SIM.records()), Engine(configured(SIM))
+    feed(engine, records[:500], finish=False)
+    spoiled, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    spoiled.add(factors.point_prior(9999, np.full(3, np.nan), 1.0))
+    spoiled.add(factors.pull_factor(9999, 0, 1.0))
+    values.insert(factors.point_key(9999), np.zeros(3))
+    engine._session.atlas.smoother.isam.update(spoiled, values)
+    view = feed(engine, records[500:]).view()
+    assert view.progress.recoveries == 1
+    assert view.landmarks.positions == pytest.approx(clean.view().landmarks.positions, abs=0.03)
+
+
+def test_a_long_chain_with_no_closure_stays_solvable():
+    config = Config().updated({"merging.mode": "off", "merging.period": 20.0, "odometry.rotation_sigma": 0.003})
+    steps = (scan(step, at(1.0 * step), [[step // 10 * 10 + 12.0, 4, 1]]) for step in range(3000))
+    view = feed(Engine(config), (record for pair in steps for record in pair)).view()
+    assert len(view.landmarks.ids) == 300
+    assert view.path[-1] == pytest.approx(at(2999.0), abs=0.01)
+
+
+def test_looking_at_the_map_or_saving_it_does_not_change_the_result(clean, tmp_path):
+    engine = Engine(configured(SIM))
+    for number, record in enumerate(SIM.records()):
+        engine.add(record)
+        if number % 37 == 0:
+            engine.view()
+            engine.save(tmp_path / "map.cmap")
+    engine.finish()
+    for name in ("ids", "positions", "covariances"):
+        assert np.array_equal(getattr(engine.view().landmarks, name), getattr(clean.view().landmarks, name))
+
+
+def test_gtsam_4_2_with_numpy_2_gets_a_message_before_it_is_imported(tmp_path):
+    for name, version in (("gtsam", "4.2"), ("numpy", "2.1.0")):
+        (tmp_path / f"{name}-{version}.dist-info").mkdir()
+        (tmp_path / f"{name}-{version}.dist-info/METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import constellation_merge_ros.engine"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "SetupError: gtsam 4.2 crashes with NumPy 2" in result.stderr
