@@ -2,7 +2,9 @@
 
 import time
 
+from rclpy.context import Context
 from rclpy.node import Node
+from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from ..outputs import topics
@@ -21,10 +23,16 @@ class Publishers:
         self._viewer_ids: set[bytes] = set()
         self._viewer_count = self._arrivals = 0
         self._handles = {}
+        self._tf_node = _tf_node(node)
         for topic, type_name in (topics.LATCHED | topics.STREAMED).items():
             durability = DurabilityPolicy.TRANSIENT_LOCAL if topic in topics.LATCHED else DurabilityPolicy.VOLATILE
             qos = QoSProfile(depth=_DEPTHS.get(topic, 1), durability=durability)
-            self._handles[topic] = node.create_publisher(ros_type(type_name), topic, qos)
+            if topic == "/tf":
+                self._handles[topic] = self._tf_node.create_publisher(
+                    ros_type(type_name), node.resolve_topic_name(topic), qos
+                )
+            else:
+                self._handles[topic] = node.create_publisher(ros_type(type_name), topic, qos)
 
     def publish(self, topic: str, payload: bytes) -> None:
         """Send one message."""
@@ -49,3 +57,19 @@ class Publishers:
         """Withdraw the topics."""
         for handle in self._handles.values():
             self._node.destroy_publisher(handle)
+        self._tf_node.destroy_node()
+        self._tf_node.context.try_shutdown()
+
+
+def _tf_node(node: Node) -> Node:
+    """A DDS participant of its own, with its own buffers, so that a large map message cannot overwrite a transform."""
+    context = Context()
+    context.init(args=[], initialize_logging=False, domain_id=node.context.get_domain_id())
+    return Node(
+        f"{node.get_name()}_tf",
+        namespace=node.get_namespace(),
+        context=context,
+        enable_rosout=False,
+        start_parameter_services=False,
+        parameter_overrides=[Parameter("start_type_description_service", value=False)],
+    )

@@ -168,9 +168,10 @@ class Rig:
 
         def settled():
             values = self.values()
-            idle = values["queue depth"] == "0" and float(values["behind odometry (s)"]) == 0.0
+            if values["queue depth"] != "0" or float(values["behind odometry (s)"]):
+                return False
             sizes = len(self.landmarks()), len(self.latest("~/path").poses)
-            return idle and sizes == (int(values["landmarks"]), int(values["keyframes"]))
+            return sizes == (int(values["landmarks"]), int(values["keyframes"]))
 
         self.wait(settled, "the engine to catch up")
         self.more("/diagnostics")

@@ -36,7 +36,7 @@ class LightRig(Rig):
         kept = []
 
         def note_time(_, info):
-            kept.append(info["received_timestamp"])
+            kept.append((info["source_timestamp"], info["received_timestamp"]))
 
         def keep_last(payload):
             kept[:] = [payload]
@@ -92,13 +92,18 @@ def write_associations(landmarks, replay, out):
     }
 
 
+def longest_gaps_s(rig):
+    return (np.diff(rig.heard["/tf"], axis=0).max(axis=0) / 1e9).tolist()
+
+
 def figures_of(rig, config):
-    gaps_s, values = np.diff(rig.heard["/tf"]) * 1e-9, rig.values()
+    (sent_s, received_s), values = longest_gaps_s(rig), rig.values()
     history = [pair for message in rig.heard["/diagnostics"] for status in message.status for pair in status.values]
     return {
         "transform_period_s": config.transform_period,
-        "longest_transform_gap_s": round(gaps_s.max(), 4),
-        "longest_gap_in_periods": round(gaps_s.max() / config.transform_period, 2),
+        "longest_gap_as_sent_s": round(sent_s, 4),
+        "longest_gap_as_received_s": round(received_s, 4),
+        "longest_gap_in_periods": round(received_s / config.transform_period, 2),
         "deepest_queue": max(int(pair.value) for pair in history if pair.key == "queue depth"),
         **{key: value for key, value in values.items() if not key.endswith(("(Hz)", "age (s)", "pid"))},
     }
@@ -122,7 +127,7 @@ def main():
     rig = LightRig(options.out.absolute(), defaults, ["--params-file", options.case / "params.yaml"], shared=True)
     try:
         play(rig, options.case / "bag", options.rate)
-        print(f"Played. Longest gap in map to odom so far: {np.diff(rig.heard['/tf']).max() * 1e-9:.3f} s", flush=True)
+        print(f"Played. Longest gaps in map to odom so far, sent and received: {longest_gaps_s(rig)} s", flush=True)
         rig.settle()
         figures = figures_of(rig, config)
         write_map(rig, options.out)
