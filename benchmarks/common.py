@@ -9,14 +9,16 @@ from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 
 
-def drive(sim, parameters=None, map_file=None, finish=True):
-    """An engine that has taken in a simulated drive."""
+def drive(sim, parameters=None, map_file=None, steps=None):
+    """An engine that has taken in a simulated drive. `steps` collects the time of each merge step."""
     config = Config().updated(sim.parameters | (parameters or {}))
     engine = Engine.load(map_file, config, keep_history=True) if map_file else Engine(config, keep_history=True)
     for record in sim.records():
+        before = engine._stopwatch.seconds["merging"]
         engine.add(record)
-    if finish:
-        engine.finish()
+        if steps is not None and engine._stopwatch.seconds["merging"] > before:
+            steps.append(engine._stopwatch.seconds["merging"] - before)
+    engine.finish()
     return engine
 
 

@@ -1,6 +1,5 @@
 """The method: track, smooth, and close loops by merging duplicated constellations."""
 
-import copy
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 
 from .config import Config
 from .errors import MapFileError, MergeError
-from .geometry import inverse, lengths
+from .geometry import inverse
 from .history import History
 from .mapping.record import Record
 from .mapping.smoother import SmootherError
@@ -17,7 +16,7 @@ from .mapping.viewing import describe_landmarks
 from .records import Break, Floats, Ints, Odometry, Scan
 from .session import Session, follows
 from .stopwatch import Stopwatch
-from .storage.maps import Unfinished, read_map, write_map
+from .storage.maps import Unfinished, read_map
 from .views import Hypothesis, MapView, Progress
 
 _BATCH = 8
@@ -37,7 +36,6 @@ class Engine:
         self._stamp_ns = self._breaks = self._revision = 0
         self._stepped = (0, 0)
         self._unfinished: Unfinished | None = None
-        self._fixed_map: Record | None = None
         self._early_hint: tuple[Floats, float, float] | None = None
 
     @classmethod
@@ -62,27 +60,13 @@ class Engine:
     @classmethod
     def _from_record(cls, record: Record, config: Config, keep_history: bool = False) -> "Engine":
         engine = cls(config, keep_history)
-        record.tracks["open"][:] = False
-        record.planar = config.planar and (record.planar or not len(record.keyframes))
-        if config.localization_only:
-            engine._fixed_map = copy.deepcopy(record)
         engine._session = Session(record, config, engine._stopwatch, config.localization_only)
         engine._revision = 1
         return engine
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the map, atomically. When only localising, that is the map as it was loaded. Raises MapFileError."""
-        if self._fixed_map is not None:
-            write_map(Path(path), self._fixed_map, None)
-            return
-        record = self._session.record
-        # The record's own estimates stay as they are, so that saving has no effect on the result.
-        kept = record.keyframes["pose"].copy(), record.tracks["position"].copy()
-        record.keyframes["pose"][:], record.tracks["position"][:] = self._session.atlas.estimate()
-        try:
-            write_map(Path(path), record, self._session.put_aside() or self._unfinished)
-        finally:
-            record.keyframes["pose"][:], record.tracks["position"][:] = kept
+        self._session.save(Path(path), self._unfinished)
 
     def add(self, measurement: Odometry | Scan) -> None:
         """Take the next measurement, in order of stamps. A scan that comes before any odometry is ignored."""
@@ -113,8 +97,8 @@ class Engine:
         session.mapper.add_odometry(sample)
         if self._early_hint:
             self.hint(*self._early_hint)
-        if self._fixed_map and len(session.record.keyframes) - session.atlas.frozen.keyframes > _LOCALIZING_KEYFRAMES:
-            self._forget_run(self._fixed_map, sample)
+        if session.fixed_map and len(session.record.keyframes) - session.atlas.frozen.keyframes > _LOCALIZING_KEYFRAMES:
+            self._forget_run(sample)
         if self._history:
             pose = session.mapper.in_plane(sample.odom_from_base)
             self._history.add_pose(sample.stamp_ns, len(self._session.record.keyframes) - 1, pose)
@@ -134,23 +118,12 @@ class Engine:
         if self._history:
             self._history.add_tracks(zip(run.tracks["serial"].tolist(), run.tracks["track"].tolist(), strict=True))
 
-    def _forget_run(self, fixed_map: Record, sample: Odometry) -> None:
-        """Start again from the fixed map, keeping only where the robot is."""
-        old = self._session
-        old.atlas.settle()
-        progress = self.progress()
+    def _forget_run(self, sample: Odometry) -> None:
+        session = self._session
+        session.atlas.settle()
         if self._history:
-            self._history.seal(old.record, old.atlas.frozen.tracks)
-        record = copy.deepcopy(fixed_map)
-        record.hypotheses = old.record.hypotheses
-        map_from_base = progress.map_from_odom @ old.mapper.in_plane(sample.odom_from_base)
-        distances = lengths(record.keyframes["pose"][:, :3, 3] - map_from_base[:3, 3])
-        distances[record.pieces() != 0] = np.inf
-        self._session = Session(record, self.config, self._stopwatch, frozen=True)
-        self._session.mapper.add_odometry(Odometry(sample.stamp_ns, sample.odom_from_base), map_from_base)
-        if progress.localized and len(distances):
-            record.ties.append((len(record.keyframes) - 1, int(distances.argmin())))
-            record.find_pieces()
+            self._history.seal(session.record, session.atlas.frozen.tracks)
+        self._session = session.without_own_keyframes(sample)
 
     def update(self) -> None:
         """Run a merge step now, if anything has changed since the last."""
@@ -187,12 +160,10 @@ class Engine:
         """Say roughly where the robot is in the loaded map. It has no effect once the robot is localised."""
         session, latest = self._session, self._session.mapper.latest
         self._early_hint = None if latest else (map_from_base, position_sigma, rotation_sigma)
-        if latest is not None and not self.progress().localized:
-            motion = map_from_base @ inverse(self.progress().map_from_odom @ latest.odom_from_base)
+        if latest is not None and not session.localized():
+            motion = map_from_base @ inverse(session.map_from_odom() @ latest.odom_from_base)
             session.atlas.place(session.mapper.in_plane(motion), max(position_sigma, 0.1), max(rotation_sigma, 0.05))
-            session.closer.merger.map_changed()
-            session.closer.merger.search_again()
-            self._stepped, self._revision = (0, 0), self._revision + 1
+            self._changed_by_hand()
 
     def accept(self, hypothesis_id: int) -> Hypothesis:
         """Merge a hypothesis, whatever its evidence. Raises MergeError."""
@@ -204,17 +175,20 @@ class Engine:
 
     def undo(self, hypothesis_id: int) -> Hypothesis:
         """Take a merge back for good. Raises MergeError."""
-        if self._fixed_map and hypothesis_id in self._fixed_map.merges:
+        if self._session.fixed_map and hypothesis_id in self._session.fixed_map.merges:
             raise MergeError(f"merge {hypothesis_id} is part of the map, which localization_only leaves unchanged")
         return self._operate(lambda number: self._session.ledger.undo(number, "undone by an operator"), hypothesis_id)
 
     def _operate(self, action: Callable[[int], Hypothesis], hypothesis_id: int) -> Hypothesis:
         hypothesis = action(hypothesis_id)
         self._session.atlas.polish()
+        self._changed_by_hand()
+        return hypothesis
+
+    def _changed_by_hand(self) -> None:
         self._session.closer.merger.map_changed()
         self._session.closer.merger.search_again()
         self._stepped, self._revision = (0, 0), self._revision + 1
-        return hypothesis
 
     def reconfigure(self, config: Config) -> None:
         """Take new values of the parameters that may change while running."""
@@ -225,19 +199,18 @@ class Engine:
     def progress(self) -> Progress:
         """The small part of the state."""
         session, record = self._session, self._session.record
-        keyframes, shown = record.keyframes, self._fixed_map or record
-        landmark_of, running = shown.tracks["landmark"], session.mapper.latest is not None
+        landmark_of = session.shown.tracks["landmark"]
         landmarks = int((landmark_of == np.arange(len(landmark_of))).sum())
         return Progress(
             stamp_ns=self._stamp_ns,
-            map_from_odom=keyframes["pose"][-1] @ inverse(keyframes["odom_from_base"][-1]) if running else np.eye(4),
+            map_from_odom=session.map_from_odom(),
             odometry_breaks=self._breaks,
             revision=self._revision,
-            keyframes=len(keyframes),
+            keyframes=len(record.keyframes),
             landmarks=landmarks,
             merges=int((landmark_of >= 0).sum()) - landmarks,
             constellation_merges=sum(merge.closure for merge in record.merges.values()),
-            localized=bool(record.run_pieces[-1] == 0) if running else not len(keyframes),
+            localized=session.localized(),
             searches_cut_short=session.closer.merger.searches_cut_short,
             recoveries=session.atlas.recoveries,
             seconds=dict(self._stopwatch.seconds),
@@ -247,7 +220,7 @@ class Engine:
         """The whole map."""
         session, record = self._session, self._session.record
         poses, positions = session.atlas.estimate()
-        shown = len((self._fixed_map or record).tracks)
+        shown = len(session.shown.tracks)
         landmarks = describe_landmarks(record, positions, session.atlas.scene(), session.closer.merger.marginals, shown)
         stamps, runs = record.keyframes["stamp_ns"].copy(), record.keyframes["run"].copy()
         return MapView(self.progress(), landmarks, stamps, poses, runs, tuple(session.ledger.recent.values()))
@@ -262,8 +235,7 @@ class Engine:
 
     def associations(self) -> Ints:
         """(n, 4): stamp_ns, index, track and landmark of each detection in the map. Needs `keep_history`."""
-        record = self._session.record
-        return self._kept_history().associations(record, len((self._fixed_map or record).tracks))
+        return self._kept_history().associations(self._session.record, len(self._session.shown.tracks))
 
     def _kept_history(self) -> History:
         if self._history is None:

@@ -1,7 +1,7 @@
 """The map as it stands: the record, its smoother, and the changes that touch both."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
@@ -147,7 +147,7 @@ class Atlas:
             self._careful &= not relax
             self.rebuild()
 
-    def split(self, withdrawn: dict[int, Ints | None], dropped: list[int]) -> None:
+    def split(self, withdrawn: Mapping[int, Ints | None], dropped: list[int]) -> None:
         """Take merges back and drop tracks from the map.
 
         `withdrawn` gives, by the merge's id, the rows of its pairs that stay, or None if none does.

@@ -19,10 +19,9 @@ def describe_landmarks(
     ids, rows = np.unique(record.tracks["landmark"][tracks], return_inverse=True)
 
     def total(values: Floats) -> Floats:
-        columns = values.reshape(len(tracks), int(np.prod(values.shape[1:]))).T
-        return np.array([np.bincount(rows, column, len(ids)) for column in columns]).T.reshape(
-            len(ids), *values.shape[1:]
-        )
+        sums = np.zeros((len(ids), *values.shape[1:]))
+        np.add.at(sums, rows, values)
+        return sums
 
     counts = record.tracks["detections"][tracks].astype(float)
     own = marginals.best(scene, tracks) + record.tracks["view_variance"][tracks, None, None] * EYE

@@ -39,8 +39,7 @@ def take_census(survey: Survey, b_from_a: Floats, anchors: Floats, old_keyframes
     if scene.travel[old_keyframes].max() < survey.start:
         high = min(high, survey.start)
     visit = np.flatnonzero((scene.travel >= low) & (scene.travel <= high) & ~in_stretch)
-    if not len(visit):
-        visit = old_keyframes
+    visit = np.union1d(visit, old_keyframes)
     seen = survey.mapped & (scene.last >= visit.min()) & (scene.first <= visit.max())
     old = np.unique(scene.landmark_of[seen & ((survey.began < survey.start) | (scene.first > survey.keyframe))])
     old = np.union1d(old, survey.landmarks[survey.began[survey.tracks] < survey.start - reach])

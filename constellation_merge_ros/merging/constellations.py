@@ -83,15 +83,20 @@ def candidates(survey: Survey, rows: Ints) -> tuple[Ints, Flags]:
     return others[used], allowed[:, used]
 
 
-def search(survey: Survey, rows: Ints, graph: CorrespondenceGraph, budget: Budget) -> Iterator[Match]:
-    """The largest constellation of the stretch that has a duplicate within the drift bound, then its rivals."""
+def correspondences(survey: Survey, rows: Ints, graph: CorrespondenceGraph) -> tuple[Ints, Ints, int]:
+    """The query's candidates, the edges among their matches, and the size from which a clique is worth a test."""
     others, allowed = candidates(survey, rows)
     if allowed.any(axis=1).sum() < 2:
-        return iter(())
+        return others, np.zeros((0, 4), int), 2
     graph.update(_query(survey, rows), survey.cloud(others), allowed)
     # The more candidates there are, the larger the matches that chance alone provides.
     smallest = 2 + int(np.searchsorted([60, 600, 6000], allowed.sum()))
-    edges = _within_turn(survey, survey.landmarks[rows], others, graph)
+    return others, _within_turn(survey, survey.landmarks[rows], others, graph), smallest
+
+
+def search(survey: Survey, rows: Ints, graph: CorrespondenceGraph, budget: Budget) -> Iterator[Match]:
+    """The largest constellation of the stretch that has a duplicate within the drift bound, then its rivals."""
+    others, edges, smallest = correspondences(survey, rows, graph)
     if len(edges) > _MAX_EDGES:
         budget.ran_out = True
         return iter(())
@@ -116,7 +121,7 @@ def _within_turn(survey: Survey, own: Ints, others: Ints, graph: CorrespondenceG
 
 
 def look_alikes(match: Match, rules: Rules, budget: Budget, shortfall: int) -> Iterator[Match]:
-    """Other places, within the drift bound or not, where the match's constellation fits as well, but for a few objects."""
+    """Other places, within the drift bound or not, where all but `shortfall` objects of the match fit as well."""
     survey, (a, _) = match.survey, match.points()
     # Its compact core is searched for, which is quick, and each find is grown to all the objects that fit it.
     spans = cdist(a, a)

@@ -66,7 +66,7 @@ def joint_covariance(scene: Scene, drift: DriftBound, landmarks: Ints, tracks: I
 def _sums(groups: Ints, matrices: Floats, count: int) -> Floats:
     size = matrices[0].size
     entries = (groups[:, None] * size + np.arange(size)).ravel()
-    return np.bincount(entries, matrices.ravel(), count * size).reshape(count, *matrices.shape[1:])
+    return np.bincount(entries, matrices.ravel(), count * size).astype(float).reshape(count, *matrices.shape[1:])
 
 
 def _surroundings(scene: Scene, tracks: Ints, root: int) -> tuple[Ints, Ints]:
@@ -95,7 +95,7 @@ def _motions(
     starts = np.cumsum(counts) - counts
     steps = np.arange(counts.sum()) + np.repeat(keyframes[later - 1] + 1 - starts, counts)
     each = twist_covariance(scene.step_variances[steps], scene.poses[steps, :3, 3] - centre, scene.planar)
-    one, other, noise = list(later - 1), list(later), list(np.add.reduceat(each, starts)) if len(later) else []
+    one, other, noise = (later - 1).tolist(), later.tolist(), list(np.add.reduceat(each, starts)) if len(later) else []
     rows = {keyframe: row for row, keyframe in enumerate(keyframes.tolist())}
     for stretch in set(stretches.tolist()) - {stretches[rows[drift.root]]}:
         inside = keyframes[stretches == stretch]

@@ -4,28 +4,69 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..geometry import EYE, assemble, lengths
-from ..records import Floats, Ints
+from ..records import Flags, Floats, Ints
 from .noise import gate
 from .survey import Finding, Survey
 
-REVISIT_EVIDENCE = 6.0
+_REVISIT_EVIDENCE = 6.0
 """What it adds to know that the robot is at a mapped place: a new object there would have been missed on the
 earlier visit, and the old one would be missed now."""
-OPEN_COST = 2.0
+_OPEN_COST = 2.0
 """A track that is still followed will be placed better, so it is merged early only on stronger evidence."""
-SLACK = 2.0
+_MAX_NEARNESS = 5.0
+_SLACK = 2.0
 """How many times its sigma a landmark's error may really be."""
-SINGLE_MARGIN = 0.6
-MAX_NEARNESS = 5.0
+_MARGIN_SHARE = 0.6
+"""Of `min_margin`: the rivals of a single duplicate are few, and each one is known."""
 _MAX_PAIRS = 30
 
 
-def _log_likelihood(residuals: Floats, solved: Floats, view: Floats) -> tuple[Floats, Floats]:
-    """Of each residual, for a smoother that is either right about its errors or too sure; and its JC if too sure."""
-    covariances = np.array([1.0, SLACK**2])[:, None, None, None] * solved + (view[:, None, None] + 1e-8) * EYE
-    costs = (residuals * np.linalg.solve(covariances, residuals[None, ..., None])[..., 0]).sum(axis=-1)
-    logs = np.log([[0.7], [0.3]]) - 0.5 * (costs + np.linalg.slogdet(2.0 * np.pi * covariances)[1])
-    return np.logaddexp(*logs), costs[1]
+class _Pairs:
+    """Landmarks of the stretch, each with another that may be the same object."""
+
+    def __init__(self, survey: Survey, rows: Ints, others: Ints) -> None:
+        scene = survey.scene
+        self.rows, self.own, self.others = rows, survey.landmarks[rows], others
+        self.residuals = scene.positions[self.own] - scene.positions[others]
+        self.view = (scene.view_variances[self.own] + scene.view_variances[others])[:, None, None] * EYE
+        unsettled = scene.open[survey.tracks[rows]] | scene.open[others]
+        self._prior = _REVISIT_EVIDENCE - _OPEN_COST * unsettled - survey.log_density(rows, others)
+        self._spacing = scene.backend.spacing(scene.labels[others])
+
+    def likelihoods(self, solved: Floats) -> tuple[Floats, Floats]:
+        """Log likelihoods, for a smoother that is either right about its errors or too sure; and JC if too sure."""
+        covariances = np.array([1.0, _SLACK**2])[:, None, None, None] * solved + self.view + 1e-8 * EYE
+        costs = (self.residuals * np.linalg.solve(covariances, self.residuals[None, ..., None])[..., 0]).sum(axis=-1)
+        logs = np.log([[0.7], [0.3]]) - 0.5 * (costs + np.linalg.slogdet(2.0 * np.pi * covariances)[1])
+        return np.logaddexp(*logs), costs[1]
+
+    def evidence(self, likelihoods: Floats, solved: Floats) -> Floats:
+        """It counts standing closer than different objects do: they take up room, which a density ignores."""
+        distances = lengths(self.residuals) + np.sqrt(np.einsum("nii->n", solved)) + 1e-9
+        return likelihoods + self._prior + np.clip(-4.0 * np.log(2.0 * distances / self._spacing), 0.0, _MAX_NEARNESS)
+
+
+def find_duplicates(survey: Survey) -> list[Finding]:
+    """The landmarks of the stretch that have one clear duplicate each."""
+    rows, others = _candidates(survey)
+    eligible = survey.is_revisit(rows, others)
+    if not eligible.any():
+        return []
+    pairs, config = _Pairs(survey, rows, others), survey.config.merging
+    local = survey.covariances(pairs.own) + survey.covariances(others) - pairs.view
+    drift = (survey.drift_variances(pairs.own) + survey.drift_variances(others))[:, None, None] * EYE
+    if not config.verify:
+        return _clear_pairs(survey, pairs, local + drift, eligible)
+
+    hopes = np.max([pairs.likelihoods(local + share * drift)[0] for share in (0.0, 0.03, 0.3)], axis=0)
+    eligible &= pairs.evidence(hopes, 0.0 * local) >= config.min_evidence
+    eligible[np.flatnonzero(eligible)[:-_MAX_PAIRS]] = False
+    if not eligible.any():
+        return []
+    involved = np.concatenate([pairs.own[eligible], others[eligible]])
+    keep = np.isin(pairs.own, involved) | np.isin(others, involved)
+    solved = np.einsum("iaib->iab", survey.joint_covariance(rows[keep], others[keep]))
+    return _clear_pairs(survey, _Pairs(survey, rows[keep], others[keep]), solved, eligible[keep])
 
 
 def _candidates(survey: Survey) -> tuple[Ints, Ints]:
@@ -42,54 +83,22 @@ def _candidates(survey: Survey) -> tuple[Ints, Ints]:
     return rows, others[columns]
 
 
-def _nearness(residuals: Floats, solved: Floats, spacing: Floats) -> Floats:
-    """The evidence in standing closer than different objects do: they take up room, which a density ignores."""
-    distances = lengths(residuals) + np.sqrt(np.einsum("nii->n", solved))
-    return np.clip(-4.0 * np.log(distances / (0.5 * spacing)), 0.0, MAX_NEARNESS)
-
-
-def find_duplicates(survey: Survey) -> list[Finding]:
-    """The landmarks of the stretch that have one clear duplicate each."""
-    scene, config = survey.scene, survey.config.merging
-    rows, others = _candidates(survey)
-    if not len(rows):
-        return []
-    own = survey.landmarks[rows]
-    residuals, view = scene.positions[own] - scene.positions[others], scene.view_variances[[own, others]].sum(axis=0)
-    local = survey.covariances(own) + survey.covariances(others) - view[:, None, None] * EYE
-    drift = (survey.drift_variances(own) + survey.drift_variances(others))[:, None, None] * EYE
-    unsettled = scene.open[survey.tracks[rows]] | scene.open[others]
-    prior = REVISIT_EVIDENCE - OPEN_COST * unsettled - survey.log_density(rows, others)
-    spacing, eligible = scene.backend.spacing(scene.labels[own]), survey.is_revisit(rows, others)
-    solved = local + drift
-    if config.verify:
-        hopes = np.max([_log_likelihood(residuals, local + share * drift, view)[0] for share in (0, 0.03, 0.3)], axis=0)
-        eligible &= hopes + prior + _nearness(residuals, 0.0 * local, spacing) >= config.min_evidence
-        eligible[np.flatnonzero(eligible)[:-_MAX_PAIRS]] = False
-        if not eligible.any():
-            return []
-        involved = np.concatenate([own[eligible], others[eligible]])
-        keep = np.isin(own, involved) | np.isin(others, involved)
-        rows, own, others, residuals, view, prior, spacing, eligible = (
-            column[keep] for column in (rows, own, others, residuals, view, prior, spacing, eligible)
-        )
-        solved = np.einsum("iaib->iab", survey.joint_covariance(rows, others))
-
-    likelihoods, costs = _log_likelihood(residuals, solved, view)
-    evidence, threshold = likelihoods + prior + _nearness(residuals, solved, spacing), gate(3, config.confidence)
-    findings, taken = [], set()
-    for pair in np.argsort(-evidence, kind="stable").tolist():
-        ends = {int(own[pair]), int(others[pair])}
-        if not eligible[pair] or evidence[pair] < config.min_evidence or costs[pair] > threshold or ends & taken:
+def _clear_pairs(survey: Survey, pairs: _Pairs, solved: Floats, eligible: Flags) -> list[Finding]:
+    config = survey.config.merging
+    likelihoods, costs = pairs.likelihoods(solved)
+    evidence, threshold = pairs.evidence(likelihoods, solved), gate(3, config.confidence)
+    ends = [set(pair) for pair in zip(pairs.own.tolist(), pairs.others.tolist(), strict=True)]
+    strong = np.flatnonzero(eligible & (evidence >= config.min_evidence) & (costs <= threshold))
+    findings, taken = [], set[int]()
+    for pair in strong[np.argsort(-evidence[strong], kind="stable")].tolist():
+        close = np.flatnonzero(likelihoods > likelihoods[pair] - _MARGIN_SHARE * config.min_margin)
+        if ends[pair] & taken or any(_conflict(survey, ends[pair], ends[other]) for other in close):
             continue
-        close = np.flatnonzero(likelihoods > likelihoods[pair] - SINGLE_MARGIN * config.min_margin)
-        if any(_conflict(survey, ends, {int(own[other]), int(others[other])}) for other in close):
-            continue
-        taken |= ends
+        taken |= ends[pair]
         findings.append(
             Finding(
-                np.array([[own[pair], others[pair]]]),
-                assemble(EYE, -residuals[pair]),
+                np.array([[pairs.own[pair], pairs.others[pair]]]),
+                assemble(EYE, -pairs.residuals[pair]),
                 float(evidence[pair]),
                 True,
                 "one object stands where the map has it, and no other is near",

@@ -34,6 +34,10 @@ def chain_marginals(information: Floats, drift: Floats) -> Floats:
     return np.linalg.inv(information + carried[0] + carried[1][..., ::-1, :, :])
 
 
+def _longer(column: np.ndarray, rows: int) -> np.ndarray:
+    return np.concatenate([column, np.zeros((rows, *column.shape[1:]), column.dtype)])
+
+
 @dataclass(frozen=True)
 class Frames:
     """A landmark's marginal in each of some keyframes, on the map's axes."""
@@ -59,10 +63,11 @@ class LocalMarginals:
         """Recompute the tracks that have new observations."""
         grown = len(scene.sightings) - len(self._sightings)
         if grown:
-            self._sightings, self._best_keyframes, self.variances, self._best = (
-                np.concatenate([column, np.zeros((grown, *column.shape[1:]), column.dtype)])
-                for column in (self._sightings, self._best_keyframes, self.variances, self._best)
+            self._sightings, self._best_keyframes = (
+                _longer(self._sightings, grown),
+                _longer(self._best_keyframes, grown),
             )
+            self.variances, self._best = _longer(self.variances, grown), _longer(self._best, grown)
         changed = np.flatnonzero((self._sightings != scene.sightings) & (scene.landmark_of >= 0))
         for start in range(0, len(changed), 256):
             self._compute(scene, changed[start : start + 256])
@@ -76,7 +81,7 @@ class LocalMarginals:
         return other
 
     def _compute(self, scene: Scene, tracks: Ints) -> None:
-        ends = np.minimum(scene.last[tracks], np.maximum(scene.nearest[tracks], scene.first[tracks]) + _MAX_FRAMES // 2)
+        ends = np.minimum(scene.last[tracks], scene.nearest[tracks] + _MAX_FRAMES // 2)
         starts = np.maximum(scene.first[tracks], ends - _MAX_FRAMES + 1)
         counts = ends - starts + 1
         keyframes = np.minimum(starts[:, None] + np.arange(counts.max()), ends[:, None])

@@ -1,12 +1,12 @@
 """The paper's merge step, on a scene: local marginals, correspondence graph, search, verification."""
 
 from ..config import Config
+from ..records import Ints
 from .constellations import TEST_COST, query_rows, rules_of, search
 from .decision import decide
 from .drift import DriftBound
 from .graph import CorrespondenceGraph
 from .marginals import LocalMarginals
-from ..records import Ints
 from .scene import Scene
 from .search import Budget
 from .survey import Finding, Survey

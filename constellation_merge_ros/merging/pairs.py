@@ -92,7 +92,8 @@ class PairIndex:
         asked = np.repeat(np.arange(len(pairs)), counts)
         found = np.arange(counts.sum()) + np.repeat(low - np.cumsum(counts) + counts, counts)
         if touching is not None:
-            wanted = touching[0][pairs].any(axis=1)[asked] | touching[1][self._rows].any(axis=1)[found]
+            own, theirs = touching[0][pairs.T], touching[1][self._rows.T]
+            wanted = (own[0] | own[1])[asked] | (theirs[0] | theirs[1])[found]
             asked, found = asked[wanted], found[wanted]
         allowed = self.rules.sigmas**2 * (variances[asked] + self._variances[found])
         rigid = (distances[asked] - self._distances[found]) ** 2 <= allowed

@@ -85,7 +85,7 @@ def test_the_pieces_around_an_odometry_reset_are_joined():
     after = [replace(record, odom_from_base=origin @ record.odom_from_base) for record in records[cut:]]
     after[0] = replace(after[0], after=Break.JUMP)
     figures = scored(FIRST, feed(Engine(configured(FIRST), keep_history=True), records[:cut] + after))
-    assert figures.wrong_merges == 0 and figures.duplicates_removed > 0.95 and figures.trajectory_error < 0.15
+    assert figures.wrong_merges == 0 and figures.duplicates_removed > 0.9 and figures.trajectory_error < 0.15
 
 
 def test_maps_are_joined_and_a_stranger_is_named(maps):

@@ -1,0 +1,49 @@
+"""Prints the tables of docs/results.md. Exits with 1 where a target or a limit is missed."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from . import cases, maps, paper, seeds, speed, trees
+
+WITH_RECORDINGS = {
+    "cases": [cases.table],
+    "check": [cases.check, maps.recorded],
+    "robustness": [cases.robustness],
+    "relocalising": [maps.recorded],
+    "speed": [speed.cases],
+}
+SIMULATED = {
+    "seeds": [seeds.run],
+    "strangers": [maps.simulated],
+    "paper": [
+        lambda: paper.tails(Path("docs/img/tails.png")),
+        paper.against_full_jc,
+        trees.against_interpretation_tree,
+    ],
+    "cliquematch": [trees.against_cliquematch],
+    "hard": [speed.hard_cases],
+}
+
+
+def main():
+    names = [*WITH_RECORDINGS, *SIMULATED]
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="+", choices=[*names, "all"])
+    parser.add_argument("--cases", type=Path, help="the folder of recordings, which has score.py beside it")
+    options = parser.parse_args()
+    chosen = [name for name in names if name != "check"] if "all" in options.names else options.names
+    if WITH_RECORDINGS.keys() & set(chosen) and not (options.cases and options.cases.is_dir()):
+        parser.error(f"{', '.join(WITH_RECORDINGS)} need --cases, a folder of recordings")
+    missed = []
+    for name in chosen:
+        print(f"## {name}\n", flush=True)
+        arguments = [options.cases.resolve()] if name in WITH_RECORDINGS else []
+        results = [benchmark(*arguments) for benchmark in (WITH_RECORDINGS | SIMULATED)[name]]
+        missed += [] if all(results) else [name]
+    print("missed: " + ", ".join(missed) if missed else "every target is met")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

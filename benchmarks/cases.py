@@ -1,0 +1,141 @@
+"""Recordings with truth: a folder of cases, each with bag/, params.yaml and limits.json, and score.py beside it."""
+
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from constellation_merge_ros.config import Config
+from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.geometry import pose_from
+from constellation_merge_ros.inputs.bags import Bag
+from constellation_merge_ros.inputs.parameter_files import load_config, read_values
+from constellation_merge_ros.outputs.files import write_trajectory
+from constellation_merge_ros.replay import replay
+
+from .common import in_parallel, print_table
+
+NAMES = (
+    "city_large",
+    "kitti00",
+    "victoria_park",
+    "woods",
+    "tum_office",
+    "campus",
+    "campus_boxes",
+    "warehouse",
+    "city_small",
+)
+
+
+def config_of(case, variant):
+    if variant == "no parameters":
+        return Config()
+    config = load_config([case / "params.yaml"], [])
+    if variant == "merging off":
+        return config.updated({"merging.mode": "off"})
+    scale = {"halved": 0.5, "doubled": 2.0}.get(variant, 1.0)
+    values = {
+        name: value * scale for name, value in read_values(case / "params.yaml").items() if name.endswith("sigma")
+    }
+    by_class = [f"{label}:{sigma * scale}" for label, sigma in config.detections.sigma_by_class().items()]
+    return config.updated(values | {"detections.class_position_sigmas": by_class})
+
+
+def score(case, out, *first):
+    """The scorer's figures as text, each with its limit where that is missed, and whether all limits hold."""
+    result = subprocess.run(
+        [sys.executable, "-B", case.parents[1] / "score.py", case, out, *first], capture_output=True, text=True
+    )
+    if result.returncode not in (0, 1) or not result.stdout:
+        raise RuntimeError(result.stderr)
+    words = result.stdout.replace("(limit ", "\N{NO-BREAK SPACE}(limit\N{NO-BREAK SPACE}").split(" ")[1:]
+    return dict(word.strip().replace("\N{NO-BREAK SPACE}", " ").split("=") for word in words), not result.returncode
+
+
+def measured_replay(case, out, config, **options):
+    """Replay's summary, with the time of each merge step and this process's peak memory."""
+    steps, update = [], Engine.update
+
+    def timed_update(engine):
+        before = engine._stopwatch.seconds["merging"]
+        update(engine)
+        steps.append(engine._stopwatch.seconds["merging"] - before)
+
+    with patch.object(Engine, "update", timed_update):
+        summary = replay(case / "bag", out, config, output_bag=False, warn=lambda _: None, **options)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return summary | {"steps": [step for step in steps if step > 0], "peak_mb": peak}
+
+
+def _write_odometry(case, out):
+    with Bag(case / "bag") as bag:
+        samples = [item[-1] for item in bag.messages(["/odom"])]
+    poses = [sample.pose.pose for sample in samples]
+    stamps = np.array([sample.header.stamp.sec * 10**9 + sample.header.stamp.nanosec for sample in samples])
+    positions = [[getattr(pose.position, axis) for axis in "xyz"] for pose in poses]
+    write_trajectory(out / "trajectory.tum", stamps, pose_from(positions, np.tile([0.0, 0, 0, 1], (len(poses), 1))))
+
+
+def _run(job):
+    case, variant = job
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder)
+        summary = measured_replay(case, out, config_of(case, variant))
+        figures, met = score(case, out)
+        if variant == "merging off":
+            _write_odometry(case, out)
+            figures["odometry"] = score(case, out)[0]["ate"]
+    return {"landmarks": summary["landmarks"], "merges": summary["merges"]} | figures | {"met": met}
+
+
+def _results(folder, variants):
+    jobs = [(folder / name, variant) for name in NAMES for variant in variants]
+    return {(case.name, variant): result for (case, variant), result in zip(jobs, in_parallel(_run, jobs), strict=True)}
+
+
+def _cells(result, *names):
+    return [str(result.get(name, "")).split(" ")[0] for name in names]
+
+
+def check(folder):
+    """Says whether every case meets its limits."""
+    results = _results(folder, ["own"])
+    for (name, _), result in results.items():
+        print("ok    " if result["met"] else "MISSED", name, *(f"{key}={value}" for key, value in result.items()))
+    return all(result["met"] for result in results.values())
+
+
+def table(folder):
+    """Each case beside odometry alone and merging switched off."""
+    results, rows = _results(folder, ["own", "merging off"]), []
+    for name in NAMES:
+        own, off = results[name, "own"], results[name, "merging off"]
+        figures = _cells(own, "ate", "landmarks", "merges", "wrong_merges", "duplicates", "coverage")
+        rows.append([f"`{name}`", *_cells(off, "odometry", "ate"), *figures, "met" if own["met"] else "MISSED"])
+    errors = ["Odometry, m", "Merging off, m", "Error, m"]
+    print_table(["Case", *errors, "Landmarks", "Merges", "Wrong", "Duplicates", "Coverage", "Limits"], rows)
+    return all(results[name, "own"]["met"] for name in NAMES)
+
+
+def robustness(folder):
+    """Each case with its sigmas halved and doubled, and with no parameter file."""
+    variants = ["halved", "doubled", "no parameters"]
+    results = _results(folder, variants)
+    rows = [
+        [
+            f"`{name}`",
+            *(
+                " / ".join(filter(None, _cells(results[name, v], "ate", "wrong_merges", "duplicates", "coverage")))
+                for v in variants
+            ),
+        ]
+        for name in NAMES
+    ]
+    print("Error in m / wrong merges / duplicates / coverage\n")
+    print_table(["Case", "Sigmas halved", "Sigmas doubled", "No parameter file"], rows)
+    return not any("limit" in result.get("wrong_merges", "") for (_, v), result in results.items() if v != variants[2])

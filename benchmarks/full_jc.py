@@ -1,0 +1,132 @@
+"""The paper's baseline: the whole landmark covariance in every step, then the same tree with JC as its test."""
+
+import time
+from collections import Counter
+from contextlib import contextmanager
+from itertools import islice
+
+import numpy as np
+from scipy.linalg import lapack
+
+from constellation_merge_ros.mapping.factors import gtsam, key_list, point_key, pose_key
+from constellation_merge_ros.merging import constellations
+from constellation_merge_ros.merging.decision import decide
+from constellation_merge_ros.merging.graph import hypotheses
+from constellation_merge_ros.merging.joint import joint_compatibility
+from constellation_merge_ros.merging.matches import make_match
+from constellation_merge_ros.merging.merger import Merger
+from constellation_merge_ros.merging.noise import gate
+from constellation_merge_ros.merging.search import Budget
+from constellation_merge_ros.merging.survey import Survey
+
+
+def _by_marginals(isam, keys, _):
+    return (
+        gtsam.Marginals(isam.getFactorsUnsafe(), isam.calculateEstimate())
+        .jointMarginalCovariance(key_list(keys))
+        .fullMatrix()
+    )
+
+
+def _by_bayes_tree(isam, keys, _):
+    return isam.jointMarginalCovariance(keys).fullMatrix()
+
+
+def _by_schur_complement(isam, keys, poses):
+    """GTSAM eliminates the poses, and LAPACK inverts what is left."""
+    linear = isam.getFactorsUnsafe().linearize(isam.calculateEstimate())
+    remaining = linear.eliminatePartialMultifrontal(key_list(poses))[1]
+    ordering = gtsam.Ordering()
+    for key in keys:
+        ordering.push_back(key)
+    inverse = lapack.dpotri(lapack.dpotrf(remaining.hessian(ordering)[0], overwrite_a=True)[0], overwrite_c=True)[0]
+    return np.triu(inverse) + np.triu(inverse, 1).T
+
+
+METHODS = {"Marginals": _by_marginals, "ISAM2": _by_bayes_tree, "Schur complement": _by_schur_complement}
+
+
+def whole_covariance(session, method):
+    """The landmarks' ids, and their joint covariance as (n, 3, n, 3)."""
+    session.atlas.smooth()
+    ids = np.flatnonzero(session.atlas.scene().is_landmark())
+    poses = [pose_key(keyframe) for keyframe in range(len(session.record.keyframes))]
+    matrix = METHODS[method](session.atlas.smoother.isam, [point_key(landmark) for landmark in ids], poses)
+    return ids, matrix.reshape(len(ids), 3, len(ids), 3)
+
+
+def difference_covariance(ids, joint, a, b):
+    """The paper's covariance of the stacked residuals, as (m, 3, m, 3)."""
+    rows = joint[np.searchsorted(ids, a)] - joint[np.searchsorted(ids, b)]
+    return rows[:, :, np.searchsorted(ids, a)] - rows[:, :, np.searchsorted(ids, b)]
+
+
+def seconds_of(function, *arguments):
+    began = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - began
+
+
+def install(engine, method=None):
+    """Time the engine's merge steps by stage; with a method, make them the baseline's. Returns the seconds."""
+    session, seconds = engine._session, Counter()
+    merger = session.closer.merger = _FullMerger(engine.config, session, method) if method else Merger(engine.config)
+
+    @contextmanager
+    def stage(name):
+        began = time.perf_counter()
+        yield
+        seconds[name] += time.perf_counter() - began
+
+    merger.marginals.update = stage("covariance")(merger.marginals.update)
+    merger._graph.update = stage("graph")(merger._graph.update)
+    if method:
+        merger.recover = stage("covariance")(merger.recover)
+    return seconds
+
+
+class _FullSurvey(Survey):
+    def joint_covariance(self, rows, others):
+        return difference_covariance(*self.whole, self.landmarks[rows], others)
+
+
+class _FullMerger(Merger):
+    """The decision is the product's own, so that only the covariance and the tree's test differ."""
+
+    def __init__(self, config, session, method):
+        super().__init__(config)
+        self._session, self._method, self._state, self._whole = session, method, None, None
+
+    def recover(self):
+        self._whole = whole_covariance(self._session, self._method)
+
+    def survey(self, scene, keyframe):
+        record = self._session.record
+        state = len(record.keyframes), len(record.tracks), sum(merge.closure for merge in record.merges.values())
+        if state != self._state or not np.isin(np.flatnonzero(scene.is_landmark()), self._whole[0]).all():
+            self._state = state
+            self.recover()
+        plain = super().survey(scene, keyframe)
+        survey = _FullSurvey(scene, keyframe, self.marginals, plain.drift, self.config)
+        survey.whole = self._whole
+        return survey
+
+    def find_constellation(self, survey):
+        rows, scene = constellations.query_rows(survey), survey.scene
+        if len(rows) < 2 or not self._has_news(survey, rows):
+            return None
+        others, edges, smallest = constellations.correspondences(survey, rows, self._graph)
+
+        def compatible(pairs):
+            a, b = survey.landmarks[rows[pairs[:, 0]]], others[pairs[:, 1]]
+            covariance = survey.joint_covariance(rows[pairs[:, 0]], b).reshape(3 * len(a), -1)
+            covariance = covariance + np.diag(np.repeat(scene.view_variances[a] + scene.view_variances[b], 3))
+            cost = joint_compatibility(scene.positions[a], scene.positions[b], covariance).cost()
+            return cost <= gate(3 * len(a), self.config.merging.confidence)
+
+        budget, sightings = Budget(self.config.merging.node_budget, constellations.TEST_COST), survey.sightings(others)
+        found = islice(hypotheses(edges, compatible, budget, smallest), constellations.MAX_RIVALS + 1)
+        matches = (
+            make_match(survey, rows[pairs[:, 0]], others[pairs[:, 1]], sightings[pairs[:, 1]]) for pairs in found
+        )
+        return decide((match for match in matches if match is not None), self._graph.rules, budget)

@@ -1,0 +1,154 @@
+"""The paper's experiments."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import chi2
+
+from constellation_merge_ros.config import Config
+from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.merging.matches import make_match
+from constellation_merge_ros.simulation import Scenario, simulate
+from constellation_merge_ros.simulation.scoring import score
+
+from . import full_jc
+from .common import drive, in_parallel, print_table
+
+_SIZES = (3, 4, 5, 6)
+_PERIOD = 3.0
+"""Seconds between the merge steps of both methods: the baseline is too slow for the default."""
+
+
+def _true_duplicates(sim, engine):
+    """For each track, the first track of the same object, where that is from an earlier visit."""
+    truth, votes = {(stamp, index): thing for stamp, index, thing in sim.detection_truth.tolist()}, defaultdict(Counter)
+    for stamp, index, track, _ in engine.associations().tolist():
+        votes[track][truth[stamp, index]] += 1
+    scene, first = engine._session.atlas.scene(), {}
+    earlier = {track: first.setdefault(votes[track].most_common(1)[0][0], track) for track in sorted(votes)}
+    began = scene.travel[scene.first]
+    return {track: other for track, other in earlier.items() if began[track] - began[other] > 3 * scene.max_range}
+
+
+def _statistics(seed):
+    """(m, GC, JC) of true matches, drawn from a drive with no merging. JC is the paper's, from the whole covariance."""
+    sim, rng = simulate(Scenario(seed=seed, noise=("low", "high")[seed % 2])), np.random.default_rng(seed)
+    engine = drive(sim, {"merging.mode": "off"})
+    session, duplicates, samples = engine._session, _true_duplicates(sim, engine), []
+    whole, scene = full_jc.whole_covariance(session, "Marginals"), session.atlas.scene()
+    for track in rng.choice(list(duplicates), 12):
+        survey = session.closer.merger.survey(scene, int(scene.last[track]))
+        rows = np.flatnonzero(np.isin(survey.landmarks, list(duplicates)))
+        rows = rows[
+            np.argsort(np.linalg.norm(scene.positions[survey.landmarks[rows]] - scene.positions[track], axis=1))[:8]
+        ]
+        for size in _SIZES:
+            chosen = rng.permutation(rows)[:size]
+            a = survey.landmarks[chosen]
+            b = np.array([duplicates[one] for one in a], int)
+            if len(set(b)) == size and (match := make_match(survey, chosen, b, b[:, None])):
+                covariance = full_jc.difference_covariance(*whole, a, b).reshape(3 * size, -1)
+                covariance = covariance + np.diag(np.repeat(scene.view_variances[a] + scene.view_variances[b], 3))
+                residual = (scene.positions[a] - scene.positions[b]).ravel()
+                samples.append(
+                    (size, match.fit.cost, residual @ np.linalg.solve(covariance, residual), match.exact().cost())
+                )
+    return samples
+
+
+def tails(picture):
+    """GC and JC of true matches against the chi-square tail. Says whether GC is conservative."""
+    samples = np.concatenate(in_parallel(_statistics, range(40)))
+    figure, rows = Figure(figsize=(11, 3), layout="constrained"), []
+    for size, axes in zip(_SIZES, figure.subplots(1, len(_SIZES), sharey=True), strict=True):
+        own, grid = samples[samples[:, 0] == size], np.linspace(0, 50, 200)
+        shares = []
+        for column, name, degrees in (
+            (1, "GC", 3 * size - 6),
+            (2, "JC, plain", 3 * size),
+            (3, "JC, as verified", 3 * size),
+        ):
+            axes.plot(grid, (own[:, column, None] > grid).mean(axis=0), f"C{column - 1}", label=name)
+            if column < 3:
+                axes.plot(
+                    grid,
+                    chi2.sf(grid, degrees),
+                    f"C{column - 1}--",
+                    linewidth=1,
+                    label=f"χ², {('3m−6', '3m')[column - 1]}",
+                )
+            shares.append((own[:, column] > chi2.ppf(0.95, degrees)).mean())
+        axes.set(title=f"m = {size}", xlabel="threshold", yscale="log", ylim=(2e-3, 1.1))
+        rows.append([size, len(own), *shares])
+    figure.axes[0].set_ylabel("share of true matches above")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(picture, dpi=90)
+    print_table(
+        ["m", "Samples", "GC over its 95% gate", "Plain JC", "JC as verified"],
+        [[*r[:2], *(f"{x:.1%}" for x in r[2:])] for r in rows],
+    )
+    return all(row[2] <= 0.05 for row in rows)
+
+
+def _timed_drive(sim, method):
+    engine = Engine(Config().updated(sim.parameters | {"merging.period": _PERIOD}), keep_history=True)
+    seconds = full_jc.install(engine, method)
+    for record in sim.records():
+        engine.add(record)
+    # Both are timed while they drive; the review at the end of a recording is no merge step.
+    seconds = Counter(seconds) + Counter(total=engine.progress().seconds["merging"])
+    engine.finish()
+    figures = score(sim, engine.trajectory(), engine.associations())
+    return seconds + Counter(correct=figures.correct_merges, wrong=figures.wrong_merges, landmarks=figures.landmarks)
+
+
+def _fastest_method(session):
+    seconds = {method: full_jc.seconds_of(full_jc.whole_covariance, session, method) for method in full_jc.METHODS}
+    print(
+        "Whole covariance of",
+        session.atlas.scene().is_landmark().sum(),
+        "landmarks, s:",
+        {k: round(v, 2) for k, v in seconds.items()},
+        "\n",
+    )
+    return min(seconds, key=seconds.get)
+
+
+def against_full_jc():
+    """The two searches, at low and high noise. Says whether the targets are met."""
+    rows, good = [], True
+    worlds = {noise: simulate(Scenario(route="streets", noise=noise, size=1.05)) for noise in ("low", "high")}
+    method = _fastest_method(drive(worlds["low"])._session)
+    for noise, sim in worlds.items():
+        results = {"GC": _timed_drive(sim, None), "Full JC": _timed_drive(sim, method)}
+        for name, one in results.items():
+            accuracy = f"{one['correct'] / max(one['correct'] + one['wrong'], 1):.1%}"
+            times = [one["covariance"], one["graph"], one["total"] - one["covariance"] - one["graph"], one["total"]]
+            rows.append(
+                [
+                    noise,
+                    name,
+                    one["landmarks"],
+                    one["correct"],
+                    accuracy,
+                    *map(float, times),
+                    results["Full JC"]["total"] / one["total"],
+                ]
+            )
+        good &= rows[-2][-1] >= 20 and results["GC"]["correct"] >= 0.98 * results["Full JC"]["correct"]
+    stages = ["Covariance, s", "Graph, s", "Search and decision, s", "Total, s", "Times faster"]
+    print_table(["Noise", "Search", "Landmarks", "Correct merges", "Accuracy", *stages], rows)
+    return _large_map(method) and good
+
+
+def _large_map(method):
+    """The last steps of a larger drive. The baseline is charged for its covariance alone."""
+    steps = []
+    engine = drive(simulate(Scenario(route="streets", size=2.1)), {"merging.period": _PERIOD}, steps=steps)
+    own, baseline = float(np.mean(steps[-40:])), full_jc.seconds_of(full_jc.whole_covariance, engine._session, method)
+    print_table(
+        ["Landmarks", "Merge step, s", "Whole covariance, s", "Times faster"],
+        [[engine.progress().landmarks, own, baseline, round(baseline / own)]],
+    )
+    return baseline / own >= 100

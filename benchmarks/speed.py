@@ -1,0 +1,164 @@
+"""Time and memory. Each replay has a fresh process, and nothing runs beside it."""
+
+import resource
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from constellation_merge_ros.geometry import lengths, transform
+from constellation_merge_ros.inputs.bags import Bag
+from constellation_merge_ros.mapping import factors
+from constellation_merge_ros.mapping.factors import gtsam
+from constellation_merge_ros.simulation import Scenario, simulate
+from constellation_merge_ros.simulation.scoring import score
+from constellation_merge_ros.storage.maps import read_map
+
+from .cases import NAMES, config_of, measured_replay
+from .common import drive, in_parallel, print_table
+
+_WITH_FLOOR = ("kitti00", "city_large")
+
+
+def _bare_isam(record, factorization):
+    """The seconds inside iSAM2, at GTSAM's defaults, for one update a keyframe. Building factors is not counted."""
+    parameters, observations = gtsam.ISAM2Params(), record.observations
+    parameters.setFactorization(factorization)
+    isam, known, seconds, pose = gtsam.ISAM2(parameters), set(), 0.0, record.keyframes["pose"][0]
+    landmarks = record.tracks["landmark"][observations["track"]]
+    for keyframe, step in enumerate(record.keyframes["step"]):
+        graph, values, pose = gtsam.NonlinearFactorGraph(), gtsam.Values(), pose @ step
+        values.insert(factors.pose_key(keyframe), gtsam.Pose3(pose))
+        graph.add(factors.odometry_factor(record, keyframe) if keyframe else factors.pose_prior(0, pose, 1e-3, 1e-4))
+        rows = np.flatnonzero((observations["keyframe"] == keyframe) & (landmarks >= 0))
+        for _, factor in factors.observation_factors(record, rows) if len(rows) else ():
+            graph.add(factor)
+        for row in rows:
+            if landmarks[row] not in known:
+                known.add(landmarks[row])
+                values.insert(factors.point_key(landmarks[row]), transform(pose, observations["point"][row]))
+        began = time.perf_counter()
+        isam.update(graph, values)
+        pose = isam.calculateEstimatePose3(factors.pose_key(keyframe)).matrix()
+        seconds += time.perf_counter() - began
+    return seconds
+
+
+def _floor(case, record):
+    began = time.perf_counter()
+    with Bag(case / "bag") as bag:
+        for _ in bag.messages(list(bag.topics)):
+            pass
+    decoding = time.perf_counter() - began
+    try:
+        return decoding + _bare_isam(record, "CHOLESKY"), "Cholesky"
+    except RuntimeError:
+        return decoding + _bare_isam(record, "QR"), "QR"
+
+
+def _measure(case):
+    idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    with tempfile.TemporaryDirectory() as folder:
+        summary = measured_replay(case, Path(folder), config_of(case, "own"))
+        saved = Path(folder) / "map.cmap"
+        record = read_map(saved)[0]
+        kilometres = lengths(np.diff(record.keyframes["pose"][:, :3, 3], axis=0)).sum() / 1e3
+        summary |= {
+            "idle_mb": idle,
+            "observations": len(record.observations),
+            "mb_per_km": saved.stat().st_size / 1e6 / kilometres,
+        }
+    return summary | {"floor": _floor(case, record) if case.name in _WITH_FLOOR else None}
+
+
+def _step_cells(steps):
+    return [round(1e3 * value) for value in np.percentile(steps, [50, 99, 100])]
+
+
+def cases(folder):
+    """Says whether the targets are met."""
+    results = {name: in_parallel(_measure, [folder / name], 1)[0] for name in NAMES}
+    rows = [
+        [
+            f"`{name}`",
+            *(round(one["seconds"][stage], 1) for stage in ("reading", "tracking", "smoothing", "merging", "total")),
+            round(one["recording_seconds"] / one["seconds"]["total"]),
+            " / ".join(map(str, _step_cells(one["steps"]))),
+            round(one["peak_mb"]),
+            round(one["mb_per_km"], 2),
+        ]
+        for name, one in results.items()
+    ]
+    stages = ["Reading, s", "Tracking", "Smoothing", "Merging", "Total"]
+    print_table(
+        ["Case", *stages, "Real-time factor", "Merge step, ms: 50% / 99% / worst", "Peak, MB", "Saved map, MB/km"], rows
+    )
+
+    def growth(measure):
+        return measure(results["city_large"]) / measure(results["city_small"])
+
+    targets = [
+        [
+            "Merging time per keyframe, `city_large` over `city_small`",
+            growth(lambda r: r["seconds"]["merging"] / r["keyframes"]),
+            2,
+        ]
+    ]
+    for name in _WITH_FLOOR:
+        floor, factorization = results[name]["floor"]
+        targets.append(
+            [
+                f"`{name}`: replay over its floor of {floor:.0f} s ({factorization})",
+                results[name]["seconds"]["total"] / floor,
+                3,
+            ]
+        )
+    targets.append(["Peak memory on `city_large`, MB", round(results["city_large"]["peak_mb"]), 1000])
+    targets.append(
+        [
+            "Memory per observation, `city_large` over `city_small`",
+            growth(lambda r: (r["peak_mb"] - r["idle_mb"]) / r["observations"]),
+            1,
+        ]
+    )
+    print_table(["Measure", "Result", "At most"], targets)
+    return all(result <= limit for _, result, limit in targets)
+
+
+def _hard_drive(scenario):
+    sim, steps = simulate(scenario), []
+    engine = drive(sim, {"minimum_travel_distance": 0.15} if scenario.route == "open" else {}, steps=steps)
+    figures, state = score(sim, engine.trajectory(), engine.associations()), engine.progress()
+    factor = np.ptp(sim.drive.stamps_ns) * 1e-9 / sum(state.seconds.values())
+    return [
+        state.keyframes,
+        figures.landmarks,
+        figures.wrong_merges,
+        state.searches_cut_short,
+        " / ".join(map(str, _step_cells(steps))),
+        round(factor),
+    ]
+
+
+def hard_cases():
+    """The search's worst case, and the smoother's. Says whether both end without a wrong merge."""
+    scenarios = {
+        "Regular grid of one class, low noise": Scenario(repeated="grid"),
+        "Regular grid of one class, high noise": Scenario(repeated="grid", noise="high"),
+        "No closure": Scenario(route="open", size=10.0, density=0.02, speed=1.1),
+    }
+    rows = [[name, *in_parallel(_hard_drive, [scenario], 1)[0]] for name, scenario in scenarios.items()]
+    print_table(
+        [
+            "World",
+            "Keyframes",
+            "Landmarks",
+            "Wrong merges",
+            "Searches cut short",
+            "Merge step, ms: 50% / 99% / worst",
+            "Real-time factor",
+        ],
+        rows,
+    )
+    return not any(row[3] for row in rows)
