@@ -100,7 +100,8 @@
       node_budget: 20000
       # Verify hypotheses by joint compatibility (JC).
       verify: true
-      # Log odds against coincidence that a loop closure needs. (0 to 1000)
+      # Log odds against coincidence that a merge needs. Closing a loop takes 1.4 times this, relocalising 2.
+      # (0 to 1000)
       min_evidence: 10.0
       # Log odds that a merge needs over its best rival. (0 to 1000)
       min_margin: 5.0
