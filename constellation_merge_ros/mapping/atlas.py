@@ -17,6 +17,8 @@ from .spacing import Spacing
 from .visibility import Visibility
 
 _Result = TypeVar("_Result")
+_SMALL_MAP = 4000
+"""A closure is iterated as often as its map's keyframes go into this, up to three times; later updates do the rest."""
 _LOG = logging.getLogger(__name__)
 
 
@@ -76,9 +78,9 @@ class Atlas:
         if self.smoother.pending():
             self._guarded(step)
 
-    def settle(self, watched: int | None = None) -> None:
-        """Iterate to the optimum, or until a watched keyframe rests, and bring the whole record up to date."""
-        self._guarded(lambda: self.smoother.converge(watched))
+    def settle(self, rounds: int = 3) -> None:
+        """Iterate towards the optimum, and bring the whole record up to date."""
+        self._guarded(lambda: self.smoother.converge(rounds))
         self._guarded(lambda: self.smoother.read_all())
 
     def polish(self) -> None:
@@ -141,7 +143,7 @@ class Atlas:
             record.join(merge)
         self.smoother.rekey(np.flatnonzero(record.tracks["landmark"] != before).tolist())
         if far:
-            self.settle(merges[0].keyframe)
+            self.settle(max(1, min(3, _SMALL_MAP // len(record.keyframes))))
         relax = far and self._careful and len(record.keyframes) >= self._careful_until
         if relax or newer_piece != older_piece:
             self._careful &= not relax

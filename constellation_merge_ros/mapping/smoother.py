@@ -20,10 +20,12 @@ from .factors import (
 )
 from .record import Record
 
-_MAX_ROUNDS, _MAX_WATCHED_ROUNDS = 6, 3
+_MAX_ROUNDS = 6
 _RELINEARIZE_TURN = 0.02
 _RELINEARIZE_SHIFT = 0.015
 """As a share of the sensor's range."""
+_LONG_PULL = 15.0
+"""A pull over this many thresholds is iterated before the landmarks are joined."""
 _CAN_DEFER = hasattr(gtsam, "ISAM2UpdateParams")
 _RELINEARIZED_PER_UPDATE = 200
 """Far from the origin the slightest turn moves every variable past the threshold. So after relinearising many,
@@ -141,20 +143,12 @@ class Smoother:
         self._debt = max(self._debt, 0) + result.getVariablesRelinearized() - _RELINEARIZED_PER_UPDATE
         return result
 
-    def converge(self, watched: int | None = None) -> None:
-        """Iterate until nothing needs relinearising, or only until a watched keyframe stays where it is."""
-        for round_ in range(_MAX_ROUNDS if watched is None else _MAX_WATCHED_ROUNDS):
-            before, self._debt = self._place_of(watched), 0
+    def converge(self, rounds: int = _MAX_ROUNDS) -> None:
+        """Iterate until nothing needs relinearising, for at most this many rounds."""
+        for round_ in range(rounds):
+            self._debt = 0
             if not self.update() and round_:
                 break
-            if watched is not None and lengths(self._place_of(watched) - before) < self._shift:
-                break
-
-    def _place_of(self, keyframe: int | None) -> Floats:
-        if keyframe is None:
-            return np.zeros(3)
-        self.read(np.array([keyframe]), np.zeros(0, int))
-        return self._record.keyframes["pose"][keyframe, :3, 3].copy()
 
     def pull_together(self, pairs: Ints) -> None:
         """Bend the map until each pair of landmarks meets, so that robust factors can take over from there.
@@ -168,8 +162,8 @@ class Smoother:
             self._add_point(landmark, graph, values)
         self._debt = 1
         slots = list(self._solve(graph, values, []).getNewFactorsIndices())[: len(pairs)]
-        if lengths(np.diff(self._record.tracks["position"][pairs], axis=1)).max() > 50.0 * self._shift:
-            self.converge(self._keyframes - 1)
+        if lengths(np.diff(self._record.tracks["position"][pairs], axis=1)).max() > _LONG_PULL * self._shift:
+            self.converge(3)
         self._removals = slots
 
     def read(self, keyframes: Ints, landmarks: Ints) -> None:
