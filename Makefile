@@ -5,7 +5,7 @@ PYTHON310 ?= python3.10
 PYTEST_ARGS ?= -n 2 --dist loadfile
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: demo test test-jazzy test-py310 lint parameters venv clean
+.PHONY: demo test test-jazzy test-py310 lint benchmarks parameters venv clean
 
 demo: venv
 	.venv/bin/python -m constellation_merge_ros.ros.demo out/demo
@@ -25,6 +25,13 @@ lint: venv
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+# The tables of docs/results.md. CASES is a folder of recordings with score.py beside it.
+BENCHMARKS ?= all
+CASES ?= ../shared/cases
+benchmarks: venv
+	.venv/bin/python -m pip install --disable-pip-version-check --quiet --editable ".[benchmarks]"
+	.venv/bin/python -m benchmarks $(BENCHMARKS) --cases $(CASES)
 
 # Write config/params.yaml and docs/parameters.md from config.py.
 parameters: venv

@@ -34,7 +34,7 @@ def run(count=100, first=0):
     rows = []
     for key, group in sorted(groups.items(), key=lambda item: (item[0][0], item[0][1] == "all", item[0])):
         duplicates = sum(figures.duplicates_outside for figures, _ in group)
-        removed = sum(figures.correct_merges_outside for figures, _ in group) / max(duplicates, 1)
+        removed = sum(figures.correct_merges_outside for figures, _ in group) / duplicates if duplicates else 1.0
         totals = [sum(figures.wrong_merges for figures, _ in group), sum(closures for _, closures in group)]
         rows.append([*key, len(group), *totals, duplicates, f"{removed:.1%}"])
         good &= key[1] != "all" or removed >= 0.95

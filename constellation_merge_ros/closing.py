@@ -1,6 +1,7 @@
 """Where to look for duplicates, and what to do with the findings."""
 
 from collections import deque
+from contextlib import suppress
 
 import numpy as np
 
@@ -79,9 +80,13 @@ class LoopCloser:
         return self.merger.survey(self._atlas.scene(), keyframe)
 
     def _examine(self, survey: Survey, rounds: int) -> None:
+        # A covariance too ill-conditioned to factorise is no evidence; the stretch waits for its next look.
+        with suppress(np.linalg.LinAlgError):
+            if len(survey.landmarks):
+                self._merge_in(survey, rounds)
+
+    def _merge_in(self, survey: Survey, rounds: int) -> None:
         keyframe = survey.keyframe
-        if not len(survey.landmarks):
-            return
         merged = closed = False
         for _ in range(rounds):
             if not self._act(find_duplicates(survey), keyframe):
