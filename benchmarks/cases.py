@@ -90,6 +90,7 @@ def _run(job):
         if variant == "merging off":
             _write_odometry(case, out)
             figures["odometry"] = score(case, out)[0]["ate"]
+    print(case.name, variant, f"{summary['seconds']['total']:.0f} s", figures, file=sys.stderr, flush=True)
     return {"landmarks": summary["landmarks"], "merges": summary["merges"]} | figures | {"met": met}
 
 

@@ -83,6 +83,7 @@ def recorded(folder):
         write_trajectory(
             merged / "trajectory.tum", view.path_stamps_ns[view.path_runs == 1], view.path[view.path_runs == 1]
         )
+        # The scorer wants associations, which a saved map does not hold; only its error is used.
         (merged / "associations.csv").write_bytes((alone / "associations.csv").read_bytes())
         joined, joined_met = score(second, merged, first, mapped)
     rows = [

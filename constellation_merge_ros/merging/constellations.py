@@ -20,7 +20,9 @@ from .survey import Survey, stretch_of
 TEST_COST = 40
 _QUERY_SIZES, _QUERY_EVIDENCE = (10, 16), 45.0
 """The query grows within these sizes until a perfect match would be worth this much."""
-_MAX_EDGES = 100_000
+_MAX_CANDIDATES = 800
+"""Of the landmarks within the drift bound, the nearest this many are searched."""
+_MAX_EDGES = 400_000
 _CORE_SIZE = 8
 _LOOK_ALIKE_REACH = 1000
 """Where drift is bounded, look-alikes are sought among this many of the nearest landmarks."""
@@ -67,6 +69,8 @@ def candidates(survey: Survey, rows: Ints) -> tuple[Ints, Flags]:
     centre = scene.positions[own].mean(axis=0, keepdims=True)
     beyond = cdist(centre, scene.positions[others])[0] - cdist(centre, scene.positions[own]).max()
     within = beyond <= np.sqrt(slack + own_slack.max())
+    bounded = np.flatnonzero(within & np.isfinite(slack))
+    within[bounded[np.argsort(beyond[bounded], kind="stable")[_MAX_CANDIDATES:]]] = False
     others, slack = others[within], slack[within]
     allowed = survey.may_merge(rows, others)
     allowed &= cdist(scene.positions[own], scene.positions[others], "sqeuclidean") <= own_slack[:, None] + slack

@@ -38,16 +38,18 @@ class CorrespondenceGraph:
 
     def update(self, query: Cloud, targets: Cloud, allowed: Flags) -> None:
         """Bring the edges up to date. Both clouds have rising ids."""
+        needed = self._reach(query, targets)
+        rules = replace(self.rules, diameter=min(self.rules.diameter, 1.15 * needed))
         if self._last is None:
-            index, kept, touching = PairIndex(targets, self.rules), self.edges, None
+            index, kept, touching = PairIndex(targets, rules), self.edges, None
         else:
             old_query, index, was_allowed = self._last
             query, query_rows = _carried_over(old_query, query)
             targets, target_rows = _carried_over(index.cloud, targets)
             same_a, same_b = np.flatnonzero(query_rows >= 0), np.flatnonzero(target_rows >= 0)
             opened = allowed[np.ix_(query_rows[same_a], target_rows[same_b])] != was_allowed[np.ix_(same_a, same_b)]
-            if not len(same_b) == len(targets) == len(index.cloud):
-                index = PairIndex(targets, self.rules)
+            if not len(same_b) == len(targets) == len(index.cloud) or index.rules.diameter < needed:
+                index = PairIndex(targets, rules)
             target_rows[same_b[opened.any(axis=0)]] = -1
             kept = self.edges.copy()
             kept[:, ::2], kept[:, 1::2] = query_rows[kept[:, ::2]], target_rows[kept[:, 1::2]]
@@ -56,6 +58,13 @@ class CorrespondenceGraph:
         built = build_edges(query, index, allowed, touching)
         self.edges_built += len(built)
         self.edges, self._last = np.concatenate([kept, built]), (query, index, allowed)
+
+    def _reach(self, query: Cloud, targets: Cloud) -> float:
+        """The longest pair of targets that could be congruent to a pair of the query."""
+        rules = self.rules
+        variance = query.variances.max() + targets.variances.max(initial=0.0) + rules.drift_rate * rules.stretch
+        longest = lengths(query.positions[:, None] - query.positions).max()
+        return min(rules.diameter, float(longest + rules.sigmas * np.sqrt(2.0 * variance)))
 
 
 def _missing_from(rows: Ints, count: int) -> Flags:
