@@ -81,6 +81,12 @@ def _write_odometry(case, out):
     write_trajectory(out / "trajectory.tum", stamps, pose_from(positions, np.tile([0.0, 0, 0, 1], (len(poses), 1))))
 
 
+def report(case, variant, summary, figures):
+    """Say what a long run has found so far."""
+    counts = {name: summary[name] for name in ("landmarks", "merges")}
+    print(case.name, variant, f"{summary['seconds']['total']:.0f} s", counts | figures, file=sys.stderr, flush=True)
+
+
 def _run(job):
     case, variant = job
     with tempfile.TemporaryDirectory() as folder:
@@ -90,7 +96,7 @@ def _run(job):
         if variant == "merging off":
             _write_odometry(case, out)
             figures["odometry"] = score(case, out)[0]["ate"]
-    print(case.name, variant, f"{summary['seconds']['total']:.0f} s", figures, file=sys.stderr, flush=True)
+    report(case, variant, summary, figures)
     return {"landmarks": summary["landmarks"], "merges": summary["merges"]} | figures | {"met": met}
 
 

@@ -23,7 +23,7 @@ def _length(poses):
 
 def _strangers(seed):
     """Whether a drive through one world localises in the map of another, and whether their maps are joined."""
-    fields = {"route": ("lap", "loops")[seed % 4 == 0], "noise": ("low", "high")[seed % 2]}
+    fields = {"route": ("lap", "loops")[seed % 10 < 2], "noise": ("low", "high")[seed % 2]}
     first, second = (
         simulate(Scenario(seed=2 * seed + side, start_time=1.7e9 + 1e6 * side, **fields)) for side in (0, 1)
     )

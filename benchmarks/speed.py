@@ -15,7 +15,8 @@ from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.scoring import score
 from constellation_merge_ros.storage.maps import read_map
 
-from .cases import NAMES, config_of, measured_replay
+from .cases import NAMES, config_of, measured_replay, report
+from .cases import score as score_case
 from .common import drive, in_parallel, print_table
 
 _WITH_FLOOR = ("kitti00", "city_large")
@@ -61,6 +62,7 @@ def _measure(case):
     idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     with tempfile.TemporaryDirectory() as folder:
         summary = measured_replay(case, Path(folder), config_of(case, "own"))
+        report(case, "own", summary, score_case(case, Path(folder))[0])
         saved = Path(folder) / "map.cmap"
         record = read_map(saved)[0]
         kilometres = lengths(np.diff(record.keyframes["pose"][:, :3, 3], axis=0)).sum() / 1e3

@@ -116,5 +116,6 @@ def test_short_tracks_come_within_three_metres_of_the_full_ids():
         places[landmark, track].append(trees[sightings[stamp // STEP_NS][index][0]])
     first_track = {}
     for (landmark, _), seen in places.items():
-        place = np.median(seen, axis=0)
-        assert lengths(place - first_track.setdefault(landmark, place)) < 2.0 or len(seen) < 4
+        if len(seen) >= 4:  # Shorter tracks may be made of the sightings with the wrong id.
+            place = np.median(seen, axis=0)
+            assert lengths(place - first_track.setdefault(landmark, place)) < 2.0
