@@ -9,6 +9,7 @@ from ..records import Break, Flags, Floats, Ints, Odometry, Scan
 from .keyframes import Keyframer, drift_variances, flattened, motion_between
 from .measurements import Measurements, measure
 from .record import COVARIANCE, POINT, Record
+from .spacing import Spacing
 from .table import Table
 from .tracker import Tracker
 
@@ -35,7 +36,7 @@ class Mapper:
 
     def __init__(self, record: Record, config: Config) -> None:
         self.record, self._config = record, config
-        self.tracker = Tracker(config)
+        self.tracker = Tracker(config, Spacing(record, config.detections.max_range).of)
         self.held = held_observations()
         self.latest: Odometry | None = None
         """None until a run has begun."""

@@ -3,6 +3,7 @@
 It works in the odometry frame with one small filter for each track, so no loop closure disturbs it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +24,7 @@ _SIZE_SIGMA = 0.2
 """Of the log size of a 2D box from one frame to the next."""
 _VIEW_JITTER = 0.3
 """The share of the viewpoint variance that shows between two frames; the rest builds up as the view turns."""
+_MAX_LEAP = 0.4
 _MAX_TRACKS = 2000
 _IN_DOUBT = -2
 
@@ -48,12 +50,13 @@ def open_tracks() -> Table:
 class Tracker:
     """The open tracks. Each has a serial number for life, and a track number once it is in the map."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, spacing: Callable[[Ints], Floats]) -> None:
+        """`spacing` gives the usual distance between objects of some classes."""
         self.table = open_tracks()
         self.notes: dict[int, Notes] = {}
         self.serials = 0
         self.odom_from_base: Floats | None = None
-        self._config = config
+        self._config, self._spacing = config, spacing
 
     def advance(self, stamp_ns: int, odom_from_base: Floats) -> Flags:
         """Let the odometry's noise blur the tracks. Returns the rows that are lost."""
@@ -116,6 +119,10 @@ class Tracker:
             costs -= 6.0 * np.log(depths[tracks])
         known = named[detections, tracks] > 0
         possible = errors < np.where(known, _ID_GATE, _RAY_GATE if seen.ranges is None else _GATE)
+        # However blurred a track has become, it does not leap as far as the next object of its class may stand.
+        leaps = np.flatnonzero(possible & ~known & (lengths(residuals) ** 2 > _GATE * np.einsum("nii->n", noise)))
+        if len(leaps):
+            possible[leaps] = lengths(residuals[leaps]) < _MAX_LEAP * self._spacing(table["label"][tracks[leaps]])
         settled = table["detections"][tracks] >= self._config.tracking.min_detections
         chosen: list[Ints] = []
         for turn in (known, ~known & settled, ~known & ~settled):

@@ -87,3 +87,11 @@ def test_standing_still_adds_nothing_to_keep():
         sizes.append((len(session.record.observations), len(session.mapper.tracker.notes), len(session.mapper.held)))
     assert engine.progress().keyframes == 1 and engine.progress().landmarks == 6
     assert np.max(sizes) < 15
+
+
+def test_a_blurred_track_does_not_leap_to_the_next_object():
+    row = np.array([[3.0, y, 0.0] for y in np.arange(-8, 9, 2.0)])
+    shown = [row[:-1]] * 10 + [row[:0]] * 2 + [row[-1:]] * 10
+    scans = (scan(step, at(0.1 * step), points) for step, points in enumerate(shown))
+    landmarks = engine_after(scans, **{"odometry.translation_sigma": 1.0}).view().landmarks
+    assert landmarks.detections.tolist() == [10] * 9
