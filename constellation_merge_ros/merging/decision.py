@@ -120,7 +120,11 @@ def _repetition(best: Match, rules: Rules) -> str:
     # A look-alike counts where chance does not explain it, and what it lacks is too little to tell it apart.
     bar = max(0.0, own - config.min_evidence)
     per_object = max(cheap_evidence(best) / len(best), 2.0)
+    near_misses = 0
     for other in look_alikes(best, rules, budget, int(max(own - bar, 0.0) / per_object)):
-        if other.evidence_anywhere() > bar:
+        evidence = other.evidence_anywhere()
+        # In a dense, noisy grid no single copy beats chance, but chance does not provide several large ones.
+        near_misses += len(other) >= _NO_PRIOR_PAIRS and evidence > own - config.min_evidence
+        if evidence > (0.0 if len(other) >= len(best) else bar) or near_misses > 1:
             return f"repeated structure: {len(other)} of these {len(best)} objects fit another place as well"
     return "the search for look-alikes ran out of nodes; see merging.node_budget" if budget.ran_out else ""

@@ -143,3 +143,8 @@ def test_objects_seen_together_are_never_merged():
     config = Config().updated({"detections.position_sigma": 0.2, "detections.range_sigma": 0.02})
     engine = feed(Engine(config), (one for step in range(60) for one in scan(step, at(0.1 * step), twins)))
     assert engine.view().landmarks.positions == pytest.approx(np.array(twins), abs=0.01)
+
+
+def test_a_lucky_fit_in_a_noisy_grid_is_not_merged():
+    sim = world(repeated="grid", noise="high")
+    assert scored(sim, driven(sim)).wrong_merges == 0
