@@ -6,8 +6,8 @@ import numpy as np
 
 from .geometry import interpolate, inverse
 from .mapping.record import POSE, Record
-from .mapping.table import Table
 from .records import Floats, Ints, Scan
+from .table import Table
 
 
 class History:

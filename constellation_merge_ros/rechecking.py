@@ -47,7 +47,7 @@ class Rechecker:
         self._atlas.reweigh(growing + ended)
         if dropped:
             self._ledger.release(dropped, "the object moved", drop=True)
-        strays = [track for track in ended if self._has_strayed(track)]
+        strays = [track for track in ended if self._has_strayed(track) and not self._by_operator(track)]
         if strays:
             self._ledger.release(strays, "later observations show two different objects", drop=False)
         return bool(dropped or strays)
@@ -82,7 +82,7 @@ class Rechecker:
     def _has_strayed(self, track: int) -> bool:
         record, tracks = self._record, self._record.tracks
         others = [other for other in record.tracks_of(tracks["landmark"][track]) if other != track]
-        if tracks["landmark"][track] < 0 or not others or self._by_operator(track):
+        if tracks["landmark"][track] < 0 or not others:
             return False
         (own, own_covariance), (rest, rest_covariance) = record.own_position([track]), record.own_position(others[-5:])
         spread = 4.0 * (own_covariance + rest_covariance)

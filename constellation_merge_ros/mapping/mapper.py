@@ -6,11 +6,11 @@ from ..config import Config
 from ..geometry import inverse, lengths, rotated, transform
 from ..merging.noise import step_covariance
 from ..records import Break, Flags, Floats, Ints, Odometry, Scan
+from ..table import Table
 from .keyframes import Keyframer, drift_variances, flattened, motion_between
 from .measurements import Measurements, measure
 from .record import COVARIANCE, POINT, Record
 from .spacing import Spacing
-from .table import Table
 from .tracker import Tracker
 
 _WITHOUT_SCANS = 2.5

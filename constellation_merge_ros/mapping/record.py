@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from ..geometry import transform
 from ..records import Floats, Ints
+from ..table import Table
 from ..views import Hypothesis
-from .table import Table
 
 POSE, POINT, COVARIANCE = (float, (4, 4)), (float, 3), (float, (3, 3))
 RUN_GAP = 1e5

@@ -12,11 +12,11 @@ from ..config import Config
 from ..geometry import EYE, lengths
 from ..merging.noise import step_covariance
 from ..records import Flags, Floats, Ints, Scan
+from ..table import Table
 from .assignment import clear_choices
 from .keyframes import drift_variances, motion_between, travel_of
 from .measurements import Measurements, corrected, first_belief, in_inverse_depth
 from .record import COVARIANCE, POINT
-from .table import Table
 
 _GATE, _RAY_GATE, _ID_GATE = 16.0, 13.0, 200.0
 _OTHER_CLASS_COST = 8.0

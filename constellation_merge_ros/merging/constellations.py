@@ -67,7 +67,7 @@ def candidates(survey: Survey, rows: Ints) -> tuple[Ints, Flags]:
     scale = (_DRIFT_SIGMAS * survey.config.merging.drift_margin) ** 2
     own_slack, slack = (scale * survey.drift_variances(ids) + 16.0 * survey.variances(ids) for ids in (own, others))
     centre = scene.positions[own].mean(axis=0, keepdims=True)
-    beyond = cdist(centre, scene.positions[others])[0] - cdist(centre, scene.positions[own]).max()
+    beyond = cdist(centre, scene.positions)[0, others] - cdist(centre, scene.positions[own]).max()
     within = beyond <= np.sqrt(slack + own_slack.max())
     bounded = np.flatnonzero(within & np.isfinite(slack))
     within[bounded[np.argsort(beyond[bounded], kind="stable")[_MAX_CANDIDATES:]]] = False

@@ -8,7 +8,8 @@ Each pose's error is a twist on the map's axes about one centre. Odometry is the
 """
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cholesky, solve_triangular
+from scipy.sparse import bsr_matrix
 
 from ..geometry import EYE, motion_jacobian, rotated, transposed
 from ..records import Floats, Ints
@@ -39,27 +40,29 @@ def joint_covariance(scene: Scene, drift: DriftBound, landmarks: Ints, tracks: I
         np.add.at(poses, (left, right), sign * weights)
 
     weights = np.linalg.inv(rotated(scene.poses[seen_from, :3, :3], sensed))
-    own = _sums(columns, weights, len(points))
-    jacobians = motion_jacobian(scene.positions[points] - centre)
-    # With one weight for each pose and point, every block of the system is that weight between two Jacobians.
-    shared = _sums(frames * len(points) + columns, weights, count * len(points)).reshape(count, len(points), 3, 3)
-    coupling = (shared @ jacobians).transpose(1, 2, 0, 3).reshape(len(points), 3, 6 * count)
-    diagonal = np.arange(count)
-    poses[diagonal, diagonal] += _sums(frames, rotated(transposed(jacobians[columns]), weights), count)
+    own_covariances = np.linalg.inv(_sums(columns, weights, len(points)))
+    roots = np.linalg.cholesky(own_covariances)
+    jacobians = motion_jacobian(scene.positions[seen] - centre)
+    pulls = weights @ jacobians
+    poses[np.arange(count), np.arange(count)] += _sums(frames, transposed(jacobians) @ pulls, count)
 
-    own_covariances = np.linalg.inv(own)
-    follows = own_covariances @ coupling
-    reduced = poses.transpose(0, 2, 1, 3).reshape(6 * count, -1)
-    reduced -= coupling.reshape(-1, 6 * count).T @ follows.reshape(-1, 6 * count)
+    # The points are eliminated. Each is seen from a few poses, so its whitened coupling to them is sparse.
+    order = np.argsort(columns, kind="stable")
+    starts = np.searchsorted(columns[order], np.arange(len(points) + 1))
+    blocks = (transposed(roots)[columns] @ pulls)[order]
+    coupling = bsr_matrix((blocks, frames[order], starts), shape=(3 * len(points), 6 * count))
+    reduced = poses.transpose(0, 2, 1, 3).reshape(6 * count, -1) - (coupling.T @ coupling).toarray()
+    wanted = np.searchsorted(points, landmarks)
+    follows = (roots[wanted] @ coupling.toarray().reshape(len(points), 3, -1)[wanted]).reshape(-1, 6 * count)
     held = 6 * int(np.searchsorted(keyframes, drift.root)) + np.arange(6)
-    reduced[held], reduced[:, held], follows[:, :, held] = 0.0, 0.0, 0.0
+    reduced[held], reduced[:, held], follows[:, held] = 0.0, 0.0, 0.0
     reduced[held, held] = 1.0
 
-    wanted = np.searchsorted(points, landmarks)
-    follows = follows[wanted].reshape(-1, 6 * count)
-    joint = follows @ cho_solve(cho_factor(reduced, check_finite=False), follows.T, check_finite=False)
-    blocks = joint.reshape(len(wanted), 3, len(wanted), 3)
-    blocks[np.arange(len(wanted)), :, np.arange(len(wanted))] += own_covariances[wanted]
+    root = cholesky(reduced.T, lower=True, overwrite_a=True, check_finite=False)
+    spread = solve_triangular(root, follows.T, lower=True, overwrite_b=True, check_finite=False)
+    joint = spread.T @ spread
+    each = np.arange(len(wanted))
+    joint.reshape(len(wanted), 3, len(wanted), 3)[each, :, each] += own_covariances[wanted]
     return joint
 
 

@@ -23,33 +23,30 @@ class DriftBound:
     def __init__(self, scene: Scene, root: int, track_variances: Floats) -> None:
         count = len(scene.travel)
         self.root, self._origin = root, scene.poses[root, :3, 3].copy()
-        ends, travel, variances = _edges(scene, track_variances)
-        codes, unique = np.unique(ends.min(axis=1) * count + ends.max(axis=1), return_index=True)
-        travel, variances = travel[unique], variances[unique]
-        lever = 2.0 * scene.max_range
-        weights = variances[:, 0] + variances[:, 1] * lever**2 + 1e-12
-        graph = csr_matrix((weights, np.divmod(codes, count)), shape=(count, count))
+        (one, other), travel, variances = _edges(scene, track_variances)
+        codes, unique = np.unique(_codes(one, other, count), return_index=True)
+        weights = variances[:, 0] + variances[:, 1] * (2.0 * scene.max_range) ** 2 + 1e-12
+        starts = np.append(0, np.cumsum(np.bincount(codes // count, minlength=count)))
+        graph = csr_matrix((weights[unique], codes % count, starts), shape=(count, count))
         self.distances, parents = dijkstra(graph, directed=False, indices=root, return_predecessors=True)
-        children = np.flatnonzero(parents >= 0)
-        used = np.searchsorted(
-            codes, np.minimum(children, parents[children]) * count + np.maximum(children, parents[children])
-        )
-        self._parents = np.where(parents >= 0, parents, np.arange(count))
-        self._steps = np.zeros((count, 2))
-        self._steps[children] = variances[used]
-        self._sums = np.zeros((count, 7))
-        self._sums[children] = self._terms(
-            scene, np.maximum(children, parents[children]), travel[used], variances[used]
-        )
-        above = self._parents
-        while (above != above[above]).any():  # Each round doubles the length of the ways that are summed.
+        keyframes = np.arange(count)
+        self._parents = above = np.where(parents >= 0, parents, keyframes)
+        # The root, and a keyframe that no way reaches, take a step of nothing from after the last edge.
+        places = np.where(parents >= 0, codes.searchsorted(_codes(keyframes, above, count)), -1)
+        used = np.append(unique, len(travel))[places]
+        self._steps = np.append(variances, np.zeros((1, 2)), axis=0).take(used, axis=0)
+        self._sums = self._terms(scene, np.maximum(keyframes, above), np.append(travel, 0.0)[used], self._steps)
+        while (above != (beyond := above[above])).any():  # Each round doubles the length of the ways that are summed.
             self._sums += self._sums.take(above, axis=0)
-            above = above[above]
+            above = beyond
         self._sums[~np.isfinite(self.distances), :_TURN] = np.inf
 
     def _terms(self, scene: Scene, keyframes: Ints, travel: Floats, variances: Floats) -> Floats:
-        arms, turn = scene.poses[keyframes, :3, 3] - self._origin, variances[:, 1]
-        return np.column_stack([travel, variances, turn[:, None] * arms, turn * lengths(arms) ** 2])
+        terms = np.empty((len(keyframes), 7))
+        x, y, z = (scene.poses[:, axis, 3][keyframes] - self._origin[axis] for axis in range(3))
+        shift, turn = variances.T
+        terms.T[:] = travel, shift, turn, turn * x, turn * y, turn * z, turn * (x * x + y * y + z * z)
+        return terms
 
     def follow(self, scene: Scene) -> None:
         """Move the root, which was the newest keyframe, along its run to the one that is newest now."""
@@ -74,9 +71,10 @@ class DriftBound:
 
     def variances(self, keyframes: Ints, points: Floats) -> Floats:
         """A bound along any axis on the drift of points that these keyframes saw, m^2."""
-        sums, arms = self._sums[keyframes], points - self._origin
-        swept = sums[:, _TURN] * lengths(arms) ** 2 - 2.0 * (arms * sums[:, _ARM]).sum(axis=1) + sums[:, _SPREAD]
-        return sums[:, _SHIFT] + np.maximum(swept, 0.0)
+        sums = self._sums.take(keyframes, axis=0).T
+        arms = np.subtract(points.T, self._origin[:, None], order="C")
+        swept = ((sums[_TURN] * arms - 2.0 * sums[_ARM]) * arms).sum(axis=0) + sums[_SPREAD]
+        return sums[_SHIFT] + np.maximum(swept, 0.0)
 
     def covariance(self, scene: Scene, one: int, other: int, centre: Floats) -> Floats:
         """(6, 6) of the drift between two keyframes, as a twist about the centre, rotation first."""
@@ -97,8 +95,13 @@ class DriftBound:
         return way
 
 
+def _codes(one: Ints, other: Ints, count: int) -> Ints:
+    """One number for each pair of keyframes, in either order."""
+    return np.minimum(one, other) * count + np.maximum(one, other)
+
+
 def _edges(scene: Scene, track_variances: Floats) -> tuple[Ints, Floats, Floats]:
-    """The keyframes, travel and variances of each step of odometry and each short cut."""
+    """The (2, n) keyframes, travel and variances of each step of odometry and each short cut."""
     steps = np.flatnonzero(np.isfinite(scene.step_variances[:, 0]))
     travel = np.minimum(scene.travel[steps] - scene.travel[steps - 1], 10.0 * scene.max_range)
     tracks = np.flatnonzero((scene.landmark_of >= 0) & ~scene.is_landmark())
@@ -108,11 +111,11 @@ def _edges(scene: Scene, track_variances: Floats) -> tuple[Ints, Floats, Floats]
     oldest = scene.landmark_of[tracks]
     shift = track_variances[tracks] + track_variances[oldest] + 2.0 * scene.view_variances[oldest]
     tie = np.tile([(0.03 * scene.max_range) ** 2, 0.02**2], (len(scene.ties), 1))
-    cuts = np.concatenate([np.column_stack([scene.nearest[tracks], scene.nearest[oldest]]), scene.ties])
+    cut_variances = np.column_stack([shift, _held_turns(scene, tracks, shift)])
     return (
-        np.concatenate([np.column_stack([steps - 1, steps]), cuts]).astype(np.int64),
-        np.concatenate([travel, np.zeros(len(cuts))]),
-        np.concatenate([scene.step_variances[steps], np.column_stack([shift, _held_turns(scene, tracks, shift)]), tie]),
+        np.concatenate([[steps - 1, steps], scene.nearest[[tracks, oldest]], scene.ties.T], axis=1),
+        np.concatenate([travel, np.zeros(len(tracks) + len(tie))]),
+        np.concatenate([scene.step_variances.take(steps, axis=0), cut_variances, tie]),
     )
 
 
@@ -120,7 +123,7 @@ def _held_turns(scene: Scene, tracks: Ints, shift: Floats) -> Floats:
     """The variance of the turn across each merged track's short cut. One point holds no turn; it takes a neighbour."""
     turned = np.cumsum(np.minimum(scene.step_variances[:, 1], 1.0))
     oldest = scene.landmark_of[tracks]
-    now, points = turned[scene.nearest[tracks]], scene.positions[oldest]
+    now, points = turned[scene.nearest[tracks]], scene.positions.take(oldest, axis=0)
     held = np.abs(now - turned[scene.nearest[oldest]])
     for offset in (1, 2, 3):
         one, other = slice(offset, None), slice(None, -offset)

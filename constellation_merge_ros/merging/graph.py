@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -107,14 +108,15 @@ def hypotheses(
     """
     cores = _peel(edges, smallest)
     taken: set[tuple[int, int]] = set()
+    verdict = cache(lambda matches: compatible(np.array(matches)))  # Each search retraces some of the last.
     size, core = max(cores, default=0), None
     while size >= smallest and not budget.ran_out:
         if core is None or cores[size] is not cores[size + 1]:
             core = _prepared(cores[size])
         rows = [tuple(match) for match in core.matches.tolist()]
 
-        def test(clique: Clique, core: _Core = core) -> bool:
-            return len(clique) < 2 or compatible(core.matches[list(clique)])
+        def test(clique: Clique, rows: list[tuple[int, int]] = rows) -> bool:
+            return len(clique) < 2 or verdict(tuple(rows[vertex] for vertex in clique))
 
         while True:
             among = _as_bits(np.array([[row not in taken for row in rows]]))[0]

@@ -4,6 +4,7 @@ The subgraph is the paper's minimal one: the track's observations and the odomet
 robot, the point is then a Markov chain, and two passes give every frame's marginal in linear time.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..geometry import EYE, rotated, transposed
 from ..records import Floats, Ints
+from ..table import Table
 from .noise import step_covariance
 from .scene import Scene
 
@@ -34,10 +36,6 @@ def chain_marginals(information: Floats, drift: Floats) -> Floats:
     return np.linalg.inv(information + carried[0] + carried[1][..., ::-1, :, :])
 
 
-def _longer(column: np.ndarray, rows: int) -> np.ndarray:
-    return np.concatenate([column, np.zeros((rows, *column.shape[1:]), column.dtype)])
-
-
 @dataclass(frozen=True)
 class Frames:
     """A landmark's marginal in each of some keyframes, on the map's axes."""
@@ -51,32 +49,27 @@ class LocalMarginals:
     """The marginals of every track. They are kept in the keyframes' own frames, so no loop closure outdates them."""
 
     def __init__(self) -> None:
-        self.variances: Floats = np.zeros(0)
-        """(t,) the largest eigenvalue of each track's best marginal."""
         self.computed = 0
-        self._sightings: Ints = np.zeros(0, int)
-        self._best: Floats = np.zeros((0, 3, 3))
-        self._best_keyframes: Ints = np.zeros(0, int)
+        self._tracks = Table(sightings=np.int64, keyframe=np.int64, marginal=(float, (3, 3)), variance=float)
+        """The best marginal of each track, with its keyframe and the count of observations that it is from."""
         self._chains: dict[int, tuple[int, Floats]] = {}
+
+    @property
+    def variances(self) -> Floats:
+        """(t,) the largest eigenvalue of each track's best marginal."""
+        return self._tracks["variance"]
 
     def update(self, scene: Scene) -> None:
         """Recompute the tracks that have new observations."""
-        grown = len(scene.sightings) - len(self._sightings)
-        if grown:
-            self._sightings, self._best_keyframes = (
-                _longer(self._sightings, grown),
-                _longer(self._best_keyframes, grown),
-            )
-            self.variances, self._best = _longer(self.variances, grown), _longer(self._best, grown)
-        changed = np.flatnonzero((self._sightings != scene.sightings) & (scene.landmark_of >= 0))
+        self._tracks.append(len(scene.sightings) - len(self._tracks))
+        changed = np.flatnonzero((self._tracks["sightings"] != scene.sightings) & (scene.landmark_of >= 0))
         for start in range(0, len(changed), 256):
             self._compute(scene, changed[start : start + 256])
 
     def updated_copy(self, scene: Scene) -> "LocalMarginals":
         """An up-to-date copy, so that looking at the map has no effect on later decisions."""
         other = LocalMarginals()
-        other.variances, other._sightings = self.variances.copy(), self._sightings.copy()
-        other._best, other._best_keyframes = self._best.copy(), self._best_keyframes.copy()
+        other._tracks = copy.deepcopy(self._tracks)
         other.update(scene)
         return other
 
@@ -101,16 +94,16 @@ class LocalMarginals:
         marginals = rotated(transposed(poses[..., :3, :3]), marginals)
 
         best = np.arange(len(tracks)), np.einsum("tnii->tn", marginals).argmin(axis=1)
-        self._best[tracks], self._best_keyframes[tracks] = marginals[best], keyframes[best]
+        self._tracks["marginal"][tracks], self._tracks["keyframe"][tracks] = marginals[best], keyframes[best]
         self.variances[tracks] = np.linalg.eigvalsh(marginals[best])[:, -1]
-        self._sightings[tracks] = scene.sightings[tracks]
+        self._tracks["sightings"][tracks] = scene.sightings[tracks]
         for row, track in enumerate(tracks.tolist()):
             self._chains[track] = int(starts[row]), marginals[row, : counts[row]].copy()
         self.computed += len(tracks)
 
     def best(self, scene: Scene, tracks: Ints) -> Floats:
         """(n, 3, 3) each track's marginal in the frame that knows it best, on the map's axes."""
-        return rotated(scene.poses[self._best_keyframes[tracks], :3, :3], self._best[tracks])
+        return rotated(scene.poses[self._tracks["keyframe"][tracks], :3, :3], self._tracks["marginal"][tracks])
 
     def frames(self, scene: Scene, tracks: Sequence[int], reach: float, criterion: str) -> Frames:
         """The marginals of one landmark's tracks, in the frames that saw them and within `reach` of travel beyond."""

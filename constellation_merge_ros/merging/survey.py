@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..config import Config
 from ..geometry import EYE, lengths
@@ -73,10 +74,9 @@ class Survey:
         """(t,) for each landmark, the track that places it best."""
         own = self.marginals.variances
         tracks = self._merged[own[self._merged] < own[self.scene.landmark_of[self._merged]]]
-        tracks = tracks[np.argsort(own[tracks], kind="stable")]
-        landmarks, first = np.unique(self.scene.landmark_of[tracks], return_index=True)
+        tracks = tracks[np.argsort(-own[tracks])]
         best = np.arange(len(own))
-        best[landmarks] = tracks[first]
+        best[self.scene.landmark_of[tracks]] = tracks  # Of several for one landmark, the last stays.
         return best
 
     def variances(self, landmarks: Ints) -> Floats:
@@ -90,7 +90,7 @@ class Survey:
 
     def drift_variances(self, landmarks: Ints) -> Floats:
         """The bound on each landmark's drift from the end of the stretch."""
-        return self.drift.variances(self.scene.nearest[landmarks], self.scene.positions[landmarks])
+        return self.drift.variances(self.scene.nearest[landmarks], self.scene.positions.take(landmarks, axis=0))
 
     def sightings(self, landmarks: Ints) -> Ints:
         """(n, k) tracks of each landmark; one with fewer repeats its oldest."""
@@ -136,7 +136,7 @@ class Survey:
         points = self.scene.positions[self.landmarks]
         centre = points.mean(axis=0)
         radius = lengths(points - centre).max() + self.scene.max_range
-        near = self.all_landmarks[lengths(self.scene.positions[self.all_landmarks] - centre) <= radius]
+        near = self.all_landmarks[cdist(centre[None], self.scene.positions)[0, self.all_landmarks] <= radius]
         return near[self.same_piece(near)]
 
     @cached_property

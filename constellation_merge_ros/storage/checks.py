@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from ..geometry import EYE, transposed
 from ..mapping.record import Record
-from ..mapping.table import Table
 from ..mapping.tracker import Notes
+from ..table import Table
 
 
 def require(holds: bool | np.bool_, fault: str) -> None:

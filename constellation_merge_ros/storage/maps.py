@@ -9,9 +9,9 @@ import numpy as np
 from ..errors import MapFileError
 from ..mapping.mapper import held_observations
 from ..mapping.record import Merge, Record
-from ..mapping.table import Table
 from ..mapping.tracker import Notes, open_tracks
 from ..records import Floats, Odometry
+from ..table import Table
 from ..views import Hypothesis, Status
 from .checks import check_record, check_unfinished, require
 from .container import read_container, write_container
