@@ -74,17 +74,19 @@ def motion_jacobian(points: Floats) -> Floats:
 
 def exponential(twist: Floats) -> Floats:
     """The motion of one twist, rotation first."""
-    angle = max(math.sqrt(twist[:3] @ twist[:3]), 1e-9)
-    axis = skew(twist[:3] / angle)
-    square, sine, versine = axis @ axis, math.sin(angle), 1.0 - math.cos(angle)
-    sweep = EYE + versine / angle * axis + (1.0 - sine / angle) * square
-    return assemble(EYE + sine * axis + versine * square, sweep @ twist[3:])
+    x, y, z, *shift = twist.tolist()
+    angle = max(math.sqrt(x * x + y * y + z * z), 1e-9)
+    x, y, z, sine, versine = x / angle, y / angle, z / angle, math.sin(angle), 1.0 - math.cos(angle)
+    axis = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+    weights = np.array([[1.0, sine, versine], [1.0, versine / angle, 1.0 - sine / angle]])
+    rotation, sweep = (weights @ np.array([EYE, axis, axis @ axis]).reshape(3, 9)).reshape(2, 3, 3)
+    return assemble(rotation, sweep @ shift)
 
 
 def angle_of(pose: Floats) -> float:
     """How far one pose turns, rad."""
-    sine = math.hypot(pose[2, 1] - pose[1, 2], pose[0, 2] - pose[2, 0], pose[1, 0] - pose[0, 1])
-    return math.atan2(sine, pose[0, 0] + pose[1, 1] + pose[2, 2] - 1.0)
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = pose[:3, :3].tolist()
+    return math.atan2(math.hypot(zy - yz, xz - zx, yx - xy), xx + yy + zz - 1.0)
 
 
 def interpolate(start: Floats, end: Floats, share: ArrayLike) -> Floats:

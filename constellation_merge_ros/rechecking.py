@@ -14,7 +14,7 @@ _BRIEF = 3
 """A track with fewer than this many times `tracking.min_detections` has to show that it was an object,
 unless most tracks are as short."""
 _MIN_SEEN = 0.35
-MOVED_COST = 25.0
+_MOVED_COST = 25.0
 _APART_COST = 40.0
 _APART_SHARE = 0.5
 """A track has left its landmark once it lies this share of its class's spacing from the others."""
@@ -40,7 +40,7 @@ class Rechecker:
         due = [track for track in self.brief if travel[tracks["last"][track]] <= passed]
         self.brief = [track for track in self.brief if track not in due]
         growing = [track for track in np.flatnonzero(tracks["open"]).tolist() if self._has_doubled(track)]
-        dropped = [track for track in growing + ended if self._has_moved(track)]
+        dropped = self._moved(growing + ended)
         dropped += [track for track in due if self._was_fleeting(track)]
         for track in ended:
             self._checked.pop(track, None)
@@ -59,15 +59,19 @@ class Rechecker:
         self._checked[track] = sightings
         return True
 
-    def _has_moved(self, track: int) -> bool:
-        """The track's first and last observations, from the smoothed poses, are of different places."""
-        rows, tracks = self._record.rows_of[track], self._record.tracks
-        if len(rows) < 2 or tracks["landmark"][track] < 0:
-            return False
-        part = (len(rows) + 2) // 3
-        (early, early_noise), (late, late_noise) = map(self._record.triangulate, (rows[:part], rows[-part:]))
-        spread = 2.0 * (early_noise + late_noise + tracks["view_variance"][track] * EYE)
-        return bool((late - early) @ np.linalg.solve(spread, late - early) > MOVED_COST)
+    def _moved(self, candidates: list[int]) -> list[int]:
+        """The tracks whose first and last observations, from the smoothed poses, are of different places."""
+        rows_of, tracks = self._record.rows_of, self._record.tracks
+        candidates = [track for track in candidates if len(rows_of[track]) > 1 and tracks["landmark"][track] >= 0]
+        if not candidates:
+            return []
+        thirds = [(rows_of[track], (len(rows_of[track]) + 2) // 3) for track in candidates]
+        early, early_noise = self._record.triangulate([rows[:count] for rows, count in thirds])
+        late, late_noise = self._record.triangulate([rows[-count:] for rows, count in thirds])
+        spreads = 2.0 * (early_noise + late_noise + tracks["view_variance"][candidates, None, None] * EYE)
+        shifts = (late - early)[..., None]
+        costs = (shifts * np.linalg.solve(spreads, shifts)).sum(axis=(1, 2))
+        return np.compress(costs > _MOVED_COST, candidates).tolist()
 
     def _was_fleeting(self, track: int) -> bool:
         """Nothing confirms the track, and its place was mostly empty when in plain view: clutter, or a passer-by."""

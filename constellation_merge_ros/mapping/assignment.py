@@ -23,10 +23,11 @@ def clear_choices(rows: Ints, columns: Ints, costs: Floats) -> Ints:
     possible = pair_at[chosen_rows, chosen_columns] >= 0
     chosen_rows, chosen_columns = chosen_rows[possible], chosen_columns[possible]
     own = matrix[chosen_rows, chosen_columns]
-    crossed = matrix[np.ix_(chosen_rows, chosen_columns)] - own[:, None]
+    crossed = matrix[chosen_rows[:, None], chosen_columns] - own[:, None]
     swaps = crossed + crossed.T
     np.fill_diagonal(swaps, _FORBIDDEN)
-    other_column = np.delete(matrix[chosen_rows], chosen_columns, axis=1).min(axis=1, initial=_FORBIDDEN)
-    other_row = np.delete(matrix[:, chosen_columns], chosen_rows, axis=0).min(axis=0, initial=_FORBIDDEN)
+    unchosen = matrix.copy()
+    unchosen[chosen_rows[:, None], chosen_columns] = _FORBIDDEN
+    other_column, other_row = unchosen.min(axis=1)[chosen_rows], unchosen.min(axis=0)[chosen_columns]
     clear = np.minimum(swaps.min(axis=1), np.minimum(other_column, other_row) - own) >= _MARGIN
     return pair_at[chosen_rows[clear], chosen_columns[clear]]

@@ -26,7 +26,7 @@ def flattened(pose: Floats) -> Floats:
 
 def motion_between(start: Floats, end: Floats) -> tuple[float, float]:
     """The distance and the angle from one pose to another."""
-    return math.dist(start[:3, 3], end[:3, 3]), angle_of(start[:3, :3].T @ end[:3, :3])
+    return math.dist(start[:3, 3].tolist(), end[:3, 3].tolist()), angle_of(start[:3, :3].T @ end[:3, :3])
 
 
 def drift_variances(config: Config, distance: float, turn: float, seconds: float = 0.0) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ..geometry import transform
+from ..geometry import rotated, transform
 from ..records import Floats, Ints
 from ..table import Table
 from ..views import Hypothesis
@@ -121,16 +121,19 @@ class Record:
 
     def own_position(self, tracks: list[int]) -> tuple[Floats, Floats]:
         """Where the observations of these tracks alone put their object, and the covariance given the poses."""
-        return self.triangulate([row for track in tracks for row in self.rows_of[track]])
+        positions, covariances = self.triangulate([[row for track in tracks for row in self.rows_of[track]]])
+        return positions[0], covariances[0]
 
-    def triangulate(self, rows: list[int]) -> tuple[Floats, Floats]:
-        """Likewise, for some observations."""
+    def triangulate(self, groups: list[list[int]]) -> tuple[Floats, Floats]:
+        """Likewise, for each of some groups of observations. No group is empty."""
+        rows, sizes = np.concatenate(groups), [len(group) for group in groups]
+        starts = np.cumsum(sizes) - sizes
         poses = self.keyframes["pose"][self.observations["keyframe"][rows]]
-        rotations = poses[:, :3, :3]
-        weights = rotations @ np.linalg.inv(self.observations["covariance"][rows]) @ rotations.swapaxes(1, 2)
+        weights = rotated(poses[:, :3, :3], np.linalg.inv(self.observations["covariance"][rows]))
         points = transform(poses, self.observations["point"][rows])
-        covariance = np.linalg.inv(weights.sum(axis=0))
-        return points[0] + covariance @ np.einsum("nij,nj->i", weights, points - points[0]), covariance
+        covariances = np.linalg.inv(np.add.reduceat(weights, starts))
+        pulls = np.add.reduceat(weights @ (points - np.repeat(points[starts], sizes, axis=0))[..., None], starts)
+        return points[starts] + (covariances @ pulls)[..., 0], covariances
 
     def join(self, merge: Merge) -> None:
         """Put a merge in force."""

@@ -124,11 +124,11 @@ class Tracker:
         if len(leaps):
             possible[leaps] = lengths(residuals[leaps]) < _MAX_LEAP * self._spacing(table["label"][tracks[leaps]])
         settled = table["detections"][tracks] >= self._config.tracking.min_detections
-        chosen: list[Ints] = []
-        for turn in (known, ~known & settled, ~known & ~settled):
+        chosen = [np.zeros(0, int)]
+        for turn in filter(np.any, (possible & known, possible & ~known & settled, possible & ~known & ~settled)):
             free = np.ones(len(table), bool)
             free[rows[rows >= 0]] = False
-            pairs = np.flatnonzero(turn & possible & (rows[detections] == -1) & free[tracks])
+            pairs = np.flatnonzero(turn & (rows[detections] == -1) & free[tracks])
             doubtful, pairs = pairs, pairs[clear_choices(detections[pairs], tracks[pairs], (errors + costs)[pairs])]
             free[tracks[pairs]] = False
             # A detection that may belong to a settled track starts no rival to it, until that track is lost.

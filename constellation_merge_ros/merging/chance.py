@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from ..geometry import lengths, outer
+from ..geometry import outer, transposed
 from ..records import Floats, Ints
 
 _NEIGHBOURS = 7
@@ -31,16 +32,14 @@ class Crowding:
 
 def crowding(points: Floats, labels: Ints, others: Floats, other_labels: Ints, reach: float) -> Crowding:
     """The crowding at each point, from the nearest of its class among the others, which include it."""
-    offsets = others[None] - points[:, None]
-    distances = np.where(labels[:, None] == other_labels[None], lengths(offsets), np.inf)
+    distances = np.where(labels[:, None] == other_labels[None], cdist(points, others), np.inf)
     nearest = np.argsort(distances, axis=1, kind="stable")[:, : _NEIGHBOURS + 1]
-    rows = np.arange(len(points))[:, None]
-    distances, offsets = distances[rows, nearest], offsets[rows, nearest]
+    distances, offsets = np.take_along_axis(distances, nearest, axis=1), others.take(nearest, axis=0) - points[:, None]
     near = distances <= reach
     counts = np.maximum(near.sum(axis=1), 1)
     radii = np.where(counts > _NEIGHBOURS, np.maximum(distances[:, -1], 1e-3 * reach), reach)
     offsets = offsets * near[..., None]
-    scatter = outer(offsets).sum(axis=1) / counts[:, None, None] - outer(offsets.sum(axis=1) / counts[:, None])
+    scatter = transposed(offsets) @ offsets / counts[:, None, None] - outer(offsets.sum(axis=1) / counts[:, None])
     spreads, axes = np.linalg.eigh(scatter)
     return Crowding(
         np.minimum(counts + 1, _NEIGHBOURS) / (np.pi * radii**2), axes[..., 0], np.maximum(spreads[:, 0], 0)

@@ -1,10 +1,14 @@
-"""Geometric compatibility (GC): how well two constellations fit under their best alignment."""
+"""Geometric compatibility (GC): how well two constellations fit under their best alignment.
+
+The search spends most of its time here, on matrices so small that NumPy's checks cost more than LAPACK's work.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ..geometry import assemble, exponential, motion_jacobian, rotated, transposed
+from ..geometry import EYE, assemble, exponential, motion_jacobian, rotated
 from ..records import Floats
 
 _FREE = 1e-9
@@ -35,10 +39,16 @@ def procrustes(a: Floats, b: Floats, weights: Floats, upright: bool = False) -> 
         rotation = exponential(np.array([0.0, 0.0, yaw, 0.0, 0.0, 0.0]))[:3, :3]
     else:
         # Of the rotations that a collinear set leaves open, the small diagonal picks the nearest to none.
-        left, _, right = np.linalg.svd(cross + 1e-9 * (1e-9 + np.abs(cross).max()) * np.eye(3))
-        left[:, 2] *= np.sign(np.linalg.det(left @ right))
+        left, _, right, _ = lapack.dgesdd(cross + 1e-9 * (1e-9 + np.abs(cross).max()) * EYE)
         rotation = left @ right
+        if _is_reflection(rotation):
+            rotation -= 2.0 * left[:, 2:] * right[2]
     return assemble(rotation, centre_b - rotation @ centre_a)
+
+
+def _is_reflection(matrix: Floats) -> bool:
+    (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
+    return bool(a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g) < 0.0)
 
 
 def geometric_fit(a: Floats, covariances_a: Floats, b: Floats, covariances_b: Floats, upright: bool = False) -> Fit:
@@ -50,22 +60,19 @@ def geometric_fit(a: Floats, covariances_a: Floats, b: Floats, covariances_b: Fl
     A flat constellation fits its mirror image once it is turned over. `upright` rules that out, for frames that
     share their z axis.
     """
-    spread = np.einsum("mii->m", covariances_a) + np.einsum("mii->m", covariances_b)
-    b_from_a = procrustes(a, b, 1.0 / spread, upright)
+    b_from_a = procrustes(a, b, 1.0 / (covariances_a + covariances_b).trace(axis1=1, axis2=2), upright)
     rotation = b_from_a[:3, :3]
     moved = a @ rotation.T + b_from_a[:3, 3]
-    centre = moved.mean(axis=0)
+    centre = moved.sum(axis=0) / len(a)
     weights = np.linalg.inv(rotated(rotation, covariances_a) + covariances_b)
-    jacobian = motion_jacobian(moved - centre)
-    residuals = (b - moved)[..., None]
-    weighted = transposed(jacobian) @ weights
-    strengths, directions = np.linalg.eigh((weighted @ jacobian).sum(axis=0))
-    held = strengths > _FREE * strengths[-1]
-    pull = directions.T[held] @ (weighted @ residuals).sum(axis=0)[:, 0]
-    twist = directions[:, held] @ (pull / strengths[held])
-    left = residuals - (jacobian @ twist)[..., None]
-    cost = float((left * (weights @ left)).sum())
-    return Fit(about(centre, twist) @ b_from_a, cost, 3 * len(a) - int(held.sum()))
+    # With the residuals as a seventh column of the Jacobian, one product gives the normal equations and the cost.
+    system = np.concatenate([motion_jacobian(moved - centre), (b - moved)[..., None]], axis=2)
+    normal = system.reshape(-1, 7).T @ (weights @ system).reshape(-1, 7)
+    strengths, directions, _ = lapack.dsyev(normal[:6, :6])
+    free = int(strengths.searchsorted(_FREE * strengths[-1], "right"))
+    twist = directions[:, free:] @ (normal[6, :6] @ directions[:, free:] / strengths[free:])
+    cost = max(float(normal[6, 6] - normal[6, :6] @ twist), 0.0)
+    return Fit(about(centre, twist) @ b_from_a, cost, 3 * len(a) - 6 + free)
 
 
 def about(centre: Floats, twist: Floats) -> Floats:

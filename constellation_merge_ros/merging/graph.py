@@ -130,36 +130,37 @@ def hypotheses(
 
 
 def _peel(edges: Ints, smallest: int) -> dict[int, Ints]:
-    """For each clique size, the edges whose matches both have neighbours on enough other query landmarks."""
+    """For each clique size, the edges that could lie in such a clique."""
     cores: dict[int, Ints] = {}
-    if not len(edges):
-        return cores
-    queries, targets = int(edges[:, ::2].max()) + 1, int(edges[:, 1::2].max()) + 1
-    one, other = edges[:, 0] * targets + edges[:, 1], edges[:, 2] * targets + edges[:, 3]
     size = smallest
     while len(edges):
-        ends, across = np.concatenate([one, other]), np.concatenate([edges[:, 2], edges[:, 0]])
-        partners = _distinct(ends, across, queries)
-        enough = np.minimum(partners[: len(edges)], partners[len(edges) :]) >= size - 1
-        if enough.mean() < 0.8:
-            edges, one, other = edges[enough], one[enough], other[enough]
-            continue
+        bounds = _clique_bounds(edges)
         # What little could still be peeled off is not worth another round, until a size peels off more.
-        fewest = np.minimum(partners[: len(edges)], partners[len(edges) :])
-        while (fewest >= size - 1).mean() >= 0.8:
+        while (bounds >= size).mean() >= 0.8:
             cores[size] = edges
             size += 1
+        edges = edges[bounds >= size]
     return cores
 
 
-def _distinct(groups: Ints, values: Ints, kinds: int) -> Ints:
-    """For each entry, how many distinct values its group has."""
-    numbers = np.empty(groups.max() + 1, np.intp)
-    numbers[groups] = np.arange(len(groups))
-    groups = numbers[groups]
-    seen = np.zeros((kinds, len(groups)), np.uint8)
-    seen[values, groups] = 1
-    return seen.sum(axis=0, dtype=np.int16)[groups]
+def _clique_bounds(edges: Ints) -> Ints:
+    """No clique through an edge is larger: each further query landmark needs a match that is joined to both ends.
+
+    A match's neighbours on one query landmark are folded into one word of bits, which can only loosen the bound.
+    """
+    queries, targets = int(edges[:, ::2].max()) + 1, int(edges[:, 1::2].max()) + 1
+    codes = edges[:, 0] * targets + edges[:, 1], edges[:, 2] * targets + edges[:, 3]
+    used = np.zeros(queries * targets, bool)
+    used[codes[0]] = used[codes[1]] = True
+    numbers = np.cumsum(used) - 1
+    one, other = numbers[codes[0]], numbers[codes[1]]
+    words = np.zeros((queries, numbers[-1] + 1), np.uint64)
+    for start, end, query in ((one, other, edges[:, 2]), (other, one, edges[:, 0])):
+        np.bitwise_or.at(words.ravel(), query * words.shape[1] + start, np.uint64(1) << (end % 64).astype(np.uint64))
+    bounds = np.full(len(edges), 2)
+    for row in words:
+        bounds += (row[one] & row[other]) != 0
+    return bounds
 
 
 def _prepared(edges: Ints) -> _Core:

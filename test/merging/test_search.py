@@ -56,3 +56,15 @@ def test_search_says_when_it_ran_out_and_keeps_its_best():
     found = largest_compatible(neighbours, lambda _: True, budget)
     assert budget.ran_out and budget.visited == 25
     assert len(found) >= 3 and all(adjacent[one, other] for one, other in combinations(found, 2))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_clique_is_found_among_more_matches_than_a_word_has_bits(seed):
+    rng = np.random.default_rng(seed)
+    matches = np.array([(query, target) for query in range(9) for target in range(150)])
+    planted = 150 * np.arange(9) + rng.choice(150, 9, replace=False)
+    adjacent = np.triu(rng.random((len(matches), len(matches))) < 0.03) & (matches[:, None] != matches).all(axis=2)
+    adjacent[tuple(np.transpose(list(combinations(planted, 2))))] = True
+    edges, budget = np.hstack([matches[end] for end in np.nonzero(adjacent)]), Budget(100)
+    found = next(hypotheses(edges, lambda _: True, budget, smallest=4))
+    assert sorted(found.tolist()) == matches[planted].tolist() and not budget.ran_out
