@@ -6,6 +6,7 @@ from ..views import MapView
 from . import messages
 from .markers import Markers
 from .message_types import PACKAGE, serialized
+from .whole_map import landmarks_payload, path_payload
 
 NODE_NAME = "constellation_merge"
 LATCHED = {
@@ -21,8 +22,8 @@ def map_payloads(view: MapView, frame: str) -> dict[str, bytes]:
     """The topics that carry the whole map in each message."""
     return {
         "~/merge_hypotheses": serialized(messages.hypotheses(view, frame)),
-        "~/landmarks": serialized(messages.landmarks(view, frame)),
-        "~/path": serialized(messages.path(view, frame)),
+        "~/landmarks": landmarks_payload(view, frame),
+        "~/path": path_payload(view, frame),
     }
 
 

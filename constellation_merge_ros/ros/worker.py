@@ -15,8 +15,8 @@ from ..outputs.markers import Markers
 from ..records import Floats, Odometry, Scan
 from .protocol import Batch, Hint, Item, Pause, Reply, Request, Start, Viewers
 
-_PUBLISHING_SHARE = 0.1
-"""Of the worker's time, at most: a large map is published less often than publish_period."""
+_PUBLISHING_SHARE = 0.03
+"""Of the time, at most, for what grows with the map: a large one is published less often than publish_period."""
 
 
 class Publishing:
@@ -39,16 +39,15 @@ class Publishing:
         began, changed, arrived = time.monotonic(), revision != self._revision, viewers.arrivals != self._arrivals
         if not arrived and not (changed and began >= self._due):
             return {}
-        view = engine.view()
+        worked, view = time.thread_time(), engine.view()
         payloads = topics.map_payloads(view, self._frame) if changed else {}
+        self._due = began + max(self._period, (time.thread_time() - worked) / _PUBLISHING_SHARE)
         if viewers.present:
             payloads |= topics.marker_payloads(self._markers, view, whole=arrived)
         else:
             self._markers = Markers(self._frame)
-        spent = time.monotonic() - began
         self._revision, self._arrivals = revision, viewers.arrivals
-        self._due = began + max(self._period, spent / _PUBLISHING_SHARE)
-        self.seconds += spent
+        self.seconds += time.monotonic() - began
         return payloads
 
 

@@ -1,0 +1,62 @@
+"""The two messages that grow with the map, written straight from arrays into CDR.
+
+Going through one object for each field takes ten times as long. In CDR every number is aligned to its own size,
+counted from the end of the four bytes that begin a message.
+"""
+
+import struct
+
+import numpy as np
+
+from ..geometry import quaternion_of
+from ..views import MapView
+from . import messages
+from .message_types import PACKAGE, kind, serialized
+
+
+def path_payload(view: MapView, frame: str) -> bytes:
+    """nav_msgs/Path through every keyframe."""
+    payload = _start("nav_msgs/Path", view, frame, len(view.path))
+    if not len(view.path):
+        return bytes(payload)
+    seconds, nanoseconds = np.divmod(view.path_stamps_ns, 1_000_000_000)
+    stamps = np.column_stack([np.minimum(seconds, messages.LAST_SECOND), nanoseconds]).astype("=i4").view(np.uint8)
+    poses = np.column_stack([view.path[:, :3, 3], quaternion_of(view.path)]).view(np.uint8)
+    name = _string(frame)
+    payload += stamps[0].tobytes() + name
+    payload += _padding(payload) + poses[0].tobytes()
+    # From the second on, every pose begins at a multiple of eight, so all have one layout.
+    names = np.tile(np.frombuffer(name + bytes(-len(name) % 8), np.uint8), (len(poses) - 1, 1))
+    return bytes(payload) + np.hstack([stamps[1:], names, poses[1:]]).tobytes()
+
+
+def landmarks_payload(view: MapView, frame: str) -> bytes:
+    """LandmarkArray."""
+    table = view.landmarks
+    payload = _start(f"{PACKAGE}/LandmarkArray", view, frame, len(table.ids))
+    names = {label: (name := _string(label)) + bytes(-len(name) % 8) for label in set(table.labels)}
+    numbers = np.hstack([table.positions, table.covariances.reshape(-1, 9), table.sizes])
+    columns = table.ids.tolist(), table.labels, numbers, table.detections.tolist()
+    for number, label, row, detections in zip(*columns, strict=True):
+        merged = table.merged_ids.get(number, ())
+        payload += _padding(payload) + struct.pack("=q", number) + names[label] + row.tobytes()
+        payload += struct.pack("=3I", detections, 1 + len(merged), len(merged))
+        if merged:
+            payload += _padding(payload) + struct.pack(f"={len(merged)}q", *merged)
+    return bytes(payload)
+
+
+def _start(type_name: str, view: MapView, frame: str, count: int) -> bytearray:
+    """A message of a header and a sequence, up to the sequence's first entry."""
+    empty = serialized(kind(type_name)(messages.header(view.progress.stamp_ns, frame), []))
+    return bytearray(empty[:-4] + struct.pack("=I", count))
+
+
+def _string(text: str) -> bytes:
+    encoded = text.encode() + b"\0"
+    return struct.pack("=I", len(encoded)) + encoded
+
+
+def _padding(payload: bytearray) -> bytes:
+    """What aligns a number of eight bytes."""
+    return bytes((4 - len(payload)) % 8)
