@@ -4,8 +4,10 @@ import pickle
 import shutil
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 from ..config import Config
 from .protocol import Item, Reply, Start
@@ -15,6 +17,10 @@ CHECKPOINT_BYTES = 16 << 20
 MAX_BYTES = 256 << 20
 
 
+def _new_directory() -> Path:
+    return Path(tempfile.mkdtemp(prefix="constellation_merge_"))
+
+
 class Journal:
     """Items are kept as bytes, which the garbage collector need not walk while TF waits."""
 
@@ -22,10 +28,21 @@ class Journal:
         self.start = Start(config)
         self.failure = ""
         """Why the last checkpoint could not be written."""
-        self._directory = Path(tempfile.mkdtemp(prefix="constellation_merge_"))
+        self._directory = _new_directory()
+        self._held: BinaryIO | None = None
+        """The checkpoint in force, kept open so that it outlives a cleaner of temporary files."""
         self._entries: list[bytes] = []
         self._bytes = self._untried_items = self._untried_bytes = self._checkpoints = 0
         self._config = config
+
+    def restored_start(self) -> Start:
+        """`start`, with its checkpoint written again if that was deleted. Raises OSError."""
+        if self._held and self.start.checkpoint and not self.start.checkpoint.exists():
+            path = self._next_path()
+            self._held.seek(0)
+            path.write_bytes(self._held.read())
+            self.start, self._checkpoints = replace(self.start, checkpoint=path), self._checkpoints + 1
+        return self.start
 
     def batches(self) -> Iterator[list[Item]]:
         """All that the worker has done since `start`."""
@@ -34,7 +51,13 @@ class Journal:
     def checkpoint_path(self, forced: bool) -> Path | None:
         """Where the next batch should leave a checkpoint, if one is due. It never replaces the one in force."""
         due = forced or self._untried_items >= CHECKPOINT_ITEMS or self._untried_bytes >= CHECKPOINT_BYTES
-        return self._directory / f"{self._checkpoints}.cmap" if due else None
+        return self._next_path() if due else None
+
+    def _next_path(self) -> Path:
+        if not self._directory.is_dir():
+            with suppress(OSError):  # the write then fails, and says why
+                self._directory = _new_directory()
+        return self._directory / f"{self._checkpoints}.cmap"
 
     def note(self, items: list[Item], reply: Reply) -> None:
         """The worker has done these items."""
@@ -44,6 +67,7 @@ class Journal:
                 self.start.checkpoint.unlink(missing_ok=True)
             self._checkpoints += 1
             self._begin(reply.restart)
+            self._hold(reply.restart.checkpoint)
         elif items:
             self._append(items)
         if reply.restart or reply.checkpoint_failure:
@@ -56,7 +80,16 @@ class Journal:
 
     def close(self) -> None:
         """Remove the checkpoints."""
+        self._hold(None)
         shutil.rmtree(self._directory, ignore_errors=True)
+
+    def _hold(self, checkpoint: Path | None) -> None:
+        if self._held:
+            self._held.close()
+        self._held = None
+        if checkpoint:
+            with suppress(OSError):
+                self._held = checkpoint.open("rb")
 
     def _begin(self, start: Start) -> None:
         self.start, self._entries, self._bytes = start, [], 0

@@ -122,8 +122,9 @@ class Supervisor:
         self.recovering = False
 
     def _restore(self, with_detections: bool) -> None:
+        start = self.journal.restored_start()
         self.worker = WorkerProcess()
-        self.worker.exchange(Batch([]), self.journal.start)
+        self.worker.exchange(Batch([]), start)
         for items in self.journal.batches():
             self.worker.exchange(Batch(items if with_detections else self._without_detections(items)))
 

@@ -1,6 +1,7 @@
 """The queue, the journal and real worker processes. None of it needs ROS."""
 
 import os
+import shutil
 import signal
 from dataclasses import replace
 
@@ -65,7 +66,8 @@ def test_the_journal_is_bounded_when_no_checkpoint_can_be_written(monkeypatch, r
     assert 0 < len(list(notes.batches())) < len(records) / 4 and notes.failure == "disk full"
 
 
-def test_recovery_from_a_checkpoint_gives_the_unbroken_result(monkeypatch, supervisor, records):
+@pytest.mark.parametrize("deleted", [False, True])
+def test_recovery_from_a_checkpoint_gives_the_unbroken_result(monkeypatch, supervisor, records, deleted):
     monkeypatch.setattr(journal, "CHECKPOINT_ITEMS", 100)
     engine = Engine(Config())
     for record in records:
@@ -73,9 +75,11 @@ def test_recovery_from_a_checkpoint_gives_the_unbroken_result(monkeypatch, super
     fed(supervisor, records[:333])
     assert supervisor.journal.start.checkpoint.exists() and sum(map(len, supervisor.journal.batches())) < 150
     assert len(list(supervisor.journal.start.checkpoint.parent.iterdir())) == 1
+    if deleted:
+        shutil.rmtree(supervisor.journal.start.checkpoint.parent)
     os.kill(supervisor.worker.pid, signal.SIGKILL)
     found, wanted = fed(supervisor, records[333:]), engine.progress()
-    assert supervisor.restarts == 1
+    assert supervisor.restarts == 1 and not supervisor.journal.failure
     assert (found.keyframes, found.landmarks, found.merges) == (wanted.keyframes, wanted.landmarks, wanted.merges)
     assert found.map_from_odom == pytest.approx(wanted.map_from_odom, abs=0.05)
 
