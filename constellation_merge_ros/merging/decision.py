@@ -70,7 +70,7 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | No
             if snug.sum() < min(len(best), 3)
             else ""
         )
-        or ("" if local else _repetition(best, rules))
+        or ("" if local else _repetition(best, evidence, rules))
     )
     if doubt:
         return replace(finding, reason=doubt)
@@ -113,18 +113,15 @@ def _verified(best: Match, finding: Finding) -> Finding:
     )
 
 
-def _repetition(best: Match, rules: Rules) -> str:
+def _repetition(best: Match, evidence: float, rules: Rules) -> str:
     """Why the match may be a copy of a pattern rather than the same objects; empty if it may not."""
     config = best.survey.config.merging
     budget, own = Budget(config.node_budget, TEST_COST), best.evidence_anywhere()
     # A look-alike counts where chance does not explain it, and what it lacks is too little to tell it apart.
     bar = max(0.0, own - config.min_evidence)
-    per_object = max(cheap_evidence(best) / len(best), 2.0)
-    near_misses = 0
+    per_object = max(evidence / len(best), 2.0)
     for other in look_alikes(best, rules, budget, int(max(own - bar, 0.0) / per_object)):
-        evidence = other.evidence_anywhere()
-        # In a dense, noisy grid no single copy beats chance, but chance does not provide several large ones.
-        near_misses += len(other) >= _NO_PRIOR_PAIRS and evidence > own - config.min_evidence
-        if evidence > (0.0 if len(other) >= len(best) else bar) or near_misses > 1:
+        # One that holds all the objects counts however much better the match fits: in a noisy grid, that is luck.
+        if other.evidence_anywhere() > (0.0 if len(other) >= len(best) else bar):
             return f"repeated structure: {len(other)} of these {len(best)} objects fit another place as well"
     return "the search for look-alikes ran out of nodes; see merging.node_budget" if budget.ran_out else ""
