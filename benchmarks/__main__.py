@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import cases, maps, paper, seeds, speed, trees
+from . import against_jc, cases, live, maps, seeds, speed, tails, trees
 
 WITH_RECORDINGS = {
     "cases": [cases.table],
@@ -12,13 +12,14 @@ WITH_RECORDINGS = {
     "robustness": [cases.robustness],
     "relocalising": [maps.recorded],
     "speed": [speed.cases],
+    "live": [live.run],
 }
 SIMULATED = {
     "seeds": [seeds.run],
     "strangers": [maps.simulated],
     "paper": [
-        lambda: paper.tails(Path("docs/img/tails.png")),
-        paper.against_full_jc,
+        lambda: tails.run(Path("docs/img/tails.png")),
+        against_jc.run,
         trees.against_interpretation_tree,
     ],
     "cliquematch": [trees.against_cliquematch],

@@ -1,16 +1,13 @@
 """Recordings with truth: a folder of cases, each with bag/, params.yaml and limits.json, and score.py beside it."""
 
-import resource
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 
 from constellation_merge_ros.config import Config
-from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.geometry import pose_from
 from constellation_merge_ros.inputs.bags import Bag
 from constellation_merge_ros.inputs.parameter_files import load_config, read_values
@@ -57,19 +54,9 @@ def score(case, out, *first):
     return dict(word.strip().replace("\N{NO-BREAK SPACE}", " ").split("=") for word in words), not result.returncode
 
 
-def measured_replay(case, out, config, **options):
-    """Replay's summary, with the time of each merge step and this process's peak memory."""
-    steps, update = [], Engine.update
-
-    def timed_update(engine):
-        before = engine._stopwatch.seconds["merging"]
-        update(engine)
-        steps.append(engine._stopwatch.seconds["merging"] - before)
-
-    with patch.object(Engine, "update", timed_update):
-        summary = replay(case / "bag", out, config, output_bag=False, warn=lambda _: None, **options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return summary | {"steps": [step for step in steps if step > 0], "peak_mb": peak}
+def quiet_replay(case, out, config, **options):
+    """Replay's summary, with the output bag off."""
+    return replay(case / "bag", out, config, output_bag=False, warn=lambda _: None, **options)
 
 
 def _write_odometry(case, out):
@@ -91,7 +78,7 @@ def _run(job):
     case, variant = job
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder)
-        summary = measured_replay(case, out, config_of(case, variant))
+        summary = quiet_replay(case, out, config_of(case, variant))
         figures, met = score(case, out)
         if variant == "merging off":
             _write_odometry(case, out)

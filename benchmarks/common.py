@@ -2,6 +2,8 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from unittest.mock import patch
 
 from tqdm import tqdm
 
@@ -9,17 +11,29 @@ from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 
 
-def drive(sim, parameters=None, map_file=None, steps=None):
-    """An engine that has taken in a simulated drive. `steps` collects the time of each merge step."""
+def drive(sim, parameters=None, map_file=None):
+    """An engine that has taken in a simulated drive."""
     config = Config().updated(sim.parameters | (parameters or {}))
     engine = Engine.load(map_file, config, keep_history=True) if map_file else Engine(config, keep_history=True)
     for record in sim.records():
-        before = engine._stopwatch.seconds["merging"]
         engine.add(record)
-        if steps is not None and engine._stopwatch.seconds["merging"] > before:
-            steps.append(engine._stopwatch.seconds["merging"] - before)
     engine.finish()
     return engine
+
+
+@contextmanager
+def timed_steps():
+    """A list that fills with the seconds of each merge step that an engine takes."""
+    steps, update = [], Engine.update
+
+    def timed_update(engine):
+        before = engine._stopwatch.seconds["merging"]
+        update(engine)
+        if seconds := engine._stopwatch.seconds["merging"] - before:
+            steps.append(seconds)
+
+    with patch.object(Engine, "update", timed_update):
+        yield steps
 
 
 def in_parallel(function, jobs, workers=None):

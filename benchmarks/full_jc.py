@@ -1,8 +1,5 @@
 """The paper's baseline: the whole landmark covariance in every step, then the same tree with JC as its test."""
 
-import time
-from collections import Counter
-from contextlib import contextmanager
 from itertools import islice
 
 import numpy as np
@@ -40,7 +37,9 @@ def _by_schur_complement(isam, keys, poses):
     for key in keys:
         ordering.push_back(key)
     inverse = lapack.dpotri(lapack.dpotrf(remaining.hessian(ordering)[0], overwrite_a=True)[0], overwrite_c=True)[0]
-    return np.triu(inverse) + np.triu(inverse, 1).T
+    whole = inverse + inverse.T
+    np.fill_diagonal(whole, inverse.diagonal())
+    return whole
 
 
 METHODS = {"Marginals": _by_marginals, "ISAM2": _by_bayes_tree, "Schur complement": _by_schur_complement}
@@ -61,36 +60,12 @@ def difference_covariance(ids, joint, a, b):
     return rows[:, :, np.searchsorted(ids, a)] - rows[:, :, np.searchsorted(ids, b)]
 
 
-def seconds_of(function, *arguments):
-    began = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - began
-
-
-def install(engine, method=None):
-    """Time the engine's merge steps by stage; with a method, make them the baseline's. Returns the seconds."""
-    session, seconds = engine._session, Counter()
-    merger = session.closer.merger = _FullMerger(engine.config, session, method) if method else Merger(engine.config)
-
-    @contextmanager
-    def stage(name):
-        began = time.perf_counter()
-        yield
-        seconds[name] += time.perf_counter() - began
-
-    merger.marginals.update = stage("covariance")(merger.marginals.update)
-    merger._graph.update = stage("graph")(merger._graph.update)
-    if method:
-        merger.recover = stage("covariance")(merger.recover)
-    return seconds
-
-
 class _FullSurvey(Survey):
     def joint_covariance(self, rows, others):
         return difference_covariance(*self.whole, self.landmarks[rows], others)
 
 
-class _FullMerger(Merger):
+class FullMerger(Merger):
     """The decision is the product's own, so that only the covariance and the tree's test differ."""
 
     def __init__(self, config, session, method):

@@ -13,7 +13,7 @@ from constellation_merge_ros.outputs.files import write_trajectory
 from constellation_merge_ros.records import Odometry
 from constellation_merge_ros.simulation import Scenario, simulate
 
-from .cases import config_of, measured_replay, score
+from .cases import config_of, quiet_replay, score
 from .common import drive, in_parallel, print_table
 
 
@@ -70,10 +70,10 @@ def recorded(folder):
     first, second, city = (folder / name for name in ("campus_first_run", "campus_second_run", "city_small"))
     with tempfile.TemporaryDirectory() as scratch:
         mapped, alone, continued, lost, merged = (Path(scratch) / name for name in "abcde")
-        measured_replay(first, mapped, config_of(first, "own"))
-        measured_replay(second, alone, config_of(second, "own"))
-        found = measured_replay(second, continued, config_of(second, "own"), map_file=mapped / "map.cmap")
-        stranger = measured_replay(city, lost, config_of(city, "own"), map_file=mapped / "map.cmap")
+        quiet_replay(first, mapped, config_of(first, "own"))
+        quiet_replay(second, alone, config_of(second, "own"))
+        found = quiet_replay(second, continued, config_of(second, "own"), map_file=mapped / "map.cmap")
+        stranger = quiet_replay(city, lost, config_of(city, "own"), map_file=mapped / "map.cmap")
         (_, first_met), (figures, met) = score(first, mapped), score(second, continued, first, mapped)
 
         # The two runs share their stamps, so the joined path is scored one run at a time.

@@ -1,6 +1,6 @@
 """Time and memory. Each replay has a fresh process, and nothing runs beside it."""
 
-import resource
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -15,11 +15,13 @@ from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.scoring import score
 from constellation_merge_ros.storage.maps import read_map
 
-from .cases import NAMES, config_of, measured_replay, report
+from .cases import NAMES, config_of, quiet_replay, report
 from .cases import score as score_case
-from .common import drive, in_parallel, print_table
+from .common import drive, in_parallel, print_table, timed_steps
 
 _WITH_FLOOR = ("kitti00", "city_large")
+_SMALL_RUNS = 4
+"""`city_small` is over in seconds, and ratios rest on it: it gets this many more runs, and the median one counts."""
 
 
 def _bare_isam(record, factorization):
@@ -58,16 +60,21 @@ def _floor(case, record):
         return decoding + _bare_isam(record, "QR"), "QR"
 
 
+def _megabytes(field):
+    """From the kernel's status of this process. getrusage would count the parent's peak too."""
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
 def _measure(case):
-    idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    with tempfile.TemporaryDirectory() as folder:
-        summary = measured_replay(case, Path(folder), config_of(case, "own"))
+    idle = _megabytes("VmRSS")
+    with tempfile.TemporaryDirectory() as folder, timed_steps() as steps:
+        summary = quiet_replay(case, Path(folder), config_of(case, "own"))
+        summary |= {"steps": steps, "peak_mb": _megabytes("VmHWM"), "idle_mb": idle}
         report(case, "own", summary, score_case(case, Path(folder))[0])
         saved = Path(folder) / "map.cmap"
         record = read_map(saved)[0]
         kilometres = lengths(np.diff(record.keyframes["pose"][:, :3, 3], axis=0)).sum() / 1e3
         summary |= {
-            "idle_mb": idle,
             "observations": len(record.observations),
             "mb_per_km": saved.stat().st_size / 1e6 / kilometres,
         }
@@ -80,7 +87,10 @@ def _step_cells(steps):
 
 def cases(folder):
     """Says whether the targets are met."""
-    results = {name: in_parallel(_measure, [folder / name], 1)[0] for name in NAMES}
+    names = ["city_small"] * _SMALL_RUNS + list(NAMES)
+    runs = [(name, in_parallel(_measure, [folder / name], 1)[0]) for name in names]
+    small = sorted((one for name, one in runs if name == "city_small"), key=lambda one: one["seconds"]["merging"])
+    results = {name: dict(runs)[name] for name in NAMES} | {"city_small": small[len(small) // 2]}
     rows = [
         [
             f"`{name}`",
@@ -129,8 +139,9 @@ def cases(folder):
 
 
 def _hard_drive(scenario):
-    sim, steps = simulate(scenario), []
-    engine = drive(sim, {"minimum_travel_distance": 0.15} if scenario.route == "open" else {}, steps=steps)
+    sim = simulate(scenario)
+    with timed_steps() as steps:
+        engine = drive(sim, {"minimum_travel_distance": 0.15} if scenario.route == "open" else {})
     figures, state = score(sim, engine.trajectory(), engine.associations()), engine.progress()
     factor = np.ptp(sim.drive.stamps_ns) * 1e-9 / sum(state.seconds.values())
     return [

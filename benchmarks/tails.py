@@ -1,4 +1,4 @@
-"""The paper's experiments."""
+"""The paper's first experiment: GC and JC of true matches against the chi-square tail."""
 
 from collections import Counter, defaultdict
 
@@ -6,18 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import chi2
 
-from constellation_merge_ros.config import Config
-from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.merging.matches import make_match
 from constellation_merge_ros.simulation import Scenario, simulate
-from constellation_merge_ros.simulation.scoring import score
 
 from . import full_jc
 from .common import drive, in_parallel, print_table
 
 _SIZES = (3, 4, 5, 6)
-_PERIOD = 3.0
-"""Seconds between the merge steps of both methods: the baseline is too slow for the default."""
 
 
 def _true_duplicates(sim, engine):
@@ -57,7 +52,7 @@ def _statistics(seed):
     return samples
 
 
-def tails(picture):
+def run(picture):
     """GC and JC of true matches against the chi-square tail. Says whether GC is conservative."""
     samples = np.concatenate(in_parallel(_statistics, range(40)))
     figure, rows = Figure(figsize=(11, 3), layout="constrained"), []
@@ -89,66 +84,3 @@ def tails(picture):
         [[*r[:2], *(f"{x:.1%}" for x in r[2:])] for r in rows],
     )
     return all(row[2] <= 0.05 for row in rows)
-
-
-def _timed_drive(sim, method):
-    engine = Engine(Config().updated(sim.parameters | {"merging.period": _PERIOD}), keep_history=True)
-    seconds = full_jc.install(engine, method)
-    for record in sim.records():
-        engine.add(record)
-    # Both are timed while they drive; the review at the end of a recording is no merge step.
-    seconds = Counter(seconds) + Counter(total=engine.progress().seconds["merging"])
-    engine.finish()
-    figures = score(sim, engine.trajectory(), engine.associations())
-    return seconds + Counter(correct=figures.correct_merges, wrong=figures.wrong_merges, landmarks=figures.landmarks)
-
-
-def _fastest_method(session):
-    seconds = {method: full_jc.seconds_of(full_jc.whole_covariance, session, method) for method in full_jc.METHODS}
-    print(
-        "Whole covariance of",
-        session.atlas.scene().is_landmark().sum(),
-        "landmarks, s:",
-        {k: round(v, 2) for k, v in seconds.items()},
-        "\n",
-    )
-    return min(seconds, key=seconds.get)
-
-
-def against_full_jc():
-    """The two searches, at low and high noise. Says whether the targets are met."""
-    rows, good = [], True
-    worlds = {noise: simulate(Scenario(route="streets", noise=noise, size=1.05)) for noise in ("low", "high")}
-    method = _fastest_method(drive(worlds["low"])._session)
-    for noise, sim in worlds.items():
-        results = {"GC": _timed_drive(sim, None), "Full JC": _timed_drive(sim, method)}
-        for name, one in results.items():
-            accuracy = f"{one['correct'] / max(one['correct'] + one['wrong'], 1):.1%}"
-            times = [one["covariance"], one["graph"], one["total"] - one["covariance"] - one["graph"], one["total"]]
-            rows.append(
-                [
-                    noise,
-                    name,
-                    one["landmarks"],
-                    one["correct"],
-                    accuracy,
-                    *map(float, times),
-                    results["Full JC"]["total"] / one["total"],
-                ]
-            )
-        good &= rows[-2][-1] >= 20 and results["GC"]["correct"] >= 0.98 * results["Full JC"]["correct"]
-    stages = ["Covariance, s", "Graph, s", "Search and decision, s", "Total, s", "Times faster"]
-    print_table(["Noise", "Search", "Landmarks", "Correct merges", "Accuracy", *stages], rows)
-    return _large_map(method) and good
-
-
-def _large_map(method):
-    """The last steps of a larger drive. The baseline is charged for its covariance alone."""
-    steps = []
-    engine = drive(simulate(Scenario(route="streets", size=2.1)), {"merging.period": _PERIOD}, steps=steps)
-    own, baseline = float(np.mean(steps[-40:])), full_jc.seconds_of(full_jc.whole_covariance, engine._session, method)
-    print_table(
-        ["Landmarks", "Merge step, s", "Whole covariance, s", "Times faster"],
-        [[engine.progress().landmarks, own, baseline, round(baseline / own)]],
-    )
-    return baseline / own >= 100
