@@ -19,6 +19,9 @@ from .visibility import Visibility
 _Result = TypeVar("_Result")
 _SMALL_MAP = 4000
 """A closure is iterated as often as its map's keyframes go into this, up to three times; later updates do the rest."""
+_MAX_PARTING = 0.05
+"""By how much a step may part poses from the points that they see, as a share of the sensor's range."""
+_MAX_STRIDES = 12
 _LOG = logging.getLogger(__name__)
 
 
@@ -62,11 +65,41 @@ class Atlas:
         return self._solve_afresh()
 
     def _solve_afresh(self) -> None:
-        self.smoother = Smoother(self.record, self.max_range, self.frozen, self._careful)
-        if self.smoother.pending():
-            self.smoother.update()
+        self._restart()
+        if len(self.record.keyframes) > self.frozen.keyframes:
+            self._stride()
             self.smoother.converge()
             self.smoother.read_all()
+
+    def _restart(self, pulled: Ints | None = None) -> None:
+        self.smoother = Smoother(self.record, self.max_range, self.frozen, self._careful)
+        if self.smoother.pending():
+            self.smoother.update(pulled)
+
+    def _stride(self, pulled: Ints | None = None) -> None:
+        """Take the smoother's step from the record's estimate safely, where it is a long one.
+
+        A step moves poses along arcs but points along straight lines, and where those part far, iSAM2 diverges.
+        So the poses are taken, the points carried along with them, and the step is made again from there.
+        """
+        for _ in range(_MAX_STRIDES):
+            before, after = self.record.keyframes["pose"], self.smoother.estimate()[0]
+            turns = np.linalg.norm(after[:, :3, :3] - before[:, :3, :3], axis=(1, 2)) / np.sqrt(2.0)
+            if (turns * lengths(after[:, :3, 3] - before[:, :3, 3])).max() / 2.0 < _MAX_PARTING * self.max_range:
+                return
+            self.record.move_keyframes(after)
+            self._restart(pulled)
+
+    def _pull_together(self, pairs: Ints) -> None:
+        """Bend the map until each pair of landmarks meets, so that robust factors can take over from there."""
+        if self.smoother.needs_long_pull(pairs):
+            self.smoother.read_all()
+            self.smoother.update(pairs)
+            self._stride(pairs)
+            self.smoother.converge(3)
+        else:
+            self.smoother.update(pairs)
+        self.smoother.let_go()
 
     def smooth(self) -> None:
         """Take in what the record has gained, and update the newest keyframe."""
@@ -138,7 +171,7 @@ class Atlas:
         far = newer_piece == older_piece and self.smoother.needs_pull(pairs)
         if far:
             self.smooth()
-            self._guarded(lambda: self.smoother.pull_together(pairs))
+            self._guarded(lambda: self._pull_together(pairs))
         for merge in merges:
             record.join(merge)
         self.smoother.rekey(np.flatnonzero(record.tracks["landmark"] != before).tolist())

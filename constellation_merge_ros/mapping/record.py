@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ..geometry import rotated, transform
+from ..geometry import inverse, rotated, transform
 from ..records import Floats, Ints
 from ..table import Table
 from ..views import Hypothesis
@@ -186,6 +186,12 @@ class Record:
         self.keyframes["pose"][inside] = motion @ self.keyframes["pose"][inside]
         tracks = inside[self.tracks["first"]]
         self.tracks["position"][tracks] = transform(motion, self.tracks["position"][tracks])
+
+    def move_keyframes(self, poses: Floats) -> None:
+        """Give the keyframes new poses, and carry each track along with the keyframe that saw it from closest."""
+        motions = poses @ inverse(self.keyframes["pose"])
+        self.tracks["position"][:] = transform(motions[self.tracks["nearest"]], self.tracks["position"])
+        self.keyframes["pose"][:] = poses
 
     def dead_reckon(self, first_keyframe: int, first_track: int) -> None:
         """Replace the estimates from these rows on with what odometry and each landmark's first track give."""

@@ -25,7 +25,7 @@ _RELINEARIZE_TURN = 0.02
 _RELINEARIZE_SHIFT = 0.015
 """As a share of the sensor's range."""
 _LONG_PULL = 15.0
-"""A pull over this many thresholds is iterated before the landmarks are joined."""
+"""In thresholds of relinearisation."""
 _CAN_DEFER = hasattr(gtsam, "ISAM2UpdateParams")
 _RELINEARIZED_PER_UPDATE = 200
 """Far from the origin the slightest turn moves every variable past the threshold. So after relinearising many,
@@ -69,14 +69,18 @@ class Smoother:
         self._debt = 0
         self._rekeyed: set[int] = set()
         self._removals: list[int] = []
+        self._pulls: list[int] = []
         self._slots: dict[int, list[int]] = {}
 
     def rekey(self, tracks: Iterable[int]) -> None:
         """Have the next update move these tracks' factors to their present landmarks."""
         self._rekeyed.update(tracks)
 
-    def update(self) -> int:
-        """Take in what the record has gained. Returns how many variables were relinearised."""
+    def update(self, pulled: Ints | None = None) -> int:
+        """Take in what the record has gained. Returns how many variables were relinearised.
+
+        `pulled` pairs of landmarks are drawn together, from any distance, until `let_go`.
+        """
         record, landmark_of = self._record, self._record.tracks["landmark"]
         graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
         rekeyed, removals, self._rekeyed, self._removals = sorted(self._rekeyed), self._removals, set(), []
@@ -91,15 +95,22 @@ class Smoother:
         factors = observation_factors(record, rows) if len(rows) else []
         for _, factor in factors:
             graph.add(factor)
-        for landmark in set(landmark_of[tracks].tolist()) - self._points - {-1}:
+        pairs = [] if pulled is None else pulled.tolist()
+        for one, other in pairs:
+            graph.add(pull_factor(one, other, self._shift))
+        for landmark in set(landmark_of[tracks].tolist()).union(*pairs) - self._points - {-1}:
             self._add_point(landmark, graph, values)
         for keyframe in range(self._keyframes, len(record.keyframes)):
             values.insert(pose_key(keyframe), gtsam.Pose3(record.keyframes["pose"][keyframe]))
             graph.add(self._holder(keyframe))
         self._keyframes, self._observations = len(record.keyframes), len(record.observations)
+        if pairs:
+            self._debt = 1
         result = self._solve(graph, values, removals)
-        for (track, _), slot in zip(factors, result.getNewFactorsIndices(), strict=False):
+        slots = list(result.getNewFactorsIndices())
+        for (track, _), slot in zip(factors, slots, strict=False):
             self._slots.setdefault(track, []).append(slot)
+        self._pulls += slots[len(factors) : len(factors) + len(pairs)]
         return int(result.getVariablesRelinearized())
 
     def pending(self) -> bool:
@@ -150,21 +161,9 @@ class Smoother:
             if not self.update() and round_:
                 break
 
-    def pull_together(self, pairs: Ints) -> None:
-        """Bend the map until each pair of landmarks meets, so that robust factors can take over from there.
-
-        The next update lets go of them, so they must be joined before it.
-        """
-        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        for one, other in pairs.tolist():
-            graph.add(pull_factor(one, other, self._shift))
-        for landmark in set(pairs.ravel().tolist()) - self._points:
-            self._add_point(landmark, graph, values)
-        self._debt = 1
-        slots = list(self._solve(graph, values, []).getNewFactorsIndices())[: len(pairs)]
-        if lengths(np.diff(self._record.tracks["position"][pairs], axis=1)).max() > _LONG_PULL * self._shift:
-            self.converge(3)
-        self._removals = slots
+    def let_go(self) -> None:
+        """Have the next update end the pull. Its landmarks must be joined by then."""
+        self._removals, self._pulls = self._pulls, []
 
     def read(self, keyframes: Ints, landmarks: Ints) -> None:
         """Copy the estimates of some keyframes and landmarks into the record."""
@@ -201,9 +200,15 @@ class Smoother:
 
     def needs_pull(self, pairs: Ints) -> bool:
         """Some of these landmarks are too far apart to be joined at the present linearisation."""
-        positions = self._record.tracks["position"]
         allowed = 3.0 * self._shift + 3.0 * np.sqrt(self._record.tracks["view_variance"][pairs[:, 0]])
-        return bool((lengths(positions[pairs[:, 0]] - positions[pairs[:, 1]]) > allowed).any())
+        return bool((self._gaps(pairs) > allowed).any())
+
+    def needs_long_pull(self, pairs: Ints) -> bool:
+        """They are so far apart that one linear step will not bring them together."""
+        return bool(self._gaps(pairs).max() > _LONG_PULL * self._shift)
+
+    def _gaps(self, pairs: Ints) -> Floats:
+        return lengths(np.subtract(*self._record.tracks["position"][pairs.T]))
 
 
 def _finite(array: Floats) -> Floats:

@@ -3,12 +3,14 @@ import sys
 
 import numpy as np
 import pytest
-from engine_kit import at, configured, driven, feed, scan, world
+from engine_kit import at, configured, driven, feed, scan, scored, world
 
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.mapping import factors
 from constellation_merge_ros.mapping.factors import gtsam
+from constellation_merge_ros.merging.survey import Finding
+from constellation_merge_ros.views import Status
 
 SIM = world(route="lap")
 
@@ -45,6 +47,24 @@ def test_a_long_chain_with_no_closure_stays_solvable():
     view = feed(Engine(config), (record for pair in steps for record in pair)).view()
     assert len(view.landmarks.ids) == 300
     assert view.path[-1] == pytest.approx(at(2999.0), abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loop_with_great_drift_is_closed_and_opened_again(seed):
+    sim = world(seed=seed, route="lap", size=6, laps=1.15, speed=6, density=0.03, noise="high", bias=5)
+    engine = driven(sim, merging__mode="off")
+    open_error, record = scored(sim, engine).trajectory_error, engine._session.record
+    truth = {(stamp_ns, index): thing for stamp_ns, index, thing in sim.detection_truth.tolist()}
+    things = {track: truth[stamp_ns, index] for stamp_ns, index, track, _ in engine.associations().tolist()}
+    oldest = {thing: track for track, thing in sorted(things.items(), reverse=True)}
+    pairs = np.array([(track, oldest[thing]) for track, thing in things.items()])
+    pairs = pairs[np.subtract(*record.tracks["first"][pairs.T]) > len(record.keyframes) / 2]
+    closure = engine._session.ledger.enter(Finding(pairs, np.eye(4), 0.0, False, ""), 0, Status.WAITING)
+
+    engine.accept(closure.id)
+    assert scored(sim, engine).trajectory_error < 0.1 * open_error
+    engine.undo(closure.id)
+    assert scored(sim, engine).trajectory_error == pytest.approx(open_error, rel=0.01)
 
 
 def test_looking_at_the_map_or_saving_it_does_not_change_the_result(clean, tmp_path):
