@@ -15,8 +15,9 @@ from ..outputs.markers import Markers
 from ..records import Floats, Odometry, Scan
 from .protocol import Batch, Hint, Item, Pause, Reply, Request, Start, Viewers
 
-_PUBLISHING_SHARE = 0.03
-"""Of the time, at most, for what grows with the map: a large one is published less often than publish_period."""
+_MAP_SHARE, _PUBLISHING_SHARE = 0.03, 0.1
+"""Of the time, at most: for the topics that repeat the whole map, and with the markers, which closures all move.
+So a large map is published less often than publish_period."""
 
 
 class Publishing:
@@ -41,13 +42,15 @@ class Publishing:
             return {}
         worked, view = time.thread_time(), engine.view()
         payloads = topics.map_payloads(view, self._frame) if changed else {}
-        self._due = began + max(self._period, (time.thread_time() - worked) / _PUBLISHING_SHARE)
+        on_map = time.thread_time() - worked
         if viewers.present:
             payloads |= topics.marker_payloads(self._markers, view, whole=arrived)
         else:
             self._markers = Markers(self._frame)
         self._revision, self._arrivals = revision, viewers.arrivals
-        self.seconds += time.monotonic() - began
+        spent = time.monotonic() - began
+        self._due = began + max(self._period, on_map / _MAP_SHARE, spent / _PUBLISHING_SHARE)
+        self.seconds += spent
         return payloads
 
 
