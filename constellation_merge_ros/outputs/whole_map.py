@@ -22,11 +22,10 @@ def path_payload(view: MapView, frame: str) -> bytes:
     seconds, nanoseconds = np.divmod(view.path_stamps_ns, 1_000_000_000)
     stamps = np.column_stack([np.minimum(seconds, messages.LAST_SECOND), nanoseconds]).astype("=i4").view(np.uint8)
     poses = np.column_stack([view.path[:, :3, 3], quaternion_of(view.path)]).view(np.uint8)
-    name = _string(frame)
-    payload += stamps[0].tobytes() + name
+    payload += stamps[0].tobytes() + _string(frame)
     payload += _padding(payload) + poses[0].tobytes()
     # From the second on, every pose begins at a multiple of eight, so all have one layout.
-    names = np.tile(np.frombuffer(name + bytes(-len(name) % 8), np.uint8), (len(poses) - 1, 1))
+    names = np.tile(np.frombuffer(_padded_string(frame), np.uint8), (len(poses) - 1, 1))
     return bytes(payload) + np.hstack([stamps[1:], names, poses[1:]]).tobytes()
 
 
@@ -34,7 +33,7 @@ def landmarks_payload(view: MapView, frame: str) -> bytes:
     """LandmarkArray."""
     table = view.landmarks
     payload = _start(f"{PACKAGE}/LandmarkArray", view, frame, len(table.ids))
-    names = {label: (name := _string(label)) + bytes(-len(name) % 8) for label in set(table.labels)}
+    names = {label: _padded_string(label) for label in set(table.labels)}
     numbers = np.hstack([table.positions, table.covariances.reshape(-1, 9), table.sizes])
     columns = table.ids.tolist(), table.labels, numbers, table.detections.tolist()
     for number, label, row, detections in zip(*columns, strict=True):
@@ -55,6 +54,12 @@ def _start(type_name: str, view: MapView, frame: str, count: int) -> bytearray:
 def _string(text: str) -> bytes:
     encoded = text.encode() + b"\0"
     return struct.pack("=I", len(encoded)) + encoded
+
+
+def _padded_string(text: str) -> bytes:
+    """A string that begins at a multiple of eight, and is followed by a number of eight bytes."""
+    string = _string(text)
+    return string + bytes(-len(string) % 8)
 
 
 def _padding(payload: bytearray) -> bytes:
