@@ -3,7 +3,7 @@ project(constellation_merge_ros)
 
 find_package(ament_cmake REQUIRED)
 find_package(ament_cmake_python REQUIRED)
-include(${PROJECT_NAME}/ros/cmake/interfaces.cmake)
+include(${PROJECT_NAME}/ros/interfaces/cmake/interfaces.cmake)
 
 generate_interfaces()
 
@@ -15,7 +15,7 @@ install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN __pyca
 
 # The executables name the Python that the messages were built for.
 function(install_command name arguments)
-  configure_file(${PROJECT_NAME}/ros/cmake/command.in commands/${name} @ONLY
+  configure_file(${PROJECT_NAME}/ros/interfaces/cmake/command.in commands/${name} @ONLY
     FILE_PERMISSIONS OWNER_READ OWNER_WRITE OWNER_EXECUTE GROUP_READ GROUP_EXECUTE WORLD_READ WORLD_EXECUTE)
   foreach(destination ${ARGN})
     install(PROGRAMS "${CMAKE_CURRENT_BINARY_DIR}/commands/${name}" DESTINATION ${destination})

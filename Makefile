@@ -8,18 +8,18 @@ export OMP_NUM_THREADS ?= 1
 .PHONY: demo test test-jazzy test-py310 lint benchmarks parameters venv clean
 
 demo: venv
-	.venv/bin/python -m constellation_merge_ros.ros.demo out/demo
+	.venv/bin/python -m constellation_merge_ros.ros.playback.demo out/demo
 
 test: venv
 	.venv/bin/python -m pytest $(PYTEST_ARGS)
 
 # The live tests on the Jazzy wheels.
 test-jazzy: .venv-jazzy/ready
-	.venv-jazzy/bin/python -m pytest test/live $(PYTEST_ARGS)
+	.venv-jazzy/bin/python -m pytest test/ros/live $(PYTEST_ARGS)
 
 # All but the live tests on Python 3.10, gtsam 4.2 and NumPy 1, as Humble has.
 test-py310: .venv-py310/ready
-	.venv-py310/bin/python -m pytest --ignore test/live $(PYTEST_ARGS)
+	.venv-py310/bin/python -m pytest --ignore test/ros/live $(PYTEST_ARGS)
 
 lint: venv
 	.venv/bin/ruff check .

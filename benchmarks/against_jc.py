@@ -30,12 +30,12 @@ def _adding_time(seconds, name):
     seconds[name] += time.perf_counter() - began
 
 
-def _fastest_method(session):
+def _fastest_method(parts):
     """The quickest way to the whole covariance. They must all agree."""
     seconds, results = Counter(), []
     for method in METHODS:
         with _adding_time(seconds, method):
-            results.append(whole_covariance(session, method)[1])
+            results.append(whole_covariance(parts, method)[1])
     for result in results[1:]:
         np.testing.assert_allclose(result, results[0], atol=0.02 * results[0].max())
     print_table([f"Whole covariance of {len(results[0])} landmarks by", "Time, s"], seconds.items())
@@ -45,9 +45,9 @@ def _fastest_method(session):
 def _timed_drive(sim, method):
     """The figures of a drive, and the mean milliseconds of a merge step. A method makes it the baseline."""
     engine, seconds, sizes = Engine(Config().updated(sim.parameters), keep_history=True), Counter(), []
-    closer = engine._session.closer
+    closer = engine._method
     if method:
-        closer.merger = FullMerger(engine.config, engine._session, method)
+        closer.merger = FullMerger(engine.config, engine._method, method)
         closer.merger.recover = _adding_time(seconds, "covariance")(closer.merger.recover)
     closer.merger.marginals.update = _adding_time(seconds, "covariance")(closer.merger.marginals.update)
     closer.merger._graph.update = _adding_time(seconds, "graph")(closer.merger._graph.update)
@@ -91,7 +91,7 @@ def _large_map(method):
     with timed_steps() as steps:
         engine = drive(simulate(_city(size=2.0)))
     with _adding_time(seconds, "baseline"):
-        whole_covariance(engine._session, method)
+        whole_covariance(engine._method, method)
     own, landmarks = float(np.mean(steps[-len(steps) // 10 :])), engine.progress().landmarks
     print_table(
         ["Landmarks", "GC step, ms", "Whole covariance, ms", "Times faster"],
@@ -102,5 +102,5 @@ def _large_map(method):
 
 def run():
     """Says whether the targets are met."""
-    method = _fastest_method(drive(simulate(_city()))._session)
+    method = _fastest_method(drive(simulate(_city()))._method)
     return all([_whole_drives(method), _large_map(method)])

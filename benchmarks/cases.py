@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from constellation_merge_ros.arrays.geometry import pose_from
+from constellation_merge_ros.cli.replay import replay
 from constellation_merge_ros.config import Config
-from constellation_merge_ros.geometry import pose_from
-from constellation_merge_ros.inputs.bags import Bag
+from constellation_merge_ros.inputs.bags.reader import Bag
 from constellation_merge_ros.inputs.parameter_files import load_config, read_values
 from constellation_merge_ros.outputs.files import write_trajectory
-from constellation_merge_ros.replay import replay
 
 from .common import in_parallel, print_table
 

@@ -14,7 +14,7 @@ from constellation_merge_ros.merging.matches import make_match
 from constellation_merge_ros.merging.merger import Merger
 from constellation_merge_ros.merging.noise import gate
 from constellation_merge_ros.merging.search import Budget
-from constellation_merge_ros.merging.survey import Survey
+from constellation_merge_ros.merging.submap import Submap
 
 
 def _by_marginals(isam, keys, _):
@@ -45,12 +45,12 @@ def _by_schur_complement(isam, keys, poses):
 METHODS = {"Marginals": _by_marginals, "ISAM2": _by_bayes_tree, "Schur complement": _by_schur_complement}
 
 
-def whole_covariance(session, method):
+def whole_covariance(parts, method):
     """The landmarks' ids, and their joint covariance as (n, 3, n, 3)."""
-    session.atlas.smooth()
-    ids = np.flatnonzero(session.atlas.scene().is_landmark())
-    poses = [pose_key(keyframe) for keyframe in range(len(session.record.keyframes))]
-    matrix = METHODS[method](session.atlas.smoother.isam, [point_key(landmark) for landmark in ids], poses)
+    parts.estimator.smooth()
+    ids = np.flatnonzero(parts.backend.graph().is_landmark())
+    poses = [pose_key(keyframe) for keyframe in range(len(parts.state.keyframes))]
+    matrix = METHODS[method](parts.estimator.smoother.isam, [point_key(landmark) for landmark in ids], poses)
     return ids, matrix.reshape(len(ids), 3, len(ids), 3)
 
 
@@ -60,7 +60,7 @@ def difference_covariance(ids, joint, a, b):
     return rows[:, :, np.searchsorted(ids, a)] - rows[:, :, np.searchsorted(ids, b)]
 
 
-class _FullSurvey(Survey):
+class _FullSubmap(Submap):
     def joint_covariance(self, rows, others):
         return difference_covariance(*self.whole, self.landmarks[rows], others)
 
@@ -68,40 +68,40 @@ class _FullSurvey(Survey):
 class FullMerger(Merger):
     """The decision is the product's own, so that only the covariance and the tree's test differ."""
 
-    def __init__(self, config, session, method):
+    def __init__(self, config, parts, method):
         super().__init__(config)
-        self._session, self._method, self._state, self._whole = session, method, None, None
+        self._method, self._method, self._state, self._whole = parts, method, None, None
 
     def recover(self):
-        self._whole = whole_covariance(self._session, self._method)
+        self._whole = whole_covariance(self._method, self._method)
 
-    def survey(self, scene, keyframe):
-        record = self._session.record
+    def submap(self, slam, keyframe):
+        record = self._method.state
         state = len(record.keyframes), len(record.tracks), sum(merge.closure for merge in record.merges.values())
-        if state != self._state or not np.isin(np.flatnonzero(scene.is_landmark()), self._whole[0]).all():
+        if state != self._state or not np.isin(np.flatnonzero(slam.is_landmark()), self._whole[0]).all():
             self._state = state
             self.recover()
-        plain = super().survey(scene, keyframe)
-        survey = _FullSurvey(scene, keyframe, self.marginals, plain.drift, self.config)
-        survey.whole = self._whole
-        return survey
+        plain = super().submap(slam, keyframe)
+        submap = _FullSubmap(slam, keyframe, self.marginals, plain.drift, self.config)
+        submap.whole = self._whole
+        return submap
 
-    def find_constellation(self, survey):
-        rows, scene = constellations.query_rows(survey), survey.scene
-        if len(rows) < 2 or not self._has_news(survey, rows):
+    def find_constellation(self, submap):
+        rows, slam = constellations.query_rows(submap), submap.slam
+        if len(rows) < 2 or not self._has_news(submap, rows):
             return None
-        others, edges, smallest = constellations.correspondences(survey, rows, self._graph)
+        others, edges, smallest = constellations.correspondences(submap, rows, self._graph)
 
         def compatible(pairs):
-            a, b = survey.landmarks[rows[pairs[:, 0]]], others[pairs[:, 1]]
-            covariance = survey.joint_covariance(rows[pairs[:, 0]], b).reshape(3 * len(a), -1)
-            covariance = covariance + np.diag(np.repeat(scene.view_variances[a] + scene.view_variances[b], 3))
-            cost = joint_compatibility(scene.positions[a], scene.positions[b], covariance).cost()
+            a, b = submap.landmarks[rows[pairs[:, 0]]], others[pairs[:, 1]]
+            covariance = submap.joint_covariance(rows[pairs[:, 0]], b).reshape(3 * len(a), -1)
+            covariance = covariance + np.diag(np.repeat(slam.view_variances[a] + slam.view_variances[b], 3))
+            cost = joint_compatibility(slam.positions[a], slam.positions[b], covariance).cost()
             return cost <= gate(3 * len(a), self.config.merging.confidence)
 
-        budget, sightings = Budget(self.config.merging.node_budget, constellations.TEST_COST), survey.sightings(others)
+        budget, sightings = Budget(self.config.merging.node_budget, constellations.TEST_COST), submap.sightings(others)
         found = islice(hypotheses(edges, compatible, budget, smallest), constellations.MAX_RIVALS + 1)
         matches = (
-            make_match(survey, rows[pairs[:, 0]], others[pairs[:, 1]], sightings[pairs[:, 1]]) for pairs in found
+            make_match(submap, rows[pairs[:, 0]], others[pairs[:, 1]], sightings[pairs[:, 1]]) for pairs in found
         )
         return decide((match for match in matches if match is not None), self._graph.rules, budget)

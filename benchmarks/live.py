@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .common import print_table
 
-_PLAYER = Path(__file__).parents[1] / "test" / "live" / "score_live.py"
+_PLAYER = Path(__file__).parents[1] / "test" / "ros" / "live" / "score_live.py"
 _RATE = 8
 _STAGES = ("tracking", "smoothing", "merging", "publishing")
 

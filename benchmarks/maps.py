@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from constellation_merge_ros.arrays.geometry import lengths
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.geometry import lengths
 from constellation_merge_ros.joining import join_maps
 from constellation_merge_ros.outputs.files import write_trajectory
 from constellation_merge_ros.records import Odometry

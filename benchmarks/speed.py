@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from constellation_merge_ros.geometry import lengths, transform
-from constellation_merge_ros.inputs.bags import Bag
+from constellation_merge_ros.arrays.geometry import lengths, transform
+from constellation_merge_ros.inputs.bags.reader import Bag
 from constellation_merge_ros.mapping import factors
 from constellation_merge_ros.mapping.factors import gtsam
 from constellation_merge_ros.simulation import Scenario, simulate

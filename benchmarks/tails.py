@@ -20,32 +20,32 @@ def _true_duplicates(sim, engine):
     truth, votes = {(stamp, index): thing for stamp, index, thing in sim.detection_truth.tolist()}, defaultdict(Counter)
     for stamp, index, track, _ in engine.associations().tolist():
         votes[track][truth[stamp, index]] += 1
-    scene, first = engine._session.atlas.scene(), {}
+    slam, first = engine._method.backend.graph(), {}
     earlier = {track: first.setdefault(votes[track].most_common(1)[0][0], track) for track in sorted(votes)}
-    began = scene.travel[scene.first]
-    return {track: other for track, other in earlier.items() if began[track] - began[other] > 3 * scene.max_range}
+    began = slam.travel[slam.first]
+    return {track: other for track, other in earlier.items() if began[track] - began[other] > 3 * slam.max_range}
 
 
 def _statistics(seed):
     """(m, GC, JC) of true matches, drawn from a drive with no merging. JC is the paper's, from the whole covariance."""
     sim, rng = simulate(Scenario(seed=seed, noise=("low", "high")[seed % 2])), np.random.default_rng(seed)
     engine = drive(sim, {"merging.mode": "off"})
-    session, duplicates, samples = engine._session, _true_duplicates(sim, engine), []
-    whole, scene = full_jc.whole_covariance(session, "Marginals"), session.atlas.scene()
+    parts, duplicates, samples = engine._method, _true_duplicates(sim, engine), []
+    whole, slam = full_jc.whole_covariance(parts, "Marginals"), parts.backend.graph()
     for track in rng.choice(list(duplicates), 12):
-        survey = session.closer.merger.survey(scene, int(scene.last[track]))
-        rows = np.flatnonzero(np.isin(survey.landmarks, list(duplicates)))
+        submap = parts.merger.submap(slam, int(slam.last[track]))
+        rows = np.flatnonzero(np.isin(submap.landmarks, list(duplicates)))
         rows = rows[
-            np.argsort(np.linalg.norm(scene.positions[survey.landmarks[rows]] - scene.positions[track], axis=1))[:8]
+            np.argsort(np.linalg.norm(slam.positions[submap.landmarks[rows]] - slam.positions[track], axis=1))[:8]
         ]
         for size in _SIZES:
             chosen = rng.permutation(rows)[:size]
-            a = survey.landmarks[chosen]
+            a = submap.landmarks[chosen]
             b = np.array([duplicates[one] for one in a], int)
-            if len(set(b)) == size and (match := make_match(survey, chosen, b, b[:, None])):
+            if len(set(b)) == size and (match := make_match(submap, chosen, b, b[:, None])):
                 covariance = full_jc.difference_covariance(*whole, a, b).reshape(3 * size, -1)
-                covariance = covariance + np.diag(np.repeat(scene.view_variances[a] + scene.view_variances[b], 3))
-                residual = (scene.positions[a] - scene.positions[b]).ravel()
+                covariance = covariance + np.diag(np.repeat(slam.view_variances[a] + slam.view_variances[b], 3))
+                residual = (slam.positions[a] - slam.positions[b]).ravel()
                 samples.append(
                     (size, match.fit.cost, residual @ np.linalg.solve(covariance, residual), match.exact().cost())
                 )

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .arrays.geometry import inverse
 from .config import Config
 from .engine import Engine
-from .geometry import inverse
-from .mapping.record import RUN_GAP, Record
-from .session import Session
-from .stopwatch import Stopwatch
+from .engine.method import Method
+from .engine.stopwatch import Stopwatch
+from .mapping.state import RUN_GAP, MapState
 from .storage.maps import read_map
 from .views import Status
 
@@ -24,19 +24,19 @@ def join_maps(paths: Sequence[str | os.PathLike[str]], config: Config) -> tuple[
     A map may join through another, in whatever order they are given.
     """
     waiting = [(str(path), read_map(Path(path))[0]) for path in paths]
-    config = _fitted(config, [record for _, record in waiting])
+    config = _fitted(config, [state for _, state in waiting])
     name, joined = waiting.pop(0)
     starts: list[tuple[dict[str, Any], int, np.ndarray]] = []
     reasons: dict[str, str] = {}
     gained = True
     while gained:
         gained = False
-        for name, record in list(waiting):
-            both, reasons[name] = _try_joining(joined, record, config)
+        for name, state in list(waiting):
+            both, reasons[name] = _try_joining(joined, state, config)
             if both is not None:
                 entry = {"map": name} | _evidence(both, len(joined.tracks))
-                starts.append((entry, len(joined.keyframes), record.keyframes["pose"]))
-                waiting = [other for other in waiting if other[1] is not record]
+                starts.append((entry, len(joined.keyframes), state.keyframes["pose"]))
+                waiting = [other for other in waiting if other[1] is not state]
                 joined, gained = both, True
     for entry, start, poses in starts:
         # Joining bends each map a little, so its frame is placed by the middle of its path.
@@ -46,45 +46,44 @@ def join_maps(paths: Sequence[str | os.PathLike[str]], config: Config) -> tuple[
         "joined": [entry for entry, _, _ in starts],
         "not_joined": [{"map": name, "reason": reasons[name]} for name, _ in waiting],
     }
-    return Engine._from_record(joined, config), report
+    return Engine._from_state(joined, config), report
 
 
-def _fitted(config: Config, records: list[Record]) -> Config:
+def _fitted(config: Config, states: list[MapState]) -> Config:
     """The parameters, with the sensor's range and the plane of motion as the maps show them."""
     ranges = np.concatenate(
-        [np.linalg.norm(r.observations["point"] - r.observations["origin"], axis=1) for r in records]
+        [np.linalg.norm(r.observations["point"] - r.observations["origin"], axis=1) for r in states]
     )
-    values: dict[str, Any] = {"planar": all(record.planar for record in records), "localization_only": False}
+    values: dict[str, Any] = {"planar": all(state.planar for state in states), "localization_only": False}
     if len(ranges):
         values["detections.max_range"] = float(np.clip(np.quantile(ranges, 0.99), 0.1, 1000.0))
     return config.updated(values | {"merging.mode": "merge"})
 
 
-def _try_joining(first: Record, second: Record, config: Config) -> tuple[Record | None, str]:
+def _try_joining(first: MapState, second: MapState, config: Config) -> tuple[MapState | None, str]:
     if not len(first.tracks) or not len(second.tracks):
         return None, "it has no landmarks" if len(first.tracks) else "the first map has no landmarks"
     both = _side_by_side(first, second, config.planar)
-    session = Session(both, config, Stopwatch())
+    method = Method(both, config, Stopwatch())
     for _ in range(2):  # The second pass merges the stretches that the first went by before the maps were joined.
-        session.closer.review(len(first.keyframes))
-        session.closer.drain()
+        method.review(len(first.keyframes))
         if (both.pieces()[len(first.keyframes) :] != 0).all():
-            doubts = [one for one in session.ledger.recent.values() if one.status is Status.WAITING]
+            doubts = [one for one in method.hypotheses.recent.values() if one.status is Status.WAITING]
             best = max(doubts, key=lambda hypothesis: hypothesis.evidence, default=None)
             return None, best.reason if best else "no constellation of its objects is in the other maps"
-    session.atlas.polish()
+    method.estimator.polish()
     return both, ""
 
 
-def _evidence(record: Record, first_tracks: int) -> dict[str, Any]:
-    across = [m for m in record.merges.values() if np.diff(m.tracks >= first_tracks, axis=1).any()]
-    shared = sum(members[0] < first_tracks <= members[-1] for members in record.members.values())
+def _evidence(state: MapState, first_tracks: int) -> dict[str, Any]:
+    across = [m for m in state.merges.values() if np.diff(m.tracks >= first_tracks, axis=1).any()]
+    shared = sum(members[0] < first_tracks <= members[-1] for members in state.members.values())
     return {"pairs": shared, "evidence": max(merge.hypothesis.evidence for merge in across)}
 
 
-def _side_by_side(first: Record, second: Record, planar: bool) -> Record:
-    """One record that holds both, as pieces of their own."""
-    both = Record(planar=planar)
+def _side_by_side(first: MapState, second: MapState, planar: bool) -> MapState:
+    """One state that holds both, as pieces of their own."""
+    both = MapState(planar=planar)
     for part in (first, second):
         keyframes, tracks, observations = (
             table.columns() for table in (part.keyframes, part.tracks, part.observations)

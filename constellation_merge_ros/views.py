@@ -5,6 +5,8 @@ from enum import Enum
 
 from .records import Floats, Ints
 
+FIGURES = ("gc", "gc_threshold", "jc", "jc_threshold", "evidence")
+
 
 class Status(Enum):
     """Where a hypothesis stands."""
@@ -78,7 +80,7 @@ class Progress:
     """False while the robot's run is not yet joined to an earlier map."""
     searches_cut_short: int
     recoveries: int
-    """How often the smoother failed and was rebuilt from the record."""
+    """How often the smoother failed and was rebuilt."""
     seconds: dict[str, float]
     """Time spent, by stage: tracking, smoothing, merging."""
 

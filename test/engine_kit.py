@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
+from constellation_merge_ros.arrays.geometry import assemble, inverse, lengths, transform
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.geometry import assemble, inverse, lengths, transform
 from constellation_merge_ros.records import Odometry, Scan
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.scoring import score

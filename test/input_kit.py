@@ -7,8 +7,8 @@ import numpy as np
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from constellation_merge_ros.config import Config
-from constellation_merge_ros.inputs import typestore as types
-from constellation_merge_ros.inputs.intake import Intake
+from constellation_merge_ros.inputs.messages import typestore as types
+from constellation_merge_ros.inputs.messages.intake import Intake
 from constellation_merge_ros.records import Odometry, Scan
 from constellation_merge_ros.simulation import Scenario, simulate
 

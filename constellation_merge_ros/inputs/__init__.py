@@ -1,1 +1,1 @@
-"""Messages, bags and parameter files to plain records: validation, transforms and time alignment."""
+"""Messages, bags and parameter files."""

@@ -1,4 +1,4 @@
-"""The record's rows as GTSAM factors."""
+"""The state's rows as GTSAM factors."""
 
 import importlib.metadata
 
@@ -13,10 +13,10 @@ if importlib.metadata.version("gtsam").split(".")[:2] == ["4", "2"] and not impo
 
 import gtsam  # noqa: E402
 
-from ..geometry import EYE, assemble, lengths, rotated  # noqa: E402
+from ..arrays.geometry import EYE, assemble, lengths, rotated  # noqa: E402
 from ..merging.noise import OUT_OF_PLANE  # noqa: E402
 from ..records import Floats, Ints  # noqa: E402
-from .record import Record  # noqa: E402
+from .state import MapState  # noqa: E402
 
 _POSES, _POINTS = gtsam.symbol("x", 0), gtsam.symbol("l", 0)
 _HUBER = gtsam.noiseModel.mEstimator.Huber.Create(2.0)
@@ -41,11 +41,11 @@ def key_list(keys: list[int]) -> object:
     return gtsam.KeyVector(keys) if hasattr(gtsam, "KeyVector") else keys
 
 
-def odometry_factor(record: Record, keyframe: int) -> gtsam.NonlinearFactor:
+def odometry_factor(state: MapState, keyframe: int) -> gtsam.NonlinearFactor:
     """The step into a keyframe."""
-    shift, turn = np.sqrt(record.keyframes["step_variances"][keyframe] + [1e-8, 1e-10])
-    sigmas = np.array([turn] * 3 + [shift] * 3) * (OUT_OF_PLANE if record.planar else 1.0)
-    step = gtsam.Pose3(record.keyframes["step"][keyframe])
+    shift, turn = np.sqrt(state.keyframes["step_variances"][keyframe] + [1e-8, 1e-10])
+    sigmas = np.array([turn] * 3 + [shift] * 3) * (OUT_OF_PLANE if state.planar else 1.0)
+    step = gtsam.Pose3(state.keyframes["step"][keyframe])
     noise = gtsam.noiseModel.Robust.Create(_SLIP, _diagonal(sigmas))
     return gtsam.BetweenFactorPose3(pose_key(keyframe - 1), pose_key(keyframe), step, noise)
 
@@ -70,19 +70,19 @@ def _diagonal(sigmas: Floats) -> gtsam.noiseModel.Base:
     return gtsam.noiseModel.Diagonal.Sigmas(sigmas, False)
 
 
-def solved_noise(record: Record, rows: Ints) -> Floats:
+def solved_noise(state: MapState, rows: Ints) -> Floats:
     """The covariances that these observations are solved with: the sensor's and the viewpoint's."""
-    view = record.tracks["view_variance"][record.observations["track"][rows], None, None]
-    return record.observations["covariance"][rows] + view * EYE
+    view = state.tracks["view_variance"][state.observations["track"][rows], None, None]
+    return state.observations["covariance"][rows] + view * EYE
 
 
-def observation_factors(record: Record, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
+def observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
     """Robust factors for these observations, on their tracks' present landmarks, each with its track."""
     tracks, keyframes, origins, points, rays = (
-        record.observations[name][rows] for name in ("track", "keyframe", "origin", "point", "ray")
+        state.observations[name][rows] for name in ("track", "keyframe", "origin", "point", "ray")
     )
-    covariances = solved_noise(record, rows)
-    keys = zip((keyframes + _POSES).tolist(), (record.tracks["landmark"][tracks] + _POINTS).tolist(), strict=True)
+    covariances = solved_noise(state, rows)
+    keys = zip((keyframes + _POSES).tolist(), (state.tracks["landmark"][tracks] + _POINTS).tolist(), strict=True)
     arms = points - origins * rays[:, None]
     ranges = np.maximum(lengths(arms), 1e-6)
     bearings = [gtsam.Unit3(arm) for arm in arms]
@@ -102,7 +102,7 @@ def observation_factors(record: Record, rows: Ints) -> list[tuple[int, gtsam.Non
         noise = gtsam.noiseModel.Robust.Create(_CAUCHY, _diagonal(np.full(2, 1.0 / roots[row, 0, 0])))
         factor = gtsam.GenericProjectionFactorCal3_S2(np.zeros(2), noise, pose, point, _UNIT_CAMERA, camera)
         factors.append((track, factor))
-        if rows[row] == record.rows_of[track][0]:
+        if rows[row] == state.rows_of[track][0]:
             factors.append((track, _depth_guard(pose, point, points[row])))
     return factors
 

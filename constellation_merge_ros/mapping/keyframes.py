@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from ..arrays.geometry import angle_of, inverse
 from ..config import Config
-from ..geometry import angle_of, inverse
 from ..records import Break, Floats, Odometry
-from .record import RUN_GAP, Record
+from .state import RUN_GAP, MapState
 
 _FAR_ORIGIN = 1e4
 """Odometry that starts farther out than this, m, is in a world grid such as UTM; the map then starts at the robot."""
@@ -46,19 +46,19 @@ def travel_of(config: Config, distance: float, turn: float) -> float:
 
 
 class Keyframer:
-    """Adds keyframes to the record."""
+    """Adds keyframes to the state."""
 
-    def __init__(self, record: Record, config: Config) -> None:
-        self._record, self._config = record, config
+    def __init__(self, state: MapState, config: Config) -> None:
+        self._state, self._config = state, config
 
     def due(self, odom_from_base: Floats) -> float:
         """The motion since the last keyframe, as a multiple of what calls for the next."""
-        distance, turn = motion_between(self._record.keyframes["odom_from_base"][-1], odom_from_base)
+        distance, turn = motion_between(self._state.keyframes["odom_from_base"][-1], odom_from_base)
         return max(distance / self._config.minimum_travel_distance, turn / self._config.minimum_travel_heading)
 
     def add(self, stamp_ns: int, odom_from_base: Floats) -> None:
         """Continue the run."""
-        keyframes = self._record.keyframes
+        keyframes = self._state.keyframes
         before = keyframes["odom_from_base"][-1]
         step, motion = inverse(before) @ odom_from_base, motion_between(before, odom_from_base)
         keyframes.append(
@@ -73,7 +73,7 @@ class Keyframer:
 
     def start_run(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
         """Begin a run. After a jump it hangs loosely on the run before; otherwise it is a piece of its own."""
-        keyframes = self._record.keyframes
+        keyframes = self._state.keyframes
         variances = np.full(2, np.inf)
         if sample.after is Break.JUMP and len(keyframes):
             unseen_s = min(abs(sample.stamp_ns - int(keyframes["stamp_ns"][-1])) * 1e-9, 60.0)
@@ -92,4 +92,4 @@ class Keyframer:
             travel=keyframes["travel"][-1] + RUN_GAP if len(keyframes) else 0.0,
             pose=map_from_base,
         )
-        self._record.find_pieces()
+        self._state.find_pieces()

@@ -1,17 +1,19 @@
-"""From odometry and scans to the record: keyframes, and the observations of tracks that have earned a place."""
+"""From odometry and scans to the state: keyframes, and the observations of tracks that have earned a place."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays.geometry import inverse, lengths, rotated, transform
+from ..arrays.table import Table
 from ..config import Config
-from ..geometry import inverse, lengths, rotated, transform
 from ..merging.noise import step_covariance
 from ..records import Break, Flags, Floats, Ints, Odometry, Scan
-from ..table import Table
 from .keyframes import Keyframer, drift_variances, flattened, motion_between
 from .measurements import Measurements, measure
-from .record import COVARIANCE, POINT, Record
 from .spacing import Spacing
-from .tracker import Tracker
+from .state import COVARIANCE, POINT, MapState
+from .tracker import OpenTracks, Tracker
 
 _WITHOUT_SCANS = 2.5
 """A keyframe waits for a scan to be made at, until the motion is this many times what calls for one."""
@@ -31,12 +33,29 @@ def held_observations() -> Table:
     )
 
 
-class Mapper:
-    """Feeds the record."""
+@dataclass
+class OpenRun:
+    """A mapper, put aside in the middle of a run."""
 
-    def __init__(self, record: Record, config: Config) -> None:
-        self.record, self._config = record, config
-        self.tracker = Tracker(config, Spacing(record, config.detections.max_range).of)
+    latest: Odometry
+    tracks: OpenTracks
+    held: Table
+    ended: list[int]
+
+    def continues_with(self, sample: Odometry | Scan) -> bool:
+        """The sample is the next of the same odometry: it comes soon, and from about where the robot was."""
+        seconds = (sample.stamp_ns - self.latest.stamp_ns) * 1e-9
+        distance, turn = motion_between(self.latest.odom_from_base, sample.odom_from_base)
+        near = distance <= 0.1 + min(30.0 * seconds, 5.0) and turn <= 0.5
+        return (isinstance(sample, Scan) or sample.after is Break.NONE) and 0.0 <= seconds <= 2.0 and near
+
+
+class Mapper:
+    """Feeds the state."""
+
+    def __init__(self, state: MapState, config: Config) -> None:
+        self.state, self._config = state, config
+        self.tracker = Tracker(config, Spacing(state, config.detections.max_range).of)
         self.held = held_observations()
         self.latest: Odometry | None = None
         """None until a run has begun."""
@@ -44,8 +63,28 @@ class Mapper:
         """Tracks of the map that have closed; whoever looks into them empties the list."""
         self.entered: list[tuple[int, int]] = []
         """The serial and track numbers of the tracks that the last scan brought into the map."""
-        self._keyframer = Keyframer(record, config)
+        self._keyframer = Keyframer(state, config)
         self._class_sigmas = config.detections.sigma_by_class()
+
+    def saved(self) -> OpenRun | None:
+        """The open run, if there is one."""
+        return OpenRun(self.latest, self.tracker.saved(), self.held, self.ended) if self.latest else None
+
+    def restore(self, run: OpenRun) -> None:
+        """Go on with it."""
+        self.latest, self.held, self.ended = run.latest, run.held, run.ended
+        self.tracker.restore(run.tracks)
+        mapped = run.tracks.table["track"]
+        self.state.tracks["open"][mapped[mapped >= 0]] = True
+
+    def map_from_odom(self) -> Floats:
+        """The correction to the open run's odometry."""
+        keyframes = self.state.keyframes
+        return keyframes["pose"][-1] @ inverse(keyframes["odom_from_base"][-1]) if self.latest else np.eye(4)
+
+    def localized(self) -> bool:
+        """The open run is part of the first piece of the map, or there is no map to be found in."""
+        return bool(self.state.run_pieces[-1] == 0) if self.latest else not len(self.state.keyframes)
 
     def in_plane(self, odom_from_base: Floats) -> Floats:
         """The pose as the map takes it."""
@@ -66,33 +105,33 @@ class Mapper:
         """Close every track, and put a keyframe where the robot last was."""
         self.close_tracks()
         last, self.latest = self.latest, None
-        if last and last.stamp_ns > self.record.keyframes["stamp_ns"][-1] and self._keyframer.due(last.odom_from_base):
+        if last and last.stamp_ns > self.state.keyframes["stamp_ns"][-1] and self._keyframer.due(last.odom_from_base):
             self._keyframer.add(last.stamp_ns, last.odom_from_base)
 
     def close_tracks(self) -> None:
         """Close every track."""
         self._close(np.ones(len(self.tracker.table), bool))
-        self.tracker.odom_from_base = None
+        self.tracker.forget_motion()
 
     def disown(self) -> None:
         """Keep following the open tracks that have left the map, so that their objects do not enter it again."""
         table = self.tracker.table
-        gone = (table["track"] >= 0) & (np.append(self.record.tracks["landmark"], 0)[table["track"]] < 0)
-        self.record.tracks["open"][table["track"][gone]] = False
+        gone = (table["track"] >= 0) & (np.append(self.state.tracks["landmark"], 0)[table["track"]] < 0)
+        self.state.tracks["open"][table["track"][gone]] = False
         table["moving"][gone], table["track"][gone] = True, -1
 
     def add_scan(self, scan: Scan) -> Ints:
         """Track and record a scan's detections. Returns the serial number of each one's track, or -1."""
-        record, odom_from_base = self.record, self.in_plane(scan.odom_from_base)
+        state, odom_from_base = self.state, self.in_plane(scan.odom_from_base)
         self.entered = []
         self._close(self.tracker.advance(scan.stamp_ns, odom_from_base))
         if self._keyframer.due(odom_from_base) >= 1.0:
             self._keyframer.add(scan.stamp_ns, odom_from_base)
         if not len(scan.points):
             return np.zeros(0, int)
-        record.scans += 1
+        state.scans += 1
         seen = measure(scan, odom_from_base, self._config.detections)
-        labels = np.array([record.label_number(label) for label in scan.labels])
+        labels = np.array([state.label_number(label) for label in scan.labels])
         rows = self.tracker.take(scan, seen, labels, self._view_variances(scan.labels))
         taken = np.flatnonzero(rows >= 0)
         self._observe(seen, taken, rows[taken], odom_from_base)
@@ -108,21 +147,21 @@ class Mapper:
 
     def _observe(self, seen: Measurements, detections: Ints, rows: Ints, odom_from_base: Floats) -> None:
         """Tie each track's first detection since the last keyframe to that keyframe."""
-        table, keyframe = self.tracker.table, len(self.record.keyframes) - 1
+        table, keyframe = self.tracker.table, len(self.state.keyframes) - 1
         fresh = (table["keyframe"][rows] != keyframe) & seen.whole[detections] & ~table["moving"][rows]
         fresh &= self._view_is_new(seen, detections, rows)
         if not fresh.any():
             return
         detections, rows = detections[fresh], rows[fresh]
         table["keyframe"][rows] = keyframe
-        odom_from_keyframe = self.record.keyframes["odom_from_base"][keyframe]
+        odom_from_keyframe = self.state.keyframes["odom_from_base"][keyframe]
         points, covariances = seen.at(detections, np.maximum(lengths(table["mean"][rows] - seen.origin), 1e-3))
         since = drift_variances(self._config, *motion_between(odom_from_keyframe, odom_from_base))
         covariances = covariances + step_covariance(since, points - odom_from_base[:3, 3], self._config.planar)
         keyframe_from_odom = inverse(odom_from_keyframe)
         columns = {
             "keyframe": np.full(len(rows), keyframe),
-            "scan": np.full(len(rows), self.record.scans),
+            "scan": np.full(len(rows), self.state.scans),
             "origin": np.tile(transform(keyframe_from_odom, seen.origin), (len(rows), 1)),
             "point": transform(keyframe_from_odom, points),
             "covariance": rotated(keyframe_from_odom[:3, :3], covariances),
@@ -131,7 +170,7 @@ class Mapper:
         mapped = table["track"][rows] >= 0
         if mapped.any():
             own = {name: column[mapped] for name, column in columns.items()}
-            self.record.observe(own | {"track": table["track"][rows[mapped]]})
+            self.state.observe(own | {"track": table["track"][rows[mapped]]})
         if not mapped.all():
             own = {name: column[~mapped] for name, column in columns.items()}
             self.held.append(len(rows) - mapped.sum(), serial=table["serial"][rows[~mapped]], **own)
@@ -140,10 +179,10 @@ class Mapper:
 
     def _view_is_new(self, seen: Measurements, detections: Ints, rows: Ints) -> Flags:
         """Where the viewpoint's error outweighs the sensor's, a second look from the same side only repeats it."""
-        table, travel = self.tracker.table, self.record.keyframes["travel"]
+        table, travel = self.tracker.table, self.state.keyframes["travel"]
         if seen.ranges is None:
             return np.ones(len(rows), bool)
-        view = self._view_variances([self.record.labels[label] for label in table["label"][rows].tolist()])
+        view = self._view_variances([self.state.labels[label] for label in table["label"][rows].tolist()])
         repeated = 1.0 - np.einsum("nii->n", seen.covariances[detections]) / np.maximum(3.0 * view, 1e-12)
         since = travel[-1] - travel[table["keyframe"][rows]]
         return (table["keyframe"][rows] < 0) | (since >= _NEW_VIEW * repeated * seen.ranges[detections])
@@ -167,7 +206,7 @@ class Mapper:
         return bool(sigma < _DEPTH_SIGMA * depth and depth < self._config.detections.max_range)
 
     def _enter(self, row: int, held: Flags) -> None:
-        table, keyframes = self.tracker.table, self.record.keyframes
+        table, keyframes = self.tracker.table, self.state.keyframes
         columns = {name: column[held] for name, column in self.held.columns().items() if name != "serial"}
         self.held.keep(~held)
         mean = table["mean"][row]
@@ -177,21 +216,21 @@ class Mapper:
         scale = np.where(columns["ray"], np.maximum(depths, 1e-3) / np.maximum(lengths(arms), 1e-9), 1.0)
         columns["point"] = columns["origin"] + arms * scale[:, None]
         columns["covariance"] = columns["covariance"] * scale[:, None, None] ** 2
-        track = len(self.record.tracks)
-        position = transform(keyframes["pose"][-1] @ inverse(keyframes["odom_from_base"][-1]), mean)
-        self.record.tracks.append(landmark=track, position=position, first=columns["keyframe"][0], open=True)
-        self.record.observe(columns | {"track": np.full(len(arms), track)})
+        track = len(self.state.tracks)
+        position = transform(self.map_from_odom(), mean)
+        self.state.tracks.append(landmark=track, position=position, first=columns["keyframe"][0], open=True)
+        self.state.observe(columns | {"track": np.full(len(arms), track)})
         table["track"][row] = track
         self.entered.append((int(table["serial"][row]), track))
 
     def _describe(self, rows: Ints) -> None:
-        table, tracks = self.tracker.table, self.record.tracks
+        table, tracks = self.tracker.table, self.state.tracks
         rows = rows[table["track"][rows] >= 0]
         for name in ("label", "size", "detections"):
             tracks[name][table["track"][rows]] = table[name][rows]
         count, total, squares = table["aspects"][rows].T
         wobble = np.maximum(squares / np.maximum(count, 1) - (total / np.maximum(count, 1)) ** 2, 0.0)
-        view = self._view_variances([self.record.labels[label] for label in table["label"][rows].tolist()])
+        view = self._view_variances([self.state.labels[label] for label in table["label"][rows].tolist()])
         tracks["view_variance"][table["track"][rows]] = view + wobble * (_WOBBLE * table["size"][rows].min(axis=1)) ** 2
 
     def _close(self, lost: Flags) -> None:
@@ -199,7 +238,7 @@ class Mapper:
             return
         table = self.tracker.table
         mapped = lost & (table["track"] >= 0)
-        self.record.tracks["open"][table["track"][mapped]] = False
+        self.state.tracks["open"][table["track"][mapped]] = False
         self.ended += table["track"][mapped].tolist()
         if (lost & ~mapped).any():
             self.held.keep(~np.isin(self.held["serial"], table["serial"][lost]))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays.geometry import EYE, lengths, outer, rotated, transposed
 from ..config import DetectionsConfig
-from ..geometry import EYE, lengths, outer, rotated, transposed
 from ..records import Flags, Floats, Ints, Scan
 
 _NO_DEPTH = 30.0
@@ -36,9 +36,8 @@ class Measurements:
         """The points and covariances of these detections, with rays taken at these depths."""
         if self.ranges is not None:
             return self.origin + self.directions[rows] * self.ranges[rows, None], self.covariances[rows]
-        return self.origin + self.directions[rows] * depths[:, None], self.covariances[rows] * depths[
-            :, None, None
-        ] ** 2
+        depths = depths[:, None]
+        return self.origin + self.directions[rows] * depths, self.covariances[rows] * depths[..., None] ** 2
 
 
 def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig) -> Measurements:

@@ -1,24 +1,16 @@
-"""iSAM2 over the record. It holds nothing of its own, so it can always be rebuilt."""
+"""iSAM2 over the map's state. It holds nothing of its own, so it can always be rebuilt."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry import assemble, lengths
+from ..arrays.geometry import assemble, lengths
 from ..records import Floats, Ints
-from .factors import (
-    gtsam,
-    key_list,
-    observation_factors,
-    odometry_factor,
-    point_key,
-    point_prior,
-    pose_key,
-    pose_prior,
-    pull_factor,
-)
-from .record import Record
+from . import factors as make
+from .factors import gtsam, key_list, point_key, pose_key
+from .state import MapState
 
 _MAX_ROUNDS = 6
 _RELINEARIZE_TURN = 0.02
@@ -36,13 +28,17 @@ class SmootherError(Exception):
     """GTSAM failed or gave a non-finite estimate. The smoother is unusable until it is rebuilt."""
 
 
-FAILURES = (RuntimeError, IndexError, ValueError)
-"""What GTSAM's exceptions become in Python."""
+@contextmanager
+def _failures() -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, IndexError, ValueError) as error:  # what GTSAM's exceptions become in Python
+        raise SmootherError(str(error)) from error
 
 
 @dataclass(frozen=True)
 class Frozen:
-    """How many keyframes, tracks and observations at the head of the record are a fixed map."""
+    """How many keyframes, tracks and observations at the head of the state are a fixed map."""
 
     keyframes: int = 0
     tracks: int = 0
@@ -50,11 +46,11 @@ class Frozen:
 
 
 class Smoother:
-    """Estimates the record's poses and landmarks. Methods raise SmootherError."""
+    """Estimates the state's poses and landmarks. Methods raise SmootherError."""
 
-    def __init__(self, record: Record, max_range: float, frozen: Frozen, careful: bool = False) -> None:
+    def __init__(self, state: MapState, max_range: float, frozen: Frozen, careful: bool = False) -> None:
         """A careful smoother factorises by QR: a third of the speed, but sound on chains that Cholesky refuses."""
-        self._record, self._frozen, self._shift = record, frozen, _RELINEARIZE_SHIFT * max_range
+        self._state, self._frozen, self._shift = state, frozen, _RELINEARIZE_SHIFT * max_range
         thresholds = gtsam.ISAM2ThresholdMap()
         thresholds.insert(("x", np.array([_RELINEARIZE_TURN] * 3 + [self._shift] * 3)))
         thresholds.insert(("l", np.full(3, self._shift)))
@@ -77,33 +73,33 @@ class Smoother:
         self._rekeyed.update(tracks)
 
     def update(self, pulled: Ints | None = None) -> int:
-        """Take in what the record has gained. Returns how many variables were relinearised.
+        """Take in what the state has gained. Returns how many variables were relinearised.
 
         `pulled` pairs of landmarks are drawn together, from any distance, until `let_go`.
         """
-        record, landmark_of = self._record, self._record.tracks["landmark"]
+        state, landmark_of = self._state, self._state.tracks["landmark"]
         graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
         rekeyed, removals, self._rekeyed, self._removals = sorted(self._rekeyed), self._removals, set(), []
-        rows = list(range(self._observations, len(record.observations)))
+        rows = list(range(self._observations, len(state.observations)))
         for track in rekeyed:
             removals += self._slots.pop(track, [])
-            rows += [row for row in record.rows_of[track] if self._frozen.observations <= row < self._observations]
+            rows += [row for row in state.rows_of[track] if self._frozen.observations <= row < self._observations]
             if landmark_of[track] != track:
                 self._points.discard(track)
-        tracks = record.observations["track"][rows]
+        tracks = state.observations["track"][rows]
         rows = np.array(rows, int)[landmark_of[tracks] >= 0]
-        factors = observation_factors(record, rows) if len(rows) else []
+        factors = make.observation_factors(state, rows) if len(rows) else []
         for _, factor in factors:
             graph.add(factor)
         pairs = [] if pulled is None else pulled.tolist()
         for one, other in pairs:
-            graph.add(pull_factor(one, other, self._shift))
+            graph.add(make.pull_factor(one, other, self._shift))
         for landmark in set(landmark_of[tracks].tolist()).union(*pairs) - self._points - {-1}:
             self._add_point(landmark, graph, values)
-        for keyframe in range(self._keyframes, len(record.keyframes)):
-            values.insert(pose_key(keyframe), gtsam.Pose3(record.keyframes["pose"][keyframe]))
+        for keyframe in range(self._keyframes, len(state.keyframes)):
+            values.insert(pose_key(keyframe), gtsam.Pose3(state.keyframes["pose"][keyframe]))
             graph.add(self._holder(keyframe))
-        self._keyframes, self._observations = len(record.keyframes), len(record.observations)
+        self._keyframes, self._observations = len(state.keyframes), len(state.observations)
         if pairs:
             self._debt = 1
         result = self._solve(graph, values, removals)
@@ -114,43 +110,43 @@ class Smoother:
         return int(result.getVariablesRelinearized())
 
     def pending(self) -> bool:
-        """The record has changed since the last update."""
-        return bool(self._rekeyed or self.keyframes_behind() or self._observations < len(self._record.observations))
+        """The state has changed since the last update."""
+        return bool(self._rekeyed or self.keyframes_behind() or self._observations < len(self._state.observations))
 
     def keyframes_behind(self) -> int:
-        """How many keyframes the record has gained since the last update."""
-        return len(self._record.keyframes) - self._keyframes
+        """How many keyframes the state has gained since the last update."""
+        return len(self._state.keyframes) - self._keyframes
 
     def _add_point(self, landmark: int, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
         self._points.add(landmark)
         if self.isam.valueExists(point_key(landmark)):
             return
-        position = self._record.tracks["position"][landmark]
+        position = self._state.tracks["position"][landmark]
         values.insert(point_key(landmark), position)
         if landmark < self._frozen.tracks:
-            graph.add(point_prior(landmark, position, 0.2 * self._shift))
+            graph.add(make.point_prior(landmark, position, 0.2 * self._shift))
 
     def _holder(self, keyframe: int) -> gtsam.NonlinearFactor:
         """The factor that holds a keyframe: odometry, or for the first of a run a prior."""
-        record = self._record
-        if np.isfinite(record.keyframes["step_variances"][keyframe, 0]):
-            return odometry_factor(record, keyframe)
-        run, pose = record.keyframes["run"][keyframe], record.keyframes["pose"][keyframe]
-        if record.run_pieces[run] == run:
-            return pose_prior(keyframe, pose, 1e-3, 1e-4)
-        if any(keyframe == start for start, _ in record.ties):
-            return pose_prior(keyframe, pose, 2.0 * self._shift, 0.02)
-        return pose_prior(keyframe, pose, 1e4 * self._shift, 3.0)  # Merges hold this run; they may leave an axis free.
+        state = self._state
+        if np.isfinite(state.keyframes["step_variances"][keyframe, 0]):
+            return make.odometry_factor(state, keyframe)
+        run, pose = state.keyframes["run"][keyframe], state.keyframes["pose"][keyframe]
+        if state.run_pieces[run] == run:
+            return make.pose_prior(keyframe, pose, 1e-3, 1e-4)
+        if any(keyframe == start for start, _ in state.ties):
+            return make.pose_prior(keyframe, pose, 2.0 * self._shift, 0.02)
+        return make.pose_prior(
+            keyframe, pose, 1e4 * self._shift, 3.0
+        )  # Merges hold this run; they may leave an axis free.
 
     def _solve(self, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, removals: list[int]) -> gtsam.ISAM2Result:
-        try:
+        with _failures():
             if not _CAN_DEFER:
                 return self.isam.update(graph, values, key_list(removals))
             options = gtsam.ISAM2UpdateParams()
             options.removeFactorIndices, options.force_relinearize = removals, self._debt <= 0
             result = self.isam.update(graph, values, options)
-        except FAILURES as error:
-            raise SmootherError(str(error)) from error
         self._debt = max(self._debt, 0) + result.getVariablesRelinearized() - _RELINEARIZED_PER_UPDATE
         return result
 
@@ -166,26 +162,20 @@ class Smoother:
         self._removals, self._pulls = self._pulls, []
 
     def read(self, keyframes: Ints, landmarks: Ints) -> None:
-        """Copy the estimates of some keyframes and landmarks into the record."""
-        keyframes, landmarks = (
-            keyframes[keyframes >= self._frozen.keyframes],
-            landmarks[landmarks >= self._frozen.tracks],
-        )
-        try:
+        """Copy the estimates of some keyframes and landmarks into the state."""
+        keyframes = keyframes[keyframes >= self._frozen.keyframes]
+        landmarks = landmarks[landmarks >= self._frozen.tracks]
+        with _failures():
             poses = [self.isam.calculateEstimatePose3(pose_key(keyframe)).matrix() for keyframe in keyframes.tolist()]
             points = [self.isam.calculateEstimatePoint3(point_key(landmark)) for landmark in landmarks.tolist()]
-        except FAILURES as error:
-            raise SmootherError(str(error)) from error
-        self._record.keyframes["pose"][keyframes] = _finite(np.reshape(poses, (-1, 4, 4)))
-        self._record.tracks["position"][landmarks] = _finite(np.reshape(points, (-1, 3)))
+        self._state.keyframes["pose"][keyframes] = _finite(np.reshape(poses, (-1, 4, 4)))
+        self._state.tracks["position"][landmarks] = _finite(np.reshape(points, (-1, 3)))
 
     def estimate(self) -> tuple[Floats, Floats]:
-        """The record's columns of poses and positions, with the present estimate wherever there is one."""
-        poses, positions = self._record.keyframes["pose"].copy(), self._record.tracks["position"].copy()
-        try:
+        """The state's columns of poses and positions, with the present estimate wherever there is one."""
+        poses, positions = self._state.keyframes["pose"].copy(), self._state.tracks["position"].copy()
+        with _failures():
             values = self.isam.calculateEstimate()
-        except FAILURES as error:
-            raise SmootherError(str(error)) from error
         flat = _finite(gtsam.utilities.extractPose3(values)).reshape(-1, 12)
         poses[self._frozen.keyframes : self._keyframes] = assemble(flat[:, :9].reshape(-1, 3, 3), flat[:, 9:])
         landmarks = np.array(sorted(self._points), int)
@@ -195,12 +185,12 @@ class Smoother:
         return poses, positions
 
     def read_all(self) -> None:
-        """Copy the whole estimate into the record."""
-        self._record.keyframes["pose"][:], self._record.tracks["position"][:] = self.estimate()
+        """Copy the whole estimate into the state."""
+        self._state.keyframes["pose"][:], self._state.tracks["position"][:] = self.estimate()
 
     def needs_pull(self, pairs: Ints) -> bool:
         """Some of these landmarks are too far apart to be joined at the present linearisation."""
-        allowed = 3.0 * self._shift + 3.0 * np.sqrt(self._record.tracks["view_variance"][pairs[:, 0]])
+        allowed = 3.0 * self._shift + 3.0 * np.sqrt(self._state.tracks["view_variance"][pairs[:, 0]])
         return bool((self._gaps(pairs) > allowed).any())
 
     def needs_long_pull(self, pairs: Ints) -> bool:
@@ -208,7 +198,7 @@ class Smoother:
         return bool(self._gaps(pairs).max() > _LONG_PULL * self._shift)
 
     def _gaps(self, pairs: Ints) -> Floats:
-        return lengths(np.subtract(*self._record.tracks["position"][pairs.T]))
+        return lengths(np.subtract(*self._state.tracks["position"][pairs.T]))
 
 
 def _finite(array: Floats) -> Floats:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..geometry import lengths
+from ..arrays.geometry import lengths
 from ..records import Floats, Ints
-from .record import Record
+from .state import MapState
 
 _SAMPLE = 100
 _FEW = 5
@@ -13,8 +13,8 @@ _FEW = 5
 class Spacing:
     """The median distance to the nearest other object of each class. No noise parameter enters it."""
 
-    def __init__(self, record: Record, max_range: float) -> None:
-        self._record, self._max_range = record, max_range
+    def __init__(self, state: MapState, max_range: float) -> None:
+        self._state, self._max_range = state, max_range
         self._known: dict[int, tuple[int, float]] = {}
 
     def of(self, labels: Ints) -> Floats:
@@ -23,7 +23,7 @@ class Spacing:
         return np.array([self._of_class(label) for label in classes.tolist()])[places]
 
     def _of_class(self, label: int) -> float:
-        tracks = np.flatnonzero(self._record.tracks["label"] == label)
+        tracks = np.flatnonzero(self._state.tracks["label"] == label)
         count = len(tracks) if len(tracks) < 32 else 1 << len(tracks).bit_length() - 1
         if self._known.get(label, (-1, 0.0))[0] != count:
             sample = tracks[: count : -(-count // _SAMPLE) or 1]
@@ -32,8 +32,8 @@ class Spacing:
         return self._known[label][1]
 
     def _nearest(self, track: int, label: int) -> float:
-        tracks = self._record.tracks
-        own, others = tracks["landmark"][track], tracks["landmark"][sorted(self._record.companions[track])]
+        tracks = self._state.tracks
+        own, others = tracks["landmark"][track], tracks["landmark"][sorted(self._state.companions[track])]
         others = others[(others >= 0) & (others != own) & (tracks["label"][others] == label)]
         position = tracks["position"][own if own >= 0 else track]
         return float(lengths(tracks["position"][others] - position).min(initial=0.5 * self._max_range))

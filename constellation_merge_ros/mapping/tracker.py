@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..arrays.geometry import EYE, lengths
+from ..arrays.table import Table
 from ..config import Config
-from ..geometry import EYE, lengths
 from ..merging.noise import step_covariance
 from ..records import Flags, Floats, Ints, Scan
-from ..table import Table
 from .assignment import clear_choices
 from .keyframes import drift_variances, motion_between, travel_of
 from .measurements import Measurements, corrected, first_belief, in_inverse_depth
-from .record import COVARIANCE, POINT
+from .state import COVARIANCE, POINT
 
 _GATE, _RAY_GATE, _ID_GATE = 16.0, 13.0, 200.0
 _OTHER_CLASS_COST = 8.0
@@ -47,6 +47,15 @@ def open_tracks() -> Table:
     )  # fmt: skip
 
 
+@dataclass
+class OpenTracks:
+    """A tracker, put aside."""
+
+    odom_from_base: Floats | None
+    table: Table
+    notes: dict[int, Notes]
+
+
 class Tracker:
     """The open tracks. Each has a serial number for life, and a track number once it is in the map."""
 
@@ -54,15 +63,28 @@ class Tracker:
         """`spacing` gives the usual distance between objects of some classes."""
         self.table = open_tracks()
         self.notes: dict[int, Notes] = {}
-        self.serials = 0
-        self.odom_from_base: Floats | None = None
+        self._serials = 0
+        self._odom_from_base: Floats | None = None
         self._config, self._spacing = config, spacing
+
+    def saved(self) -> OpenTracks:
+        """All that it knows."""
+        return OpenTracks(self._odom_from_base, self.table, self.notes)
+
+    def restore(self, saved: OpenTracks) -> None:
+        """Go on from there."""
+        self._odom_from_base, self.table, self.notes = saved.odom_from_base, saved.table, saved.notes
+        self._serials = max(saved.notes, default=-1) + 1
+
+    def forget_motion(self) -> None:
+        """The next pose does not follow from the last."""
+        self._odom_from_base = None
 
     def advance(self, stamp_ns: int, odom_from_base: Floats) -> Flags:
         """Let the odometry's noise blur the tracks. Returns the rows that are lost."""
         table, config = self.table, self._config
-        before = odom_from_base if self.odom_from_base is None else self.odom_from_base
-        self.odom_from_base, motion = odom_from_base, motion_between(before, odom_from_base)
+        before = odom_from_base if self._odom_from_base is None else self._odom_from_base
+        self._odom_from_base, motion = odom_from_base, motion_between(before, odom_from_base)
         drift = step_covariance(drift_variances(config, *motion), table["mean"] - odom_from_base[:3, 3], config.planar)
         table["covariance"][:] += drift
         table["unseen_travel"][:] += travel_of(config, *motion)
@@ -172,19 +194,13 @@ class Tracker:
     def _start(self, seen: Measurements, detections: Ints, view: Floats) -> Ints:
         count = len(detections)
         means, covariances = first_belief(seen, detections, self._config.detections.max_range)
-        serials = np.arange(self.serials, self.serials + count)
-        self.serials += count
+        serials = np.arange(self._serials, self._serials + count)
+        self._serials += count
         self.notes.update((serial, Notes()) for serial in serials.tolist())
-        blur = view[:, None, None] * EYE
-        return np.arange(count) + self.table.append(
-            count,
-            serial=serials,
-            track=-1,
-            keyframe=-1,
-            mean=means,
-            covariance=covariances + _VIEW_JITTER * blur,
-            first_direction=seen.directions[detections],
-        )
+        belief = {"mean": means, "covariance": covariances + _VIEW_JITTER * (view[:, None, None] * EYE)}
+        directions = seen.directions[detections]
+        first = self.table.append(count, serial=serials, track=-1, keyframe=-1, first_direction=directions, **belief)
+        return first + np.arange(count)
 
     def _note(
         self, scan: Scan, seen: Measurements, detections: Ints, rows: Ints, labels: Ints, identities: list[str]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..geometry import lengths
+from ..arrays.geometry import lengths
 from ..records import Floats, Ints
-from .record import Record
+from .state import MapState
 
 _SHAPE = (6, 24, 12)
 """Cells around the robot, by range, azimuth and elevation."""
@@ -15,8 +15,8 @@ _PLAIN_VIEW = 0.25
 class Visibility:
     """Counts of observations by their place relative to the robot."""
 
-    def __init__(self, record: Record, max_range: float) -> None:
-        self._record, self._max_range = record, max_range
+    def __init__(self, state: MapState, max_range: float) -> None:
+        self._state, self._max_range = state, max_range
         self._counts = np.zeros((0, int(np.prod(_SHAPE))), int)
         self._plain = np.zeros(self._counts.shape, bool)
         self._counted = 0
@@ -32,7 +32,7 @@ class Visibility:
         return np.ravel_multi_index(cells, _SHAPE, mode="clip")
 
     def _update(self) -> None:
-        observations, runs = self._record.observations, self._record.keyframes["run"]
+        observations, runs = self._state.observations, self._state.keyframes["run"]
         if self._counted == len(observations) and len(self._counts) > runs[-1]:
             return
         self._counts = np.pad(self._counts, ((0, runs[-1] + 1 - len(self._counts)), (0, 0)))
@@ -46,6 +46,6 @@ class Visibility:
     def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
         """For each point in the map frame, how many of the keyframes had it in plain view."""
         self._update()
-        poses, runs = self._record.keyframes["pose"][keyframes], self._record.keyframes["run"][keyframes]
+        poses, runs = self._state.keyframes["pose"][keyframes], self._state.keyframes["run"][keyframes]
         local = (points[None] - poses[:, None, :3, 3]) @ poses[:, :3, :3]
         return self._plain[runs[:, None], self._cells(local)].sum(axis=0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ..geometry import EYE, assemble, exponential, motion_jacobian, rotated
+from ..arrays.geometry import EYE, assemble, exponential, motion_jacobian, rotated
 from ..records import Floats
 
 _FREE = 1e-9

@@ -11,38 +11,38 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import bsr_matrix
 
-from ..geometry import EYE, motion_jacobian, rotated, transposed
+from ..arrays.geometry import EYE, motion_jacobian, rotated, transposed
 from ..records import Floats, Ints
 from .drift import DriftBound
 from .noise import twist_covariance
-from .scene import Scene
+from .slam_graph import SlamGraph
 
 _MAX_KEYFRAMES = 64
 _AROUND = 0.5
 """The travel taken in before and after each sighting, as a share of the sensor's range."""
 
 
-def joint_covariance(scene: Scene, drift: DriftBound, landmarks: Ints, tracks: Ints) -> Floats:
+def joint_covariance(slam: SlamGraph, drift: DriftBound, landmarks: Ints, tracks: Ints) -> Floats:
     """The (3n, 3n) covariance of distinct landmarks on the map's axes, with the drift bound's root held still.
 
     Each landmark has at least one of `tracks`, whose surroundings are solved.
     """
-    keyframes, stretches = _surroundings(scene, tracks, drift.root)
-    centre, count = scene.poses[drift.root, :3, 3], len(keyframes)
+    keyframes, stretches = _surroundings(slam, tracks, drift.root)
+    centre, count = slam.poses[drift.root, :3, 3], len(keyframes)
     poses = np.zeros((count, count, 6, 6))
-    seen_from, seen, sensed = scene.backend.observations_from(keyframes)
+    seen_from, seen, sensed = slam.backend.observations_from(keyframes)
     frames, (points, columns) = np.searchsorted(keyframes, seen_from), np.unique(seen, return_inverse=True)
     sees = np.zeros((stretches[-1] + 1, len(points)), bool)
     sees[stretches[frames], columns] = True
-    one, other, noise = _motions(scene, drift, keyframes, stretches, (sees & (sees.sum(axis=0) > 1)).sum(axis=1))
+    one, other, noise = _motions(slam, drift, keyframes, stretches, (sees & (sees.sum(axis=0) > 1)).sum(axis=1))
     weights = np.linalg.inv(noise)
     for left, right, sign in ((one, one, 1), (other, other, 1), (one, other, -1), (other, one, -1)):
         np.add.at(poses, (left, right), sign * weights)
 
-    weights = np.linalg.inv(rotated(scene.poses[seen_from, :3, :3], sensed))
+    weights = np.linalg.inv(rotated(slam.poses[seen_from, :3, :3], sensed))
     own_covariances = np.linalg.inv(_sums(columns, weights, len(points)))
     roots = np.linalg.cholesky(own_covariances)
-    jacobians = motion_jacobian(scene.positions[seen] - centre)
+    jacobians = motion_jacobian(slam.positions[seen] - centre)
     pulls = weights @ jacobians
     poses[np.arange(count), np.arange(count)] += _sums(frames, transposed(jacobians) @ pulls, count)
 
@@ -72,32 +72,32 @@ def _sums(groups: Ints, matrices: Floats, count: int) -> Floats:
     return np.bincount(entries, matrices.ravel(), count * size).astype(float).reshape(count, *matrices.shape[1:])
 
 
-def _surroundings(scene: Scene, tracks: Ints, root: int) -> tuple[Ints, Ints]:
+def _surroundings(slam: SlamGraph, tracks: Ints, root: int) -> tuple[Ints, Ints]:
     """The keyframes to solve, thinned out where they are many, and the unbroken stretch that each lies in."""
-    margin = _AROUND * scene.max_range
-    lows = np.searchsorted(scene.travel, scene.travel[np.append(scene.first[tracks], root)] - margin, "left")
-    highs = np.searchsorted(scene.travel, scene.travel[np.append(scene.last[tracks], root)] + margin, "right")
+    margin = _AROUND * slam.max_range
+    lows = np.searchsorted(slam.travel, slam.travel[np.append(slam.first[tracks], root)] - margin, "left")
+    highs = np.searchsorted(slam.travel, slam.travel[np.append(slam.last[tracks], root)] + margin, "right")
     around = np.unique(np.concatenate([np.arange(low, high) for low, high in set(zip(lows, highs, strict=True))]))
-    breaks = (np.diff(around, prepend=-2) > 1) | ~np.isfinite(scene.step_variances[around, 0])
-    kept = np.isin(around, [root, *scene.nearest[tracks]])
+    breaks = (np.diff(around, prepend=-2) > 1) | ~np.isfinite(slam.step_variances[around, 0])
+    kept = np.isin(around, [root, *slam.nearest[tracks]])
     kept[:: -(-len(around) // _MAX_KEYFRAMES)] = True
     return around[kept], np.cumsum(breaks)[kept]
 
 
 def _motions(
-    scene: Scene, drift: DriftBound, keyframes: Ints, stretches: Ints, shared: Ints
+    slam: SlamGraph, drift: DriftBound, keyframes: Ints, stretches: Ints, shared: Ints
 ) -> tuple[Ints, Ints, Floats]:
     """Pairs of rows of `keyframes` and the covariance of the motion between them.
 
     `shared` counts each stretch's landmarks that another sees too. The way from such a stretch may run through
     those very landmarks, so it is all but ignored, lest they count twice.
     """
-    centre = scene.poses[drift.root, :3, 3]
+    centre = slam.poses[drift.root, :3, 3]
     later = np.flatnonzero(stretches[1:] == stretches[:-1]) + 1
     counts = keyframes[later] - keyframes[later - 1]
     starts = np.cumsum(counts) - counts
     steps = np.arange(counts.sum()) + np.repeat(keyframes[later - 1] + 1 - starts, counts)
-    each = twist_covariance(scene.step_variances[steps], scene.poses[steps, :3, 3] - centre, scene.planar)
+    each = twist_covariance(slam.step_variances[steps], slam.poses[steps, :3, 3] - centre, slam.planar)
     one, other, noise = (later - 1).tolist(), later.tolist(), list(np.add.reduceat(each, starts)) if len(later) else []
     rows = {keyframe: row for row, keyframe in enumerate(keyframes.tolist())}
     for stretch in set(stretches.tolist()) - {stretches[rows[drift.root]]}:
@@ -106,6 +106,6 @@ def _motions(
         way = drift.way(start, set(keyframes[stretches != stretch].tolist()))
         one.append(rows[start])
         other.append(rows[way[-1]])
-        noise.append(drift.covariance_along(scene, np.array(way[:-1]), centre) * 10.0 ** min(shared[stretch], 3))
+        noise.append(drift.covariance_along(slam, np.array(way[:-1]), centre) * 10.0 ** min(shared[stretch], 3))
     floor = np.kron(np.diag([1e-10, 1e-7]), EYE)
     return np.array(one, int), np.array(other, int), np.reshape(noise, (-1, 6, 6)) + floor

@@ -6,13 +6,13 @@ from itertools import islice
 
 import numpy as np
 
-from .census import take_census
 from .constellations import MAX_RIVALS, TEST_COST, look_alikes
 from .matches import Match
+from .negative_evidence import count_overlap
 from .noise import gate
 from .pairs import Rules
 from .search import Budget
-from .survey import Finding
+from .submap import Finding
 
 _LOOP_FACTOR, _NO_PRIOR_FACTOR = 1.4, 2.0
 """Multiples of `min_evidence`. Across a loop many subsets get a try, and with no drift bound many places do too."""
@@ -27,7 +27,7 @@ def cheap_evidence(match: Match) -> float:
     """The evidence as far as it can be told without the smoother."""
     if match.has_prior:
         return match.evidence(match.bounded())
-    hint = match.survey.scene.hint
+    hint = match.submap.slam.hint
     return max(match.evidence_anywhere(), match.evidence_at_hint(*hint) if hint else -np.inf)
 
 
@@ -37,12 +37,12 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | No
     scores = [cheap_evidence(match) for match in matches]
     if max(scores, default=0.0) <= 0.0:
         return None
-    if max(scores) >= _WORTH_VERIFYING * matches[0].survey.config.merging.min_evidence:
+    if max(scores) >= _WORTH_VERIFYING * matches[0].submap.config.merging.min_evidence:
         matches += found
         scores += [cheap_evidence(match) for match in matches[len(scores) :]]
     best, evidence = matches[int(np.argmax(scores))], max(scores)
     finding = Finding(best.pairs, best.fit.b_from_a, evidence, False, "", best.fit.cost, best.gc_threshold)
-    config, local = best.survey.config.merging, best.within_spacing()
+    config, local = best.submap.config.merging, best.within_spacing()
     needed = config.min_evidence * (1.0 if local else _LOOP_FACTOR if best.has_prior else _NO_PRIOR_FACTOR)
     verify = config.verify and best.has_prior
     doubt = (
@@ -54,22 +54,19 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | No
     if doubt:
         return replace(finding, reason=doubt)
 
-    census = take_census(best.survey, best.fit.b_from_a, best.points()[1], np.array(best.keyframes[1:]))
-    if census.share < _MIN_FOUND:
+    overlap = count_overlap(best.submap, best.fit.b_from_a, best.points()[1], np.array(best.keyframes[1:]))
+    if overlap.share < _MIN_FOUND:
         return replace(
-            finding, reason=f"{census.missed} objects that both visits should have seen are missing from one"
+            finding, reason=f"{overlap.missed} objects that both visits should have seen are missing from one"
         )
     if verify:
         finding = _verified(best, finding)
     snug = best.snug()
+    loose = snug.sum() < min(len(best), 3)
     doubt = (
         ("not jointly compatible: the map cannot have drifted that way" if finding.jc > finding.jc_threshold else "")
-        or _coincidence(finding.evidence, needed + _MISS_COST * census.missed * (not best.overlaps_anyway()))
-        or (
-            "the objects are placed too loosely to tell each from its neighbours"
-            if snug.sum() < min(len(best), 3)
-            else ""
-        )
+        or _coincidence(finding.evidence, needed + _MISS_COST * overlap.missed * (not best.overlaps_anyway()))
+        or ("the objects are placed too loosely to tell each from its neighbours" if loose else "")
         or ("" if local else _repetition(best, evidence, rules))
     )
     if doubt:
@@ -92,19 +89,16 @@ def _rivalry(best: Match, matches: list[Match], scores: list[float], budget: Bud
     rivals = [
         score for match, score in zip(matches, scores, strict=True) if match is not best and not best.agrees_with(match)
     ]
-    if rivals and max(scores) - max(rivals) < best.survey.config.merging.min_margin:
+    if rivals and max(scores) - max(rivals) < best.submap.config.merging.min_margin:
         return f"a rival hypothesis is nearly as good: evidence {max(scores):.1f} against {max(rivals):.1f}"
     if budget.ran_out:
         return "the search ran out of nodes before it could rule out rivals; see merging.node_budget"
-    return (
-        "too many rival hypotheses of the same size"
-        if len(rivals) >= MAX_RIVALS and len(matches[-1]) >= len(best)
-        else ""
-    )
+    swamped = len(rivals) >= MAX_RIVALS and len(matches[-1]) >= len(best)
+    return "too many rival hypotheses of the same size" if swamped else ""
 
 
 def _verified(best: Match, finding: Finding) -> Finding:
-    config, exact = best.survey.config.merging, best.exact()
+    config, exact = best.submap.config.merging, best.exact()
     return replace(
         finding,
         jc=exact.cost(config.drift_margin),
@@ -115,7 +109,7 @@ def _verified(best: Match, finding: Finding) -> Finding:
 
 def _repetition(best: Match, evidence: float, rules: Rules) -> str:
     """Why the match may be a copy of a pattern rather than the same objects; empty if it may not."""
-    config = best.survey.config.merging
+    config = best.submap.config.merging
     budget, own = Budget(config.node_budget, TEST_COST), best.evidence_anywhere()
     # A look-alike counts where chance does not explain it, and what it lacks is too little to tell it apart.
     bar = max(0.0, own - config.min_evidence)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
-from ..geometry import lengths
+from ..arrays.geometry import lengths
 from ..records import Floats, Ints
 from .noise import twist_covariance
-from .scene import Scene
+from .slam_graph import SlamGraph
 
 _TRAVEL, _SHIFT, _TURN, _ARM, _SPREAD = 0, 1, 2, slice(3, 6), 6
 """Columns of the sums along a way: travel, the two variances, and the rotation variance's moments about the root."""
@@ -20,12 +20,12 @@ _TRAVEL, _SHIFT, _TURN, _ARM, _SPREAD = 0, 1, 2, slice(3, 6), 6
 class DriftBound:
     """The shortest ways from a root keyframe. It follows a root that moves on, until a merge outdates it."""
 
-    def __init__(self, scene: Scene, root: int, track_variances: Floats) -> None:
-        count = len(scene.travel)
-        self.root, self._origin = root, scene.poses[root, :3, 3].copy()
-        (one, other), travel, variances = _edges(scene, track_variances)
+    def __init__(self, slam: SlamGraph, root: int, track_variances: Floats) -> None:
+        count = len(slam.travel)
+        self.root, self._origin = root, slam.poses[root, :3, 3].copy()
+        (one, other), travel, variances = _edges(slam, track_variances)
         codes, unique = np.unique(_codes(one, other, count), return_index=True)
-        weights = variances[:, 0] + variances[:, 1] * (2.0 * scene.max_range) ** 2 + 1e-12
+        weights = variances[:, 0] + variances[:, 1] * (2.0 * slam.max_range) ** 2 + 1e-12
         starts = np.append(0, np.cumsum(np.bincount(codes // count, minlength=count)))
         graph = csr_matrix((weights[unique], codes % count, starts), shape=(count, count))
         self.distances, parents = dijkstra(graph, directed=False, indices=root, return_predecessors=True)
@@ -35,29 +35,29 @@ class DriftBound:
         places = np.where(parents >= 0, codes.searchsorted(_codes(keyframes, above, count)), -1)
         used = np.append(unique, len(travel))[places]
         self._steps = np.append(variances, np.zeros((1, 2)), axis=0).take(used, axis=0)
-        self._sums = self._terms(scene, np.maximum(keyframes, above), np.append(travel, 0.0)[used], self._steps)
+        self._sums = self._terms(slam, np.maximum(keyframes, above), np.append(travel, 0.0)[used], self._steps)
         while (above != (beyond := above[above])).any():  # Each round doubles the length of the ways that are summed.
             self._sums += self._sums.take(above, axis=0)
             above = beyond
         self._sums[~np.isfinite(self.distances), :_TURN] = np.inf
 
-    def _terms(self, scene: Scene, keyframes: Ints, travel: Floats, variances: Floats) -> Floats:
+    def _terms(self, slam: SlamGraph, keyframes: Ints, travel: Floats, variances: Floats) -> Floats:
         terms = np.empty((len(keyframes), 7))
-        x, y, z = (scene.poses[:, axis, 3][keyframes] - self._origin[axis] for axis in range(3))
+        x, y, z = (slam.poses[:, axis, 3][keyframes] - self._origin[axis] for axis in range(3))
         shift, turn = variances.T
         terms.T[:] = travel, shift, turn, turn * x, turn * y, turn * z, turn * (x * x + y * y + z * z)
         return terms
 
-    def follow(self, scene: Scene) -> None:
+    def follow(self, slam: SlamGraph) -> None:
         """Move the root, which was the newest keyframe, along its run to the one that is newest now."""
-        added = np.arange(self.root + 1, len(scene.travel))
+        added = np.arange(self.root + 1, len(slam.travel))
         if not len(added):
             return
-        terms = self._terms(scene, added, scene.travel[added] - scene.travel[added - 1], scene.step_variances[added])
+        terms = self._terms(slam, added, slam.travel[added] - slam.travel[added - 1], slam.step_variances[added])
         remaining = np.cumsum(terms[::-1], axis=0)[::-1]
         self._sums = np.concatenate([self._sums + remaining[0], remaining[1:], np.zeros((1, 7))])
         self._parents = np.concatenate([self._parents[:-1], added, added[-1:]])
-        self._steps = np.concatenate([self._steps[:-1], scene.step_variances[added], np.zeros((1, 2))])
+        self._steps = np.concatenate([self._steps[:-1], slam.step_variances[added], np.zeros((1, 2))])
         self.distances = np.concatenate([self.distances + len(added), np.arange(len(added))[::-1]])
         self.root = int(added[-1])
 
@@ -76,16 +76,16 @@ class DriftBound:
         swept = ((sums[_TURN] * arms - 2.0 * sums[_ARM]) * arms).sum(axis=0) + sums[_SPREAD]
         return sums[_SHIFT] + np.maximum(swept, 0.0)
 
-    def covariance(self, scene: Scene, one: int, other: int, centre: Floats) -> Floats:
+    def covariance(self, slam: SlamGraph, one: int, other: int, centre: Floats) -> Floats:
         """(6, 6) of the drift between two keyframes, as a twist about the centre, rotation first."""
         first = self.way(one, set())
         second = self.way(other, set(first))
-        return self.covariance_along(scene, np.array(first[: first.index(second[-1])] + second[:-1], int), centre)
+        return self.covariance_along(slam, np.array(first[: first.index(second[-1])] + second[:-1], int), centre)
 
-    def covariance_along(self, scene: Scene, keyframes: Ints, centre: Floats) -> Floats:
+    def covariance_along(self, slam: SlamGraph, keyframes: Ints, centre: Floats) -> Floats:
         """Likewise, of the steps from each of these keyframes towards the root."""
-        places = scene.poses[np.maximum(keyframes, self._parents[keyframes]), :3, 3]
-        return twist_covariance(self._steps[keyframes], places - centre, scene.planar).sum(axis=0)
+        places = slam.poses[np.maximum(keyframes, self._parents[keyframes]), :3, 3]
+        return twist_covariance(self._steps[keyframes], places - centre, slam.planar).sum(axis=0)
 
     def way(self, keyframe: int, until: set[int]) -> list[int]:
         """The keyframes from this one towards the root, up to the first that is in `until`."""
@@ -100,31 +100,31 @@ def _codes(one: Ints, other: Ints, count: int) -> Ints:
     return np.minimum(one, other) * count + np.maximum(one, other)
 
 
-def _edges(scene: Scene, track_variances: Floats) -> tuple[Ints, Floats, Floats]:
+def _edges(slam: SlamGraph, track_variances: Floats) -> tuple[Ints, Floats, Floats]:
     """The (2, n) keyframes, travel and variances of each step of odometry and each short cut."""
-    steps = np.flatnonzero(np.isfinite(scene.step_variances[:, 0]))
-    travel = np.minimum(scene.travel[steps] - scene.travel[steps - 1], 10.0 * scene.max_range)
-    tracks = np.flatnonzero((scene.landmark_of >= 0) & ~scene.is_landmark())
-    gaps = scene.travel[scene.first[tracks]] - scene.travel[scene.last[scene.landmark_of[tracks]]]
-    tracks = tracks[gaps > 0.5 * scene.max_range]  # The pieces of one sighting cut nothing short.
-    tracks = tracks[np.argsort(scene.nearest[tracks], kind="stable")]
-    oldest = scene.landmark_of[tracks]
-    shift = track_variances[tracks] + track_variances[oldest] + 2.0 * scene.view_variances[oldest]
-    tie = np.tile([(0.03 * scene.max_range) ** 2, 0.02**2], (len(scene.ties), 1))
-    cut_variances = np.column_stack([shift, _held_turns(scene, tracks, shift)])
+    steps = np.flatnonzero(np.isfinite(slam.step_variances[:, 0]))
+    travel = np.minimum(slam.travel[steps] - slam.travel[steps - 1], 10.0 * slam.max_range)
+    tracks = np.flatnonzero((slam.landmark_of >= 0) & ~slam.is_landmark())
+    gaps = slam.travel[slam.first[tracks]] - slam.travel[slam.last[slam.landmark_of[tracks]]]
+    tracks = tracks[gaps > 0.5 * slam.max_range]  # The pieces of one sighting cut nothing short.
+    tracks = tracks[np.argsort(slam.nearest[tracks], kind="stable")]
+    oldest = slam.landmark_of[tracks]
+    shift = track_variances[tracks] + track_variances[oldest] + 2.0 * slam.view_variances[oldest]
+    tie = np.tile([(0.03 * slam.max_range) ** 2, 0.02**2], (len(slam.ties), 1))
+    cut_variances = np.column_stack([shift, _held_turns(slam, tracks, shift)])
     return (
-        np.concatenate([[steps - 1, steps], scene.nearest[[tracks, oldest]], scene.ties.T], axis=1),
+        np.concatenate([[steps - 1, steps], slam.nearest[[tracks, oldest]], slam.ties.T], axis=1),
         np.concatenate([travel, np.zeros(len(tracks) + len(tie))]),
-        np.concatenate([scene.step_variances.take(steps, axis=0), cut_variances, tie]),
+        np.concatenate([slam.step_variances.take(steps, axis=0), cut_variances, tie]),
     )
 
 
-def _held_turns(scene: Scene, tracks: Ints, shift: Floats) -> Floats:
+def _held_turns(slam: SlamGraph, tracks: Ints, shift: Floats) -> Floats:
     """The variance of the turn across each merged track's short cut. One point holds no turn; it takes a neighbour."""
-    turned = np.cumsum(np.minimum(scene.step_variances[:, 1], 1.0))
-    oldest = scene.landmark_of[tracks]
-    now, points = turned[scene.nearest[tracks]], scene.positions.take(oldest, axis=0)
-    held = np.abs(now - turned[scene.nearest[oldest]])
+    turned = np.cumsum(np.minimum(slam.step_variances[:, 1], 1.0))
+    oldest = slam.landmark_of[tracks]
+    now, points = turned[slam.nearest[tracks]], slam.positions.take(oldest, axis=0)
+    held = np.abs(now - turned[slam.nearest[oldest]])
     for offset in (1, 2, 3):
         one, other = slice(offset, None), slice(None, -offset)
         base = np.maximum(lengths(points[one] - points[other]), 1e-6)

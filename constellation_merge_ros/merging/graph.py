@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ..geometry import lengths
+from ..arrays.geometry import lengths
 from ..records import Flags, Ints
 from .pairs import Cloud, PairIndex, Rules
 from .search import Budget, Clique, largest_compatible

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..geometry import inverse, motion_jacobian, transform
+from ..arrays.geometry import inverse, motion_jacobian, transform
 from ..records import Floats
 from .consistency import about
 

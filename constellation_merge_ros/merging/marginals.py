@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry import EYE, rotated, transposed
+from ..arrays.geometry import EYE, rotated, transposed
+from ..arrays.table import Table
 from ..records import Floats, Ints
-from ..table import Table
 from .noise import step_covariance
-from .scene import Scene
+from .slam_graph import SlamGraph
 
 _MAX_FRAMES = 64
 """The paper's bound on the frames of one subgraph. A longer track keeps those around its nearest view."""
@@ -59,55 +59,55 @@ class LocalMarginals:
         """(t,) the largest eigenvalue of each track's best marginal."""
         return self._tracks["variance"]
 
-    def update(self, scene: Scene) -> None:
+    def update(self, slam: SlamGraph) -> None:
         """Recompute the tracks that have new observations."""
-        self._tracks.append(len(scene.sightings) - len(self._tracks))
-        changed = np.flatnonzero((self._tracks["sightings"] != scene.sightings) & (scene.landmark_of >= 0))
+        self._tracks.append(len(slam.sightings) - len(self._tracks))
+        changed = np.flatnonzero((self._tracks["sightings"] != slam.sightings) & (slam.landmark_of >= 0))
         for start in range(0, len(changed), 256):
-            self._compute(scene, changed[start : start + 256])
+            self._compute(slam, changed[start : start + 256])
 
-    def updated_copy(self, scene: Scene) -> "LocalMarginals":
+    def updated_copy(self, slam: SlamGraph) -> "LocalMarginals":
         """An up-to-date copy, so that looking at the map has no effect on later decisions."""
         other = LocalMarginals()
         other._tracks = copy.deepcopy(self._tracks)
-        other.update(scene)
+        other.update(slam)
         return other
 
-    def _compute(self, scene: Scene, tracks: Ints) -> None:
-        ends = np.minimum(scene.last[tracks], scene.nearest[tracks] + _MAX_FRAMES // 2)
-        starts = np.maximum(scene.first[tracks], ends - _MAX_FRAMES + 1)
+    def _compute(self, slam: SlamGraph, tracks: Ints) -> None:
+        ends = np.minimum(slam.last[tracks], slam.nearest[tracks] + _MAX_FRAMES // 2)
+        starts = np.maximum(slam.first[tracks], ends - _MAX_FRAMES + 1)
         counts = ends - starts + 1
         keyframes = np.minimum(starts[:, None] + np.arange(counts.max()), ends[:, None])
-        seen = [scene.backend.observations(track) for track in tracks.tolist()]
+        seen = [slam.backend.observations(track) for track in tracks.tolist()]
         rows = np.repeat(np.arange(len(tracks)), [len(frames) for frames, _ in seen])
         columns = np.concatenate([frames for frames, _ in seen]) - starts[rows]
         inside = (columns >= 0) & (columns < counts[rows])
         information = np.zeros((*keyframes.shape, 3, 3))
         information[rows[inside], columns[inside]] = np.linalg.inv(np.concatenate([noise for _, noise in seen])[inside])
 
-        poses = scene.poses[keyframes]
-        levers = scene.positions[scene.landmark_of[tracks], None] - poses[..., :3, 3]
-        variances = scene.step_variances[keyframes]
+        poses = slam.poses[keyframes]
+        levers = slam.positions[slam.landmark_of[tracks], None] - poses[..., :3, 3]
+        variances = slam.step_variances[keyframes]
         variances[:, 0] = variances[keyframes == np.roll(keyframes, 1, axis=1)] = 0.0
-        drift = step_covariance(variances, levers, scene.planar)
+        drift = step_covariance(variances, levers, slam.planar)
         marginals = chain_marginals(rotated(poses[..., :3, :3], information), drift)
         marginals = rotated(transposed(poses[..., :3, :3]), marginals)
 
         best = np.arange(len(tracks)), np.einsum("tnii->tn", marginals).argmin(axis=1)
         self._tracks["marginal"][tracks], self._tracks["keyframe"][tracks] = marginals[best], keyframes[best]
         self.variances[tracks] = np.linalg.eigvalsh(marginals[best])[:, -1]
-        self._tracks["sightings"][tracks] = scene.sightings[tracks]
+        self._tracks["sightings"][tracks] = slam.sightings[tracks]
         for row, track in enumerate(tracks.tolist()):
             self._chains[track] = int(starts[row]), marginals[row, : counts[row]].copy()
         self.computed += len(tracks)
 
-    def best(self, scene: Scene, tracks: Ints) -> Floats:
+    def best(self, slam: SlamGraph, tracks: Ints) -> Floats:
         """(n, 3, 3) each track's marginal in the frame that knows it best, on the map's axes."""
-        return rotated(scene.poses[self._tracks["keyframe"][tracks], :3, :3], self._tracks["marginal"][tracks])
+        return rotated(slam.poses[self._tracks["keyframe"][tracks], :3, :3], self._tracks["marginal"][tracks])
 
-    def frames(self, scene: Scene, tracks: Sequence[int], reach: float, criterion: str) -> Frames:
+    def frames(self, slam: SlamGraph, tracks: Sequence[int], reach: float, criterion: str) -> Frames:
         """The marginals of one landmark's tracks, in the frames that saw them and within `reach` of travel beyond."""
-        parts = [self._extended(scene, track, reach) for track in tracks]
+        parts = [self._extended(slam, track, reach) for track in tracks]
         keyframes, covariances = (np.concatenate(column) for column in zip(*parts, strict=True))
         costs = np.einsum("nii->n", covariances) if criterion == "trace" else np.linalg.slogdet(covariances)[1]
         if len(parts) == 1:
@@ -116,14 +116,14 @@ class LocalMarginals:
         order = order[np.unique(keyframes[order], return_index=True)[1]]
         return Frames(keyframes[order], covariances[order], costs[order])
 
-    def _extended(self, scene: Scene, track: int, reach: float) -> tuple[Ints, Floats]:
+    def _extended(self, slam: SlamGraph, track: int, reach: float) -> tuple[Ints, Floats]:
         start, own = self._chains[track]
         end = start + len(own)
-        low = min(start, int(np.searchsorted(scene.travel, scene.travel[scene.first[track]] - reach, "left")))
-        high = max(end, int(np.searchsorted(scene.travel, scene.travel[scene.last[track]] + reach, "right")))
-        own = rotated(scene.poses[start:end, :3, :3], own)
-        levers = scene.positions[scene.landmark_of[track]] - scene.poses[low + 1 : high, :3, 3]
-        steps = step_covariance(scene.step_variances[low + 1 : high], levers, scene.planar)
+        low = min(start, int(np.searchsorted(slam.travel, slam.travel[slam.first[track]] - reach, "left")))
+        high = max(end, int(np.searchsorted(slam.travel, slam.travel[slam.last[track]] + reach, "right")))
+        own = rotated(slam.poses[start:end, :3, :3], own)
+        levers = slam.positions[slam.landmark_of[track]] - slam.poses[low + 1 : high, :3, 3]
+        steps = step_covariance(slam.step_variances[low + 1 : high], levers, slam.planar)
         before = own[0] + np.cumsum(steps[: start - low][::-1], axis=0)[::-1]
         after = own[-1] + np.cumsum(steps[end - 1 - low :], axis=0)
         return np.arange(low, high), np.concatenate([before, own, after])

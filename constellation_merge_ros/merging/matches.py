@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..geometry import EYE, lengths, motion_jacobian, rotated, transform
+from ..arrays.geometry import EYE, lengths, motion_jacobian, rotated, transform
 from ..records import Flags, Floats, Ints
 from .consistency import Fit, geometric_fit
 from .joint import Compatibility, joint_compatibility
 from .marginals import in_common_frame
 from .noise import gate
-from .survey import Survey, window_of
+from .submap import Submap, window_of
 
 _NOISE_SCALES = ((1.0, 0.7), (0.5, 0.3))
 """Stated sigmas are rough and often generous: each multiple of them that is considered, with its prior share."""
@@ -19,9 +19,9 @@ _NOISE_SCALES = ((1.0, 0.7), (0.5, 0.3))
 
 @dataclass(frozen=True)
 class Match:
-    """Landmarks of a survey's stretch (A), each paired with another landmark (B)."""
+    """Landmarks of a submap's stretch (A), each paired with another landmark (B)."""
 
-    survey: Survey
+    submap: Submap
     rows: Ints
     others: Ints
     fit: Fit
@@ -36,30 +36,30 @@ class Match:
     @property
     def pairs(self) -> Ints:
         """(m, 2) landmarks."""
-        return np.column_stack([self.survey.landmarks[self.rows], self.others])
+        return np.column_stack([self.submap.landmarks[self.rows], self.others])
 
     @property
     def gc_threshold(self) -> float:
         """The gate on GC."""
-        return gate(self.fit.degrees, self.survey.config.merging.confidence)
+        return gate(self.fit.degrees, self.submap.config.merging.confidence)
 
     @property
     def has_prior(self) -> bool:
         """A and B are in one piece of the map, so the drift between them is bounded."""
-        return bool(self.survey.same_piece(self.others[:1])[0])
+        return bool(self.submap.same_piece(self.others[:1])[0])
 
     def points(self) -> tuple[Floats, Floats]:
         """The positions of A and of B."""
-        a, b = self.survey.scene.positions[self.pairs.T]
+        a, b = self.submap.slam.positions[self.pairs.T]
         return a, b
 
     def evidence(self, compatibility: Compatibility) -> float:
         """The log odds of this match against other objects standing there by chance."""
-        margin = self.survey.config.merging.drift_margin
+        margin = self.submap.config.merging.drift_margin
         odds = [
             np.log(share)
             + compatibility.log_likelihood(margin, scale)
-            - self.survey.log_density(self.rows, self.others, scale).sum()
+            - self.submap.log_density(self.rows, self.others, scale).sum()
             for scale, share in _NOISE_SCALES
         ]
         return float(np.logaddexp.reduce(odds))
@@ -72,26 +72,26 @@ class Match:
     def bounded(self) -> Compatibility:
         """JC as far as the local marginals and the drift bound can tell."""
         a, b = self.points()
-        return self._under(a, self.survey.drift.covariance(self.survey.scene, *self.keyframes, b.mean(axis=0)))
+        return self._under(a, self.submap.drift.covariance(self.submap.slam, *self.keyframes, b.mean(axis=0)))
 
     def exact(self) -> Compatibility:
         """JC from the joint covariance of all its landmarks."""
-        view = np.repeat(self.survey.scene.view_variances[self.pairs].sum(axis=1), 3)
-        solved = self.survey.joint_covariance(self.rows, self.others).reshape(len(view), -1)
+        view = np.repeat(self.submap.slam.view_variances[self.pairs].sum(axis=1), 3)
+        solved = self.submap.joint_covariance(self.rows, self.others).reshape(len(view), -1)
         return joint_compatibility(*self.points(), solved + np.diag(view + 1e-8))
 
     def evidence_anywhere(self) -> float:
         """The evidence where A could lie anywhere in the map, at any angle."""
-        scene = self.survey.scene
-        spread = scene.positions[self.survey.all_landmarks].var(axis=0) + scene.max_range**2
-        tilt, height = (0.0, 0.0) if scene.planar else (0.3, spread[2])
+        slam = self.submap.slam
+        spread = slam.positions[self.submap.all_landmarks].var(axis=0) + slam.max_range**2
+        tilt, height = (0.0, 0.0) if slam.planar else (0.3, spread[2])
         drift = np.diag([tilt, tilt, 2 * np.pi, 2 * spread[0], 2 * spread[1], height])
         return self.evidence(self._under(transform(self.fit.b_from_a, self.points()[0]), drift))
 
     def evidence_at_hint(self, position_sigma: float, rotation_sigma: float) -> float:
         """The evidence where an operator has said where the robot is."""
-        scene, (a, b) = self.survey.scene, self.points()
-        lever = motion_jacobian(b.mean(axis=0) - scene.poses[self.survey.keyframe, :3, 3])
+        slam, (a, b) = self.submap.slam, self.points()
+        lever = motion_jacobian(b.mean(axis=0) - slam.poses[self.submap.keyframe, :3, 3])
         shift = np.vstack([np.eye(3, 6), lever])
         sigmas = np.array([0.1, 0.1, rotation_sigma, position_sigma, position_sigma, position_sigma])
         return self.evidence(self._under(a, rotated(shift, np.diag(sigmas**2))))
@@ -100,30 +100,30 @@ class Match:
         """Drift is so small that no copy of B could be meant: a copy stands at least one spacing from it."""
         if not self.has_prior:
             return False
-        scene, (a, b) = self.survey.scene, self.points()
-        drift = self.survey.drift.covariance(scene, *self.keyframes, b.mean(axis=0))
-        sigmas = 1.5 if self.survey.is_revisit(self.rows, self.others).all() else 3.0
+        slam, (a, b) = self.submap.slam, self.points()
+        drift = self.submap.drift.covariance(slam, *self.keyframes, b.mean(axis=0))
+        sigmas = 1.5 if self.submap.is_revisit(self.rows, self.others).all() else 3.0
         doubt = lengths((a - b).mean(axis=0)) + sigmas * np.sqrt(np.linalg.eigvalsh(drift[3:, 3:])[-1])
-        return bool(doubt < 0.75 * np.median(scene.backend.spacing(scene.labels[self.others])))
+        return bool(doubt < 0.75 * np.median(slam.backend.spacing(slam.labels[self.others])))
 
     def overlaps_anyway(self) -> bool:
         """The two visits cover the same ground even unmerged, so objects that one missed say nothing against this."""
-        return self.has_prior and bool(lengths(np.subtract(*self.points())).mean() < 0.25 * self.survey.scene.max_range)
+        return self.has_prior and bool(lengths(np.subtract(*self.points())).mean() < 0.25 * self.submap.slam.max_range)
 
     def snug(self) -> Flags:
         """The pairs that fit well within their class's spacing. The rest are judged alone, after the closure."""
-        scene, (a, b) = self.survey.scene, self.points()
-        return lengths(transform(self.fit.b_from_a, a) - b) <= 0.25 * scene.backend.spacing(scene.labels[self.others])
+        slam, (a, b) = self.submap.slam, self.points()
+        return lengths(transform(self.fit.b_from_a, a) - b) <= 0.25 * slam.backend.spacing(slam.labels[self.others])
 
     def repeats_refusal(self) -> bool:
         """Its motion is that of a hypothesis nearby which was rejected or undone, though its pairs may be others."""
-        scene, survey = self.survey.scene, self.survey
-        refused = scene.landmark_of[np.concatenate([scene.refusals, scene.refusals[:, ::-1]])]
+        slam, submap = self.submap.slam, self.submap
+        refused = slam.landmark_of[np.concatenate([slam.refusals, slam.refusals[:, ::-1]])]
         own, others = refused[(refused >= 0).all(axis=1)].T
-        away = lengths(scene.positions[own] - self.points()[0].mean(axis=0))
-        errors = lengths(transform(self.fit.b_from_a, scene.positions[own]) - scene.positions[others])
-        aligned = errors**2 <= 16.0 * (survey.variances(own) + survey.variances(others) + (0.02 * away) ** 2)
-        return bool((aligned & (away <= window_of(survey.config)) & survey.same_piece(own)).sum() >= 2)
+        away = lengths(slam.positions[own] - self.points()[0].mean(axis=0))
+        errors = lengths(transform(self.fit.b_from_a, slam.positions[own]) - slam.positions[others])
+        aligned = errors**2 <= 16.0 * (submap.variances(own) + submap.variances(others) + (0.02 * away) ** 2)
+        return bool((aligned & (away <= window_of(submap.config)) & submap.same_piece(own)).sum() >= 2)
 
     def agrees_with(self, other: "Match") -> bool:
         """This match's motion explains most of the other's pairs too, so the two are no rivals."""
@@ -133,24 +133,24 @@ class Match:
         return bool((lengths(transform(self.fit.b_from_a, a) - b) ** 2 <= allowed).mean() > 0.5)
 
 
-def make_match(survey: Survey, rows: Ints, others: Ints, sightings: Ints) -> Match | None:
+def make_match(submap: Submap, rows: Ints, others: Ints, sightings: Ints) -> Match | None:
     """Fit A onto B, each in its best common frame; None where one has no such frame.
 
     `sightings` is (m, k): tracks of the others.
     """
-    scene = survey.scene
-    side_a = in_common_frame([survey.frames(survey.tracks[row : row + 1]) for row in rows.tolist()])
-    side_b = in_common_frame([survey.frames(tracks) for tracks in sightings]) if side_a else None
+    slam = submap.slam
+    side_a = in_common_frame([submap.frames(submap.tracks[row : row + 1]) for row in rows.tolist()])
+    side_b = in_common_frame([submap.frames(tracks) for tracks in sightings]) if side_a else None
     if side_a is None or side_b is None:
         return None
-    own = survey.landmarks[rows]
-    noise_a = side_a[1] + scene.view_variances[own, None, None] * EYE
-    noise_b = side_b[1] + scene.view_variances[others, None, None] * EYE
-    fit = geometric_fit(scene.positions[own], noise_a, scene.positions[others], noise_b, scene.planar)
+    own = submap.landmarks[rows]
+    noise_a = side_a[1] + slam.view_variances[own, None, None] * EYE
+    noise_b = side_b[1] + slam.view_variances[others, None, None] * EYE
+    fit = geometric_fit(slam.positions[own], noise_a, slam.positions[others], noise_b, slam.planar)
     # Both robots stood the same way up, unless odometry says otherwise: a turn-over would match mirror images.
-    if fit.b_from_a[2, 2] < 0.0 and not scene.planar:
-        fit = geometric_fit(scene.positions[own], noise_a, scene.positions[others], noise_b, upright=True)
+    if fit.b_from_a[2, 2] < 0.0 and not slam.planar:
+        fit = geometric_fit(slam.positions[own], noise_a, slam.positions[others], noise_b, upright=True)
         if fit.b_from_a[2, 2] < 0.0:
             return None
     noise = rotated(fit.b_from_a[:3, :3], noise_a) + noise_b
-    return Match(survey, rows, others, fit, (side_a[0], side_b[0]), noise)
+    return Match(submap, rows, others, fit, (side_a[0], side_b[0]), noise)

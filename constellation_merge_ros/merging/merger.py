@@ -1,4 +1,4 @@
-"""The paper's merge step, on a scene: local marginals, correspondence graph, search, verification."""
+"""The paper's merge step, on a SLAM graph: local marginals, correspondence graph, search, verification."""
 
 from ..config import Config
 from ..records import Ints
@@ -7,9 +7,9 @@ from .decision import decide
 from .drift import DriftBound
 from .graph import CorrespondenceGraph
 from .marginals import LocalMarginals
-from .scene import Scene
 from .search import Budget
-from .survey import Finding, Survey
+from .slam_graph import SlamGraph
+from .submap import Finding, Submap
 
 
 class Merger:
@@ -32,33 +32,33 @@ class Merger:
         """Have the next step search, though no landmark is new."""
         self._searched = set()
 
-    def survey(self, scene: Scene, keyframe: int) -> Survey:
+    def submap(self, slam: SlamGraph, keyframe: int) -> Submap:
         """Look at the stretch that ends at a keyframe."""
-        self.marginals.update(scene)
-        if keyframe < len(scene.travel) - 1:
-            drift = DriftBound(scene, keyframe, self.marginals.variances)
+        self.marginals.update(slam)
+        if keyframe < len(slam.travel) - 1:
+            drift = DriftBound(slam, keyframe, self.marginals.variances)
         else:
-            drift = self._drift = self._drift or DriftBound(scene, keyframe, self.marginals.variances)
-            drift.follow(scene)
-        return Survey(scene, keyframe, self.marginals, drift, self.config)
+            drift = self._drift = self._drift or DriftBound(slam, keyframe, self.marginals.variances)
+            drift.follow(slam)
+        return Submap(slam, keyframe, self.marginals, drift, self.config)
 
-    def find_constellation(self, survey: Survey) -> Finding | None:
+    def find_constellation(self, submap: Submap) -> Finding | None:
         """The best hypothesis that the stretch duplicates another place, with the verdict on it."""
-        rows = query_rows(survey)
-        if len(rows) < 2 or not self._has_news(survey, rows):
+        rows = query_rows(submap)
+        if len(rows) < 2 or not self._has_news(submap, rows):
             return None
         budget = Budget(self.config.merging.node_budget, TEST_COST)
-        finding = decide(search(survey, rows, self._graph, budget), self._graph.rules, budget)
+        finding = decide(search(submap, rows, self._graph, budget), self._graph.rules, budget)
         self._patience = 3 if budget.ran_out else 1
         self.searches_cut_short += budget.ran_out
         return finding
 
-    def _has_news(self, survey: Survey, rows: Ints) -> bool:
+    def _has_news(self, submap: Submap, rows: Ints) -> bool:
         """Enough tracks have joined the query, or closed, to repeat a search; more, if the last ran out of nodes."""
-        if survey.keyframe < len(survey.scene.travel) - 1:
+        if submap.keyframe < len(submap.slam.travel) - 1:
             return True
-        tracks = survey.tracks[rows]
-        query = set(zip(tracks.tolist(), survey.scene.open[tracks].tolist(), strict=True))
+        tracks = submap.tracks[rows]
+        query = set(zip(tracks.tolist(), submap.slam.open[tracks].tolist(), strict=True))
         if self._searched and len(query - self._searched) < self._patience:
             return False
         self._searched = query

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtri
 
-from ..geometry import EYE, outer, rotated, skew
+from ..arrays.geometry import EYE, outer, rotated, skew
 from ..records import Floats
 
 _FLAT = np.diag([1.0, 1.0, 0.0])

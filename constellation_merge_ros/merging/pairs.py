@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..geometry import lengths
+from ..arrays.geometry import lengths
 from ..records import Flags, Floats, Ints
 
 MAX_CLASSES = 4096

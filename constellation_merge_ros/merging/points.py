@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..geometry import EYE
+from ..arrays.geometry import EYE
 from ..records import Floats, Ints
 from .consistency import Fit, geometric_fit
 from .graph import hypotheses

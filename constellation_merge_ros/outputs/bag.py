@@ -1,15 +1,12 @@
 """A rosbag2 of what the node would have published."""
 
-import shutil
 from pathlib import Path
-from types import TracebackType
 from typing import Any
 
 from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from ..config import Config
-from ..errors import BagError
 from ..records import Odometry
 from ..views import MapView, Progress
 from . import topics
@@ -21,7 +18,7 @@ _ITEMS_PER_PERIOD = 100
 
 
 class OutputBag:
-    """Writes the bag into `directory`, in place of an earlier one of its own. Raises BagError."""
+    """Writes the bag into `directory`, which must not exist."""
 
     def __init__(self, directory: Path, config: Config) -> None:
         self._directory, self._config = Path(directory), config
@@ -31,7 +28,6 @@ class OutputBag:
         self._time_ns = self._shift_ns = 0
 
     def __enter__(self) -> "OutputBag":
-        self._remove_earlier()
         self._writer = Writer(self._directory, version=8, storage_plugin=StoragePlugin.MCAP)
         self._writer.open()
         for topic, type_name in (topics.LATCHED | topics.STREAMED).items():
@@ -39,11 +35,11 @@ class OutputBag:
                 topic.replace("~", f"/{topics.NODE_NAME}"),
                 type_name,
                 typestore=store(),
-                offered_qos_profiles=[_qos(latched=topic in topics.LATCHED)],
+                offered_qos_profiles=[offered_qos(latched=topic in topics.LATCHED)],
             )
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, *exception: object) -> None:
         self._writer.close()
 
     def odometry(self, sample: Odometry, progress: Progress, odom_frame: str, base_frame: str) -> None:
@@ -74,28 +70,9 @@ class OutputBag:
         for topic, payload in payloads.items():
             self._writer.write(self._connections[topic], self._time_ns, payload)
 
-    def _remove_earlier(self) -> None:
-        if not self._directory.exists():
-            return
-        own = {"metadata.yaml", f"{self._directory.name}.mcap"}
-        if not self._directory.is_dir() or any(path.name not in own for path in self._directory.iterdir()):
-            raise BagError(
-                f"{self._directory} exists and is not an earlier output bag; move it or choose another --out"
-            )
-        shutil.rmtree(self._directory)
 
-
-def _qos(latched: bool) -> Qos:
-    never = QosTime(0, 0)
-    durability = QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE
-    return Qos(
-        QosHistory.KEEP_LAST,
-        10,
-        QosReliability.RELIABLE,
-        durability,
-        never,
-        never,
-        QosLiveliness.AUTOMATIC,
-        never,
-        False,
-    )
+def offered_qos(latched: bool, depth: int = 10) -> Qos:
+    """A reliable publisher's profile, as a bag records it."""
+    never, durability = QosTime(0, 0), QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE
+    delivery = QosHistory.KEEP_LAST, depth, QosReliability.RELIABLE, durability
+    return Qos(*delivery, never, never, QosLiveliness.AUTOMATIC, never, False)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.geometry import quaternion_of
 from ..errors import UserError
-from ..geometry import quaternion_of
 from ..records import Floats, Ints
 from ..views import Landmarks, Progress
 from .text import csv_label

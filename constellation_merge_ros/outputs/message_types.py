@@ -7,7 +7,7 @@ from typing import Any
 from rosbags.typesys import get_types_from_msg
 from rosbags.typesys.store import Typestore
 
-from ..inputs.typestore import typestore
+from ..inputs.messages.typestore import typestore
 
 PACKAGE = "constellation_merge_ros"
 _MODULE = Path(__file__).parents[1]

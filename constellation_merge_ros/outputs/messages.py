@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..geometry import quaternion_of
+from ..arrays.geometry import quaternion_of
 from ..records import Floats
-from ..views import Hypothesis, MapView
+from ..views import FIGURES, Hypothesis, MapView
 from .message_types import PACKAGE, kind
 
 LAST_SECOND = 2**31 - 1
@@ -73,11 +73,7 @@ def _hypothesis(hypothesis: Hypothesis) -> Any:
         stamp=time(hypothesis.stamp_ns),
         pairs=pairs,
         older_from_newer=_transform(hypothesis.older_from_newer),
-        gc=hypothesis.gc,
-        gc_threshold=hypothesis.gc_threshold,
-        jc=hypothesis.jc,
-        jc_threshold=hypothesis.jc_threshold,
-        evidence=hypothesis.evidence,
+        **{name: getattr(hypothesis, name) for name in FIGURES},
         status=getattr(message, hypothesis.status.name),
         reason=hypothesis.reason,
     )

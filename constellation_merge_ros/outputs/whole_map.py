@@ -8,7 +8,7 @@ import struct
 
 import numpy as np
 
-from ..geometry import quaternion_of
+from ..arrays.geometry import quaternion_of
 from ..views import MapView
 from . import messages
 from .message_types import PACKAGE, kind, serialized

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ..errors import UserError
-from ..inputs.bags import Bag
+from ..inputs.bags.reader import Bag
 from .interfaces import ensure_interfaces
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -21,8 +21,8 @@ def run_node(ros_args: list[str]) -> int:
         _prepare()
         from rclpy.executors import SingleThreadedExecutor
 
-        from .node import ConstellationMerge
-        from .parameters import split_arguments
+        from .node.lifecycle import ConstellationMerge
+        from .node.parameters import split_arguments
 
         sources, ros_args = split_arguments(ros_args)
         with _ros(ros_args):
@@ -47,7 +47,7 @@ def run_player(bag: Path, rate: float, loop: bool, ros_args: list[str]) -> int:
         _prepare()
         from rclpy.node import Node
 
-        from .player import Player
+        from .playback.player import Player
 
         with _ros(ros_args):
             node = Node("constellation_merge_player", start_parameter_services=False)

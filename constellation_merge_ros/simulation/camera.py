@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry import assemble, lengths
+from ..arrays.geometry import assemble, lengths
 from ..records import Floats
 from .scenario import Scenario
 

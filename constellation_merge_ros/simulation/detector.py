@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..geometry import interpolate, inverse, lengths, transform
+from ..arrays.geometry import interpolate, inverse, lengths, transform
 from ..records import Flags, Floats, Ints
 from .camera import IMAGE_SIZE, Camera
 from .drive import ODOMETRY_PERIOD_NS, Drive

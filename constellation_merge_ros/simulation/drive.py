@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ..arrays.geometry import assemble, inverse, lengths
 from ..errors import UserError
-from ..geometry import assemble, inverse, lengths
 from ..records import Floats, Ints
 from .routes import Route, distances_along, headings_of, points_at
 from .scenario import ODOMETRY_NOISE, Scenario

@@ -8,29 +8,16 @@ from typing import Any
 
 import numpy as np
 import yaml
-from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from ..errors import UserError
-from ..geometry import quaternion_of
-from ..inputs.typestore import typestore
+from ..inputs.messages.typestore import typestore
+from ..outputs.bag import offered_qos
+from ..outputs.files import write_trajectory
 from ..records import Ints
 from .drive import Drive
 from .messages import Message
 from .world import CLASSES, Objects
-
-_UNSET = QosTime(0, 0)
-_LATCHED = Qos(
-    history=QosHistory.KEEP_LAST,
-    depth=1,
-    reliability=QosReliability.RELIABLE,
-    durability=QosDurability.TRANSIENT_LOCAL,
-    deadline=_UNSET,
-    lifespan=_UNSET,
-    liveliness=QosLiveliness.AUTOMATIC,
-    liveliness_lease_duration=_UNSET,
-    avoid_ros_namespace_conventions=False,
-)
 
 
 def write_recording(
@@ -45,7 +32,7 @@ def write_recording(
             draft = Path(scratch) / bag.name
             _write_bag(draft, messages)
             (draft / "params.yaml").write_text(yaml.safe_dump({"/**": {"ros__parameters": parameters}}))
-            _write_trajectory(draft / "truth.tum", drive)
+            write_trajectory(draft / "truth.tum", drive.stamps_ns, drive.world_from_base)
             _write_objects(draft / "truth_objects.csv", objects)
             np.savetxt(draft / "truth_detections.csv", truth, "%d", ",", header="stamp_ns,index,object", comments="")
             draft.rename(bag)
@@ -58,15 +45,9 @@ def _write_bag(bag: Path, messages: Iterable[Message]) -> None:
     with Writer(bag, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
         for topic, kind, time_ns, message in messages:
             if topic not in connections:
-                qos = [_LATCHED] if topic == "/tf_static" else []
+                qos = [offered_qos(latched=True, depth=1)] if topic == "/tf_static" else []
                 connections[topic] = writer.add_connection(topic, kind, typestore=store, offered_qos_profiles=qos)
             writer.write(connections[topic], time_ns, store.serialize_cdr(message, kind))
-
-
-def _write_trajectory(path: Path, drive: Drive) -> None:
-    poses = drive.world_from_base
-    rows = np.column_stack([*np.divmod(drive.stamps_ns, 10**9), poses[:, :3, 3], quaternion_of(poses)])
-    np.savetxt(path, rows, "%d.%09d" + " %.6f" * 3 + " %.9f" * 4)
 
 
 def _write_objects(path: Path, objects: Objects) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import quaternion_of
-from ..inputs.typestore import typestore
+from ..arrays.geometry import quaternion_of
+from ..inputs.messages.typestore import typestore
 from ..records import Floats
 from .camera import IMAGE_SIZE, Camera
 from .detector import Stream

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..geometry import lengths
+from ..arrays.geometry import lengths
 from ..records import Floats
 from .scenario import Scenario
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..geometry import lengths
+from ..arrays.geometry import lengths
 from ..records import Floats, Ints
 from .detector import CLUTTER
 from .recording import Simulation

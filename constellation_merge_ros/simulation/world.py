@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..geometry import lengths
+from ..arrays.geometry import lengths
 from ..records import Flags, Floats, Ints
 from .routes import STEP_M, Route, headings_of
 from .scenario import Scenario

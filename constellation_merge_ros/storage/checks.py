@@ -1,14 +1,12 @@
-"""Checks that a loaded record is whole. Each raises ValueError with what is wrong."""
-
-from collections.abc import Mapping
+"""Checks that a loaded state is whole. Each raises ValueError with what is wrong."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..geometry import EYE, transposed
-from ..mapping.record import Record
-from ..mapping.tracker import Notes
-from ..table import Table
+from ..arrays.geometry import EYE, transposed
+from ..arrays.table import Table
+from ..mapping.mapper import OpenRun
+from ..mapping.state import MapState
 
 
 def require(holds: bool | np.bool_, fault: str) -> None:
@@ -34,13 +32,13 @@ def _sound(table: Table, name: str, may_be_unknown: str = "") -> None:
             require((np.linalg.eigvalsh(data) > 0).all(), f"{name}/{column} holds what is not a covariance")
 
 
-def check_record(record: Record) -> None:
+def check_state(state: MapState) -> None:
     """The tables are sound and refer to each other."""
-    keyframes, tracks, observations = record.keyframes, record.tracks, record.observations
+    keyframes, tracks, observations = state.keyframes, state.tracks, state.observations
     _sound(keyframes, "keyframes", "step_variances")
     _sound(tracks, "tracks")
     _sound(observations, "observations")
-    require(all(isinstance(label, str) for label in record.labels), "a class name is not text")
+    require(all(isinstance(label, str) for label in state.labels), "a class name is not text")
     new_run, variances = np.diff(keyframes["run"], prepend=-1), keyframes["step_variances"]
     require(np.isin(new_run, (0, 1)).all() and new_run[:1].all(), "its runs are out of order")
     require((np.diff(keyframes["travel"]) >= 0).all(), "its keyframes are out of order")
@@ -48,13 +46,13 @@ def check_record(record: Record) -> None:
     require(steps and (tracks["view_variance"] >= 0).all(), "it holds an impossible variance")
     _refer([tracks["first"], tracks["last"], tracks["nearest"]], len(keyframes), "a keyframe")
     _refer(observations["keyframe"], len(keyframes), "a keyframe")
-    _refer(record.ties, len(keyframes), "a keyframe")
-    _refer([merge.keyframe for merge in record.merges.values()], len(keyframes), "a keyframe")
-    _refer(tracks["label"], len(record.labels), "a class")
+    _refer(state.ties, len(keyframes), "a keyframe")
+    _refer([merge.keyframe for merge in state.merges.values()], len(keyframes), "a keyframe")
+    _refer(tracks["label"], len(state.labels), "a class")
     _refer(tracks["landmark"], len(tracks), "a track", lowest=-1)
     _refer(observations["track"], len(tracks), "a track")
-    _refer(record.refusals, len(tracks), "a track")
-    for merge in record.merges.values():
+    _refer(state.refusals, len(tracks), "a track")
+    for merge in state.merges.values():
         _refer([*merge.tracks, *merge.hypothesis.pairs], len(tracks), "a track")
     counts, owners = np.bincount(observations["track"], minlength=len(tracks)), observations["track"]
     within = (tracks["first"][owners] <= observations["keyframe"]) & (
@@ -65,16 +63,15 @@ def check_record(record: Record) -> None:
     require(agree, "its tracks and observations disagree")
 
 
-def check_unfinished(
-    record: Record, tracks: Table, held: Table, notes: Mapping[int, Notes], lists: Mapping[str, list[int]]
-) -> None:
-    """The state of the open run fits the record."""
+def check_unfinished(state: MapState, run: OpenRun, brief: list[int], backlog: list[int]) -> None:
+    """The open run fits the state."""
+    tracks, held, notes = run.tracks.table, run.held, run.tracks.notes
     _sound(tracks, "open_tracks", "box")
     _sound(held, "held")
-    require(len(record.keyframes) > 0, "it has an open run and no keyframe")
+    require(len(state.keyframes) > 0, "it has an open run and no keyframe")
     require(sorted(notes) == sorted(tracks["serial"].tolist()), "its open tracks and their votes disagree")
-    _refer([*tracks["label"], *(label for one in notes.values() for label in one.votes)], len(record.labels), "a class")
-    _refer(tracks["track"], len(record.tracks), "a track", lowest=-1)
-    _refer(lists["ended"] + lists["brief"], len(record.tracks), "a track")
-    _refer(tracks["keyframe"], len(record.keyframes), "a keyframe", lowest=-1)
-    _refer([*held["keyframe"], *lists["backlog"]], len(record.keyframes), "a keyframe")
+    _refer([*tracks["label"], *(label for one in notes.values() for label in one.votes)], len(state.labels), "a class")
+    _refer(tracks["track"], len(state.tracks), "a track", lowest=-1)
+    _refer(run.ended + brief, len(state.tracks), "a track")
+    _refer(tracks["keyframe"], len(state.keyframes), "a keyframe", lowest=-1)
+    _refer([*held["keyframe"], *backlog], len(state.keyframes), "a keyframe")

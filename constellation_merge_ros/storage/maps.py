@@ -1,62 +1,60 @@
-"""A record, with the tracks that are still open, to and from a saved map. docs/maps.md describes the format."""
+"""A state, with the tracks that are still open, to and from a saved map. docs/maps.md describes the format."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..arrays.table import Table
 from ..errors import MapFileError
-from ..mapping.mapper import held_observations
-from ..mapping.record import Merge, Record
-from ..mapping.tracker import Notes, open_tracks
+from ..mapping.mapper import OpenRun, held_observations
+from ..mapping.state import MapState, Merge
+from ..mapping.tracker import Notes, OpenTracks, open_tracks
 from ..records import Floats, Odometry
-from ..table import Table
-from ..views import Hypothesis, Status
-from .checks import check_record, check_unfinished, require
+from ..views import FIGURES, Hypothesis, Status
+from .checks import check_state, check_unfinished, require
 from .container import read_container, write_container
-
-_FIGURES = ("gc", "gc_threshold", "jc", "jc_threshold", "evidence")
 
 
 @dataclass
 class Unfinished:
     """The state of the run that was going on, so that it can go on."""
 
-    latest: Odometry
-    tracked_from: Floats | None
-    tracks: Table = field(default_factory=open_tracks)
-    notes: dict[int, Notes] = field(default_factory=dict)
-    held: Table = field(default_factory=held_observations)
-    lists: dict[str, list[int]] = field(default_factory=dict)
-    """Work in hand: `ended` and `brief` tracks, and the `backlog` of keyframes."""
-    stepped_ns: int = 0
+    run: OpenRun
+    brief: list[int]
+    backlog: list[int]
+    stepped_ns: int
 
 
-def write_map(path: Path, record: Record, unfinished: Unfinished | None) -> None:
-    """Raises MapFileError."""
-    tables = {"keyframes": record.keyframes, "tracks": record.tracks, "observations": record.observations}
+def write_map(
+    path: Path, state: MapState, unfinished: Unfinished | None, estimate: tuple[Floats, Floats] | None = None
+) -> None:
+    """`estimate` gives fresher poses and positions than the state's. Raises MapFileError."""
+    tables = {"keyframes": state.keyframes, "tracks": state.tracks, "observations": state.observations}
     header: dict[str, Any] = {
-        "planar": record.planar,
-        "labels": record.labels,
-        "scans": record.scans,
-        "hypotheses": record.hypotheses,
-        "refusals": record.refusals,
-        "ties": record.ties,
-        "merges": [_merge_to_json(merge) for merge in record.merges.values()],
+        "planar": state.planar,
+        "labels": state.labels,
+        "scans": state.scans,
+        "hypotheses": state.hypotheses,
+        "refusals": state.refusals,
+        "ties": state.ties,
+        "merges": [_merge_to_json(merge) for merge in state.merges.values()],
         "unfinished": _unfinished_to_json(unfinished) if unfinished else None,
     }
     if unfinished:
-        tables |= {"open_tracks": unfinished.tracks, "held": unfinished.held}
+        tables |= {"open_tracks": unfinished.run.tracks.table, "held": unfinished.run.held}
     arrays = {f"{name}/{column}": data for name, table in tables.items() for column, data in table.columns().items()}
+    if estimate:
+        arrays["keyframes/pose"], arrays["tracks/position"] = estimate
     write_container(path, header, arrays)
 
 
-def read_map(path: Path) -> tuple[Record, Unfinished | None]:
+def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
     """Raises MapFileError."""
     header, arrays = read_container(path)
     try:
-        record = Record(
+        state = MapState(
             labels=list(header["labels"]),
             refusals=[(int(one), int(other)) for one, other in header["refusals"]],
             ties=[(int(one), int(other)) for one, other in header["ties"]],
@@ -66,16 +64,16 @@ def read_map(path: Path) -> tuple[Record, Unfinished | None]:
             merges={merge.hypothesis.id: merge for merge in map(_merge_from_json, header["merges"])},
         )
         for name in ("keyframes", "tracks", "observations"):
-            _fill(getattr(record, name), name, arrays)
-        check_record(record)
-        record.reindex()
+            _fill(getattr(state, name), name, arrays)
+        check_state(state)
+        state.reindex()
         if header["unfinished"] is None:
-            return record, None
+            return state, None
         unfinished = _unfinished_from_json(header["unfinished"])
-        _fill(unfinished.tracks, "open_tracks", arrays)
-        _fill(unfinished.held, "held", arrays)
-        check_unfinished(record, unfinished.tracks, unfinished.held, unfinished.notes, unfinished.lists)
-        return record, unfinished
+        _fill(unfinished.run.tracks.table, "open_tracks", arrays)
+        _fill(unfinished.run.held, "held", arrays)
+        check_unfinished(state, unfinished.run, unfinished.brief, unfinished.backlog)
+        return state, unfinished
     except KeyError as error:
         raise MapFileError(f"{path} is damaged: it lacks {error}") from error
     except (TypeError, ValueError, AttributeError, OverflowError) as error:
@@ -93,7 +91,7 @@ def _fill(table: Table, name: str, arrays: dict[str, np.ndarray]) -> None:
 
 def _merge_to_json(merge: Merge) -> dict[str, Any]:
     hypothesis = merge.hypothesis
-    figures = {name: getattr(hypothesis, name) for name in _FIGURES}
+    figures = {name: getattr(hypothesis, name) for name in FIGURES}
     return {
         "id": hypothesis.id,
         "stamp_ns": hypothesis.stamp_ns,
@@ -118,7 +116,7 @@ def _merge_from_json(entry: dict[str, Any]) -> Merge:
         older_from_newer=_numbers(entry["older_from_newer"], (4, 4)),
         status=Status.ACCEPTED,
         reason=str(entry["reason"]),
-        **{name: np.nan if entry[name] is None else float(entry[name]) for name in _FIGURES},
+        **{name: np.nan if entry[name] is None else float(entry[name]) for name in FIGURES},
     )
     tracks = np.array(entry["tracks"], np.int64).reshape(-1, 2)
     return Merge(hypothesis, tracks, int(entry["keyframe"]), bool(entry["closure"]), bool(entry["by_operator"]))
@@ -131,24 +129,24 @@ def _numbers(values: Any, shape: tuple[int, ...]) -> Floats:
 
 
 def _unfinished_to_json(unfinished: Unfinished) -> dict[str, Any]:
+    run, tracks = unfinished.run, unfinished.run.tracks
     return {
-        "stamp_ns": int(unfinished.latest.stamp_ns),
-        "odom_from_base": unfinished.latest.odom_from_base.tolist(),
-        "tracked_from": None if unfinished.tracked_from is None else unfinished.tracked_from.tolist(),
-        "notes": [[serial, list(notes.votes.items()), notes.identity] for serial, notes in unfinished.notes.items()],
-        "lists": unfinished.lists,
+        "stamp_ns": int(run.latest.stamp_ns),
+        "odom_from_base": run.latest.odom_from_base.tolist(),
+        "tracked_from": None if tracks.odom_from_base is None else tracks.odom_from_base.tolist(),
+        "notes": [[serial, list(notes.votes.items()), notes.identity] for serial, notes in tracks.notes.items()],
+        "lists": {"ended": run.ended, "brief": unfinished.brief, "backlog": unfinished.backlog},
         "stepped_ns": int(unfinished.stepped_ns),
     }
 
 
 def _unfinished_from_json(entry: dict[str, Any]) -> Unfinished:
-    return Unfinished(
-        latest=Odometry(int(entry["stamp_ns"]), _numbers(entry["odom_from_base"], (4, 4))),
-        tracked_from=None if entry["tracked_from"] is None else _numbers(entry["tracked_from"], (4, 4)),
-        notes={
-            int(serial): Notes({int(label): int(count) for label, count in votes}, str(identity))
-            for serial, votes, identity in entry["notes"]
-        },
-        lists={name: [int(item) for item in entry["lists"][name]] for name in ("ended", "brief", "backlog")},
-        stepped_ns=int(entry["stepped_ns"]),
-    )
+    latest = Odometry(int(entry["stamp_ns"]), _numbers(entry["odom_from_base"], (4, 4)))
+    tracked_from = None if entry["tracked_from"] is None else _numbers(entry["tracked_from"], (4, 4))
+    notes = {
+        int(serial): Notes({int(label): int(count) for label, count in votes}, str(identity))
+        for serial, votes, identity in entry["notes"]
+    }
+    ended, brief, backlog = ([int(item) for item in entry["lists"][name]] for name in ("ended", "brief", "backlog"))
+    run = OpenRun(latest, OpenTracks(tracked_from, open_tracks(), notes), held_observations(), ended)
+    return Unfinished(run, brief, backlog, int(entry["stepped_ns"]))

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from engine_kit import configured, driven, feed, scored, world
 
-from constellation_merge_ros import engine as engine_module
+from constellation_merge_ros.arrays.geometry import exponential, inverse, lengths
 from constellation_merge_ros.config import Config
-from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.geometry import exponential, inverse, lengths
+from constellation_merge_ros.engine import Engine, localization
 from constellation_merge_ros.joining import join_maps
 from constellation_merge_ros.records import Break, Odometry
 
@@ -63,7 +62,7 @@ def test_a_hint_places_the_robot_and_a_wrong_one_does_no_harm(maps, wrong_by):
 
 
 def test_localising_leaves_the_map_unchanged_and_forgets_its_own_keyframes(maps, tmp_path, monkeypatch):
-    monkeypatch.setattr(engine_module, "_LOCALIZING_KEYFRAMES", 25)
+    monkeypatch.setattr(localization, "MAX_KEYFRAMES", 25)
     engine = Engine.load(maps / "first", configured(SECOND, localization_only=True), keep_history=True)
     before, most = engine.view(), 0
     for record in SECOND.records():

@@ -9,7 +9,7 @@ from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.mapping import factors
 from constellation_merge_ros.mapping.factors import gtsam
-from constellation_merge_ros.merging.survey import Finding
+from constellation_merge_ros.merging.submap import Finding
 from constellation_merge_ros.views import Status
 
 SIM = world(route="lap")
@@ -21,7 +21,7 @@ def clean():
 
 
 def test_merged_landmarks_are_one_variable_at_the_batch_optimum(clean):
-    isam, view = clean._session.atlas.smoother.isam, clean.view()
+    isam, view = clean._method.estimator.smoother.isam, clean.view()
     assert view.progress.merges > 10
     assert isam.calculateEstimate().size() == len(view.path) + len(view.landmarks.ids)
     batch = gtsam.LevenbergMarquardtOptimizer(isam.getFactorsUnsafe(), isam.calculateEstimate()).optimize()
@@ -35,7 +35,7 @@ def test_a_failed_smoother_is_rebuilt_from_the_record(clean):
     spoiled.add(factors.point_prior(9999, np.full(3, np.nan), 1.0))
     spoiled.add(factors.pull_factor(9999, 0, 1.0))
     values.insert(factors.point_key(9999), np.zeros(3))
-    engine._session.atlas.smoother.isam.update(spoiled, values)
+    engine._method.estimator.smoother.isam.update(spoiled, values)
     view = feed(engine, records[500:]).view()
     assert view.progress.recoveries == 1
     assert view.landmarks.positions == pytest.approx(clean.view().landmarks.positions, abs=0.03)
@@ -53,13 +53,13 @@ def test_a_long_chain_with_no_closure_stays_solvable():
 def test_a_loop_with_great_drift_is_closed_and_opened_again(seed):
     sim = world(seed=seed, route="lap", size=6, laps=1.15, speed=6, density=0.03, noise="high", bias=5)
     engine = driven(sim, merging__mode="off")
-    open_error, record = scored(sim, engine).trajectory_error, engine._session.record
+    open_error, record = scored(sim, engine).trajectory_error, engine._method.state
     truth = {(stamp_ns, index): thing for stamp_ns, index, thing in sim.detection_truth.tolist()}
     things = {track: truth[stamp_ns, index] for stamp_ns, index, track, _ in engine.associations().tolist()}
     oldest = {thing: track for track, thing in sorted(things.items(), reverse=True)}
     pairs = np.array([(track, oldest[thing]) for track, thing in things.items()])
     pairs = pairs[np.subtract(*record.tracks["first"][pairs.T]) > len(record.keyframes) / 2]
-    closure = engine._session.ledger.enter(Finding(pairs, np.eye(4), 0.0, False, ""), 0, Status.WAITING)
+    closure = engine._method.hypotheses.enter(Finding(pairs, np.eye(4), 0.0, False, ""), 0, Status.WAITING)
 
     engine.accept(closure.id)
     assert scored(sim, engine).trajectory_error < 0.1 * open_error

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from engine_kit import at, feed, scan
 
+from constellation_merge_ros.arrays.geometry import lengths
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.geometry import lengths
 from constellation_merge_ros.mapping.assignment import clear_choices
 
 
@@ -83,8 +83,8 @@ def test_standing_still_adds_nothing_to_keep():
     for step in range(3000):
         points = np.vstack([objects[rng.random(6) < 0.6], rng.uniform([3, -5, 0], [12, 5, 2], (int(step % 3 == 0), 3))])
         feed(engine, scan(step * 10, at(0.0), points + rng.normal(0, 0.04, points.shape)), finish=False)
-        session = engine._session
-        sizes.append((len(session.record.observations), len(session.mapper.tracker.notes), len(session.mapper.held)))
+        parts = engine._method
+        sizes.append((len(parts.state.observations), len(parts.mapper.tracker.notes), len(parts.mapper.held)))
     assert engine.progress().keyframes == 1 and engine.progress().landmarks == 6
     assert np.max(sizes) < 15
 

@@ -4,7 +4,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from constellation_merge_ros.geometry import assemble, motion_jacobian, rotated, transform
+from constellation_merge_ros.arrays.geometry import assemble, motion_jacobian, rotated, transform
 from constellation_merge_ros.merging.consistency import about, geometric_fit
 from constellation_merge_ros.merging.joint import joint_compatibility
 from constellation_merge_ros.merging.noise import gate

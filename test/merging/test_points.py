@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from constellation_merge_ros.geometry import transform
+from constellation_merge_ros.arrays.geometry import transform
 from constellation_merge_ros.merging import PointMap
 
 

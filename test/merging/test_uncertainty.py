@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from engine_kit import configured, feed, world
 
+from constellation_merge_ros.arrays.geometry import exponential, inverse, motion_jacobian, rotated, transform
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.geometry import exponential, inverse, motion_jacobian, rotated, transform
 from constellation_merge_ros.mapping import factors
 from constellation_merge_ros.mapping.factors import gtsam
 from constellation_merge_ros.merging import covariance
@@ -16,15 +16,15 @@ from constellation_merge_ros.merging.drift import DriftBound
 from constellation_merge_ros.merging.marginals import Frames, LocalMarginals, in_common_frame
 
 
-def session_after(count, **fields):
+def method_after(count, **fields):
     sim = world(route="lap", **fields)
     config = configured(sim, detections__position_sigma=0.0)
-    return feed(Engine(config), islice(sim.records(), count))._session
+    return feed(Engine(config), islice(sim.records(), count))._method
 
 
 @pytest.fixture(scope="module")
 def lap():
-    return session_after(None)
+    return method_after(None)
 
 
 def dense_marginals(record, keyframes, rows, held):
@@ -47,26 +47,26 @@ def dense_marginals(record, keyframes, rows, held):
 
 @pytest.mark.parametrize("track", [2, 9, 17])
 def test_local_marginals_equal_a_dense_solve_of_the_subgraph(lap, track):
-    scene, marginals = lap.atlas.scene(), LocalMarginals()
-    marginals.update(scene)
-    frames = marginals.frames(scene, [track], reach=4.0, criterion="trace")
-    assert frames.keyframes[-1] > scene.last[track] > scene.first[track]
+    slam, marginals = lap.backend.graph(), LocalMarginals()
+    marginals.update(slam)
+    frames = marginals.frames(slam, [track], reach=4.0, criterion="trace")
+    assert frames.keyframes[-1] > slam.last[track] > slam.first[track]
     for keyframe, own in zip(frames.keyframes, frames.covariances, strict=True):
-        dense = dense_marginals(lap.record, frames.keyframes, lap.record.rows_of[track], keyframe)
-        expected = dense.marginalCovariance(factors.point_key(scene.landmark_of[track]))
+        dense = dense_marginals(lap.state, frames.keyframes, lap.state.rows_of[track], keyframe)
+        expected = dense.marginalCovariance(factors.point_key(slam.landmark_of[track]))
         assert own == pytest.approx(expected, abs=0.01 * np.trace(expected))
 
 
 def test_only_changed_tracks_are_recomputed(lap):
-    scene, marginals = lap.atlas.scene(), LocalMarginals()
-    marginals.update(scene)
-    computed, before = marginals.computed, marginals.best(scene, np.arange(5))
+    slam, marginals = lap.backend.graph(), LocalMarginals()
+    marginals.update(slam)
+    computed, before = marginals.computed, marginals.best(slam, np.arange(5))
     turn = exponential(np.array([0.1, 0.2, 1.0, 30, 0, 0]))
-    moved = replace(scene, poses=turn @ scene.poses, positions=transform(turn, scene.positions))
+    moved = replace(slam, poses=turn @ slam.poses, positions=transform(turn, slam.positions))
     marginals.update(moved)
     assert marginals.computed == computed
     assert marginals.best(moved, np.arange(5)) == pytest.approx(rotated(turn[:3, :3], before))
-    marginals.update(replace(scene, sightings=scene.sightings + (np.arange(len(scene.sightings)) == 3)))
+    marginals.update(replace(slam, sightings=slam.sightings + (np.arange(len(slam.sightings)) == 3)))
     assert marginals.computed == computed + 1
 
 
@@ -81,48 +81,48 @@ def test_the_common_frame_has_the_least_total_cost():
 
 @pytest.mark.parametrize("whole", [True, False])
 def test_joint_covariance_is_the_smoothers_or_larger(whole, monkeypatch):
-    session = session_after(500)
-    scene, record = session.atlas.scene(), session.record
+    parts = method_after(500)
+    slam, record = parts.backend.graph(), parts.state
     if whole:
         monkeypatch.setattr(covariance, "_AROUND", 100.0)
         monkeypatch.setattr(covariance, "_MAX_KEYFRAMES", 1000)
-    root, landmarks = len(scene.poses) - 1, np.flatnonzero(scene.is_landmark())[[0, 1, -2, -1]]
-    rows = np.flatnonzero(scene.landmark_of[record.observations["track"]] >= 0)
+    root, landmarks = len(slam.poses) - 1, np.flatnonzero(slam.is_landmark())[[0, 1, -2, -1]]
+    rows = np.flatnonzero(slam.landmark_of[record.observations["track"]] >= 0)
     dense = dense_marginals(record, np.arange(root + 1), rows, root)
     keys = [factors.point_key(landmark) for landmark in landmarks]
     expected = dense.jointMarginalCovariance(factors.key_list(keys)).fullMatrix()
-    own = covariance.joint_covariance(scene, DriftBound(scene, root, np.zeros(len(scene.first))), landmarks, landmarks)
+    own = covariance.joint_covariance(slam, DriftBound(slam, root, np.zeros(len(slam.first))), landmarks, landmarks)
     ratios = np.linalg.eigvals(np.linalg.solve(expected, own)).real
     assert ratios.min() > 0.98
     assert ratios.max() < (1.02 if whole else 4.0)
 
 
 def test_drift_bound_matches_monte_carlo():
-    session = session_after(500, noise="high")
-    scene, rng = session.atlas.scene(), np.random.default_rng(0)
-    scene = replace(scene, landmark_of=np.arange(len(scene.first)))
-    root, point = len(scene.poses) - 1, scene.positions[0]
-    local, steps, samples = transform(inverse(scene.poses[0]), point), inverse(scene.poses[1:]) @ scene.poses[:-1], []
+    parts = method_after(500, noise="high")
+    slam, rng = parts.backend.graph(), np.random.default_rng(0)
+    slam = replace(slam, landmark_of=np.arange(len(slam.first)))
+    root, point = len(slam.poses) - 1, slam.positions[0]
+    local, steps, samples = transform(inverse(slam.poses[0]), point), inverse(slam.poses[1:]) @ slam.poses[:-1], []
     for _ in range(400):
-        pose = scene.poses[root]
-        for step, variances in zip(steps[::-1], scene.step_variances[:0:-1], strict=True):
+        pose = slam.poses[root]
+        for step, variances in zip(steps[::-1], slam.step_variances[:0:-1], strict=True):
             pose = pose @ exponential(rng.normal(0, np.sqrt(np.repeat(variances[::-1], 3)))) @ step
         samples.append(transform(pose, local))
-    bound, spread = DriftBound(scene, root, np.zeros(len(scene.first))), np.cov(np.transpose(samples))
-    predicted = rotated(motion_jacobian(np.zeros(3)), bound.covariance(scene, root, 0, point))
+    bound, spread = DriftBound(slam, root, np.zeros(len(slam.first))), np.cov(np.transpose(samples))
+    predicted = rotated(motion_jacobian(np.zeros(3)), bound.covariance(slam, root, 0, point))
     assert predicted == pytest.approx(spread, abs=0.1 * np.trace(spread))
     assert np.linalg.eigvalsh(predicted)[-1] <= bound.variances(np.array([0]), point[None])[0] < np.trace(predicted)
 
 
 def test_a_followed_drift_bound_equals_a_new_one():
-    scene = session_after(500).atlas.scene()
-    count, variances = len(scene.poses), np.zeros(len(scene.first))
-    scene = replace(scene, landmark_of=np.arange(len(scene.first)))
-    early = replace(scene, poses=scene.poses[:-9], travel=scene.travel[:-9], step_variances=scene.step_variances[:-9])
-    followed, new = DriftBound(early, count - 10, variances), DriftBound(scene, count - 1, variances)
-    followed.follow(scene)
-    keyframes, points = np.arange(count), scene.poses[:, :3, 3] + 3.0
+    slam = method_after(500).backend.graph()
+    count, variances = len(slam.poses), np.zeros(len(slam.first))
+    slam = replace(slam, landmark_of=np.arange(len(slam.first)))
+    early = replace(slam, poses=slam.poses[:-9], travel=slam.travel[:-9], step_variances=slam.step_variances[:-9])
+    followed, new = DriftBound(early, count - 10, variances), DriftBound(slam, count - 1, variances)
+    followed.follow(slam)
+    keyframes, points = np.arange(count), slam.poses[:, :3, 3] + 3.0
     assert followed.variances(keyframes, points) == pytest.approx(new.variances(keyframes, points))
-    assert followed.covariance(scene, count - 3, 2, points[0]) == pytest.approx(
-        new.covariance(scene, count - 3, 2, points[0])
+    assert followed.covariance(slam, count - 3, 2, points[0]) == pytest.approx(
+        new.covariance(slam, count - 3, 2, points[0])
     )

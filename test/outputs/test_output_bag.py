@@ -1,12 +1,10 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 from rosbags.highlevel import AnyReader
 
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.errors import BagError
 from constellation_merge_ros.outputs.bag import OutputBag
 from constellation_merge_ros.records import Break, Odometry
 from constellation_merge_ros.simulation import Scenario, simulate
@@ -55,13 +53,3 @@ def test_the_bags_time_goes_on_where_stamps_go_back_and_publish_tf_is_obeyed(tmp
             bag.odometry(Odometry(stamp_ns, np.eye(4), after), progress, "odom", "base_link")
     on = written(tmp_path / "output")
     assert [time_ns for time_ns, _ in on("/pose")] == [100, 200, 200, 250] and not on("/tf")
-
-
-def test_only_an_earlier_output_bag_is_replaced(tmp_path):
-    for _ in range(2):
-        with OutputBag(tmp_path / "output", Config()):
-            pass
-    (tmp_path / "output" / "notes.txt").write_text("mine")
-    with pytest.raises(BagError, match="not an earlier output bag"), OutputBag(tmp_path / "output", Config()):
-        pass
-    assert (tmp_path / "output" / "notes.txt").read_text() == "mine"

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from constellation_merge_ros.arrays.geometry import assemble
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.geometry import assemble
 from constellation_merge_ros.outputs import messages
 from constellation_merge_ros.outputs.message_types import PACKAGE, kind, serialized
 from constellation_merge_ros.outputs.whole_map import landmarks_payload, path_payload

@@ -5,11 +5,11 @@ import pytest
 import yaml
 from rosbags.rosbag2 import Reader
 
+from constellation_merge_ros.arrays.geometry import pose_from
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.errors import UserError
-from constellation_merge_ros.geometry import pose_from
-from constellation_merge_ros.inputs.intake import Intake
-from constellation_merge_ros.inputs.typestore import typestore
+from constellation_merge_ros.inputs.messages.intake import Intake
+from constellation_merge_ros.inputs.messages.typestore import typestore
 from constellation_merge_ros.records import Scan
 from constellation_merge_ros.simulation import Scenario, simulate
 

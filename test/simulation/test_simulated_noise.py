@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from constellation_merge_ros.arrays.geometry import interpolate, inverse, lengths, transform
 from constellation_merge_ros.config import Config
-from constellation_merge_ros.geometry import interpolate, inverse, lengths, transform
 from constellation_merge_ros.records import Odometry, Scan
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.drive import make_drive

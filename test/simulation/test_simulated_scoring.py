@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from constellation_merge_ros.geometry import pose_from
+from constellation_merge_ros.arrays.geometry import pose_from
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.scoring import score, trajectory_error
 

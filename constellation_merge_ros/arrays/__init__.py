@@ -1,0 +1,1 @@
+"""Rigid motions and growing tables, on NumPy."""

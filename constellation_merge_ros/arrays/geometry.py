@@ -1,0 +1,97 @@
+"""Rigid motions as 4x4 matrices. Functions take one or, unless they say otherwise, a stack."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
+
+from ..records import Floats
+
+EYE = np.eye(3)
+_GENERATORS = np.cross(EYE[None], EYE[:, None]).reshape(3, 9)
+
+
+def pose_from(position: ArrayLike, quaternion_xyzw: ArrayLike) -> Floats:
+    """The pose with this position and orientation. The quaternion need not have unit length."""
+    return assemble(Rotation.from_quat(quaternion_xyzw).as_matrix(), position)
+
+
+def assemble(rotation: Floats, position: ArrayLike) -> Floats:
+    """The pose with this rotation matrix and position."""
+    pose = np.zeros((*rotation.shape[:-2], 4, 4))
+    pose[..., :3, :3], pose[..., :3, 3], pose[..., 3, 3] = rotation, position, 1.0
+    return pose
+
+
+def quaternion_of(pose: Floats) -> Floats:
+    """The orientation as x, y, z, w."""
+    return Rotation.from_matrix(pose[..., :3, :3]).as_quat()
+
+
+def transposed(matrices: Floats) -> Floats:
+    """Each matrix of a stack, transposed."""
+    return matrices.swapaxes(-1, -2)
+
+
+def inverse(pose: Floats) -> Floats:
+    """b_from_a, given a_from_b."""
+    rotation = transposed(pose[..., :3, :3])
+    return assemble(rotation, -(rotation @ pose[..., :3, 3:])[..., 0])
+
+
+def transform(pose: Floats, points: Floats) -> Floats:
+    """Points moved by one pose, or each by its own."""
+    return (pose[..., :3, :3] @ points[..., None])[..., 0] + pose[..., :3, 3]
+
+
+def rotated(rotation: Floats, covariances: Floats) -> Floats:
+    """R C R'."""
+    return rotation @ covariances @ transposed(rotation)
+
+
+def outer(vectors: Floats) -> Floats:
+    """v v'."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def lengths(vectors: Floats) -> Floats:
+    """The Euclidean norm along the last axis."""
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def skew(vectors: Floats) -> Floats:
+    """The matrix that takes w to v x w."""
+    return (vectors @ _GENERATORS).reshape(*vectors.shape[:-1], 3, 3)
+
+
+def motion_jacobian(points: Floats) -> Floats:
+    """(..., 3, 6): how points move under a small twist about the origin, rotation first."""
+    jacobian = np.empty((*points.shape[:-1], 3, 6))
+    jacobian[..., :3], jacobian[..., 3:] = -skew(points), EYE
+    return jacobian
+
+
+def exponential(twist: Floats) -> Floats:
+    """The motion of one twist, rotation first."""
+    x, y, z, *shift = twist.tolist()
+    angle = max(math.sqrt(x * x + y * y + z * z), 1e-9)
+    x, y, z, sine, versine = x / angle, y / angle, z / angle, math.sin(angle), 1.0 - math.cos(angle)
+    axis = np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+    weights = np.array([[1.0, sine, versine], [1.0, versine / angle, 1.0 - sine / angle]])
+    rotation, sweep = (weights @ np.array([EYE, axis, axis @ axis]).reshape(3, 9)).reshape(2, 3, 3)
+    return assemble(rotation, sweep @ shift)
+
+
+def angle_of(pose: Floats) -> float:
+    """How far one pose turns, rad."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = pose[:3, :3].tolist()
+    return math.atan2(math.hypot(zy - yz, xz - zx, yx - xy), xx + yy + zz - 1.0)
+
+
+def interpolate(start: Floats, end: Floats, share: ArrayLike) -> Floats:
+    """The pose that lies this share of the way: a straight line, and a turn about one axis."""
+    part = np.asarray(share)[..., None]
+    turn = Rotation.from_matrix(transposed(start[..., :3, :3]) @ end[..., :3, :3]).as_rotvec()
+    rotation = start[..., :3, :3] @ Rotation.from_rotvec(part * turn).as_matrix()
+    return assemble(rotation, start[..., :3, 3] + part * (end[..., :3, 3] - start[..., :3, 3]))

@@ -1,0 +1,117 @@
+"""What each subcommand does with its options. Each returns the exit status, or raises UserError."""
+
+import math
+import sys
+import time
+from argparse import Namespace
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ..arrays.geometry import angle_of
+from ..errors import UserError
+from ..inputs.parameter_files import load_config, parse_override
+
+
+def replay(options: Namespace) -> int:
+    """Map a bag and print the outcome."""
+    config = load_config(options.params, options.param)
+    from ..inputs.bags.topics import TopicOptions
+    from .replay import replay
+
+    topics = TopicOptions(**{field.name: getattr(options, f"{field.name}_topic") for field in fields(TopicOptions)})
+    wanted = {"topics": topics, "map_file": options.map, "output_bag": not options.no_output_bag}
+    summary = replay(options.bag, options.out, config, **wanted, progress=True, warn=_warn)
+    recorded, taken = summary["recording_seconds"], summary["seconds"]["total"]
+    print(f"Replayed {recorded:.0f} s of {', '.join(summary['topics']['detections'])} in {taken:.1f} s.")
+    if summary["dropped"]:
+        print("Dropped:", ", ".join(f"{reason} {count}" for reason, count in summary["dropped"].items()))
+    if "localized" in summary:
+        print("Localised in the saved map." if summary["localized"] else "Not localised in the saved map.")
+    _print_map(summary, options)
+    return 0
+
+
+def node(options: Namespace) -> int:
+    """Run the live node."""
+    from ..ros.main import run_node
+
+    return run_node(options.ros_args)
+
+
+def play(options: Namespace) -> int:
+    """Publish a bag."""
+    from ..ros.main import run_player
+
+    return run_player(options.bag, options.rate, options.loop, options.ros_args)
+
+
+def simulate(options: Namespace) -> int:
+    """Write a simulated bag."""
+    from ..simulation import Scenario, simulate
+
+    defaults = asdict(Scenario())
+    values = dict(map(parse_override, options.set))
+    values |= {name: value for name, value in vars(options).items() if name in defaults and value is not None}
+    simulation = simulate(Scenario(**{name: _scenario_value(name, value, defaults) for name, value in values.items()}))
+    simulation.write(options.out)
+    print(f"Wrote {options.out}: {len(simulation.objects.positions)} objects, with params.yaml and the truth.")
+    return 0
+
+
+def merge(options: Namespace) -> int:
+    """Join saved maps, and print what was joined and what was not."""
+    began, config = time.perf_counter(), load_config(options.params, options.param)
+    from ..joining import join_maps
+    from ..outputs import files
+    from ..outputs.picture import draw_map
+
+    with files.staged(options.out) as scratch:
+        engine, report = join_maps(options.maps, config)
+        view = engine.view()
+        engine.save(scratch / "map.cmap")
+        files.write_trajectory(scratch / "trajectory.tum", view.path_stamps_ns, view.path)
+        files.write_landmarks(scratch / "landmarks.csv", view.landmarks)
+        draw_map(scratch / "map.png", view, None, engine.decisions())
+        seconds = view.progress.seconds | {"total": time.perf_counter() - began}
+        summary = files.map_figures(view.progress) | report | {"seconds": seconds, "parameters": config.values()}
+        files.write_summary(scratch / "summary.json", summary)
+    for joined in report["joined"]:
+        print(_joined_line(joined))
+    for left in report["not_joined"]:
+        print(f"Not joined: {left['map']}: {left['reason']}")
+    _print_map(summary, options)
+    return 0
+
+
+def _warn(text: str) -> None:
+    tqdm.write(f"warning: {text}", file=sys.stderr)
+
+
+def _print_map(summary: dict[str, Any], options: Namespace) -> None:
+    print(f"{summary['keyframes']} keyframes, {summary['landmarks']} landmarks, {summary['merges']} merges.")
+    print(f"The results are in {options.out}; look at {options.out / 'map.png'}")
+
+
+def _joined_line(joined: dict[str, Any]) -> str:
+    pose = np.array(joined["first_from_map"])
+    x, y, z = pose[:3, 3]
+    return (
+        f"Joined: {joined['map']} at ({x:.2f}, {y:.2f}, {z:.2f}) m, turned by {math.degrees(angle_of(pose)):.1f} "
+        f"degrees; {joined['pairs']} landmark pairs, evidence {joined['evidence']:.1f}"
+    )
+
+
+def _scenario_value(name: str, value: Any, defaults: dict[str, Any]) -> Any:
+    if name not in defaults:
+        raise UserError(f"the simulator has no field {name!r}; it has {', '.join(defaults)}")
+    example = 0 if defaults[name] is None else defaults[name]
+    if isinstance(example, tuple) and isinstance(value, list) and all(type(item) in (int, float) for item in value):
+        return tuple(value)
+    if type(value) is type(example) or (type(value), type(example)) == (int, float):
+        return value
+    raise UserError(
+        f"{name} takes a value like {list(example) if isinstance(example, tuple) else example}, not {value!r}"
+    )

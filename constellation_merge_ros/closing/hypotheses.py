@@ -1,0 +1,182 @@
+"""Hypotheses from the day they are found to the day they are undone, whether by the engine or by an operator."""
+
+from collections import OrderedDict
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import MergeError
+from ..mapping.estimator import Estimator
+from ..mapping.state import Merge
+from ..merging.submap import Finding
+from ..views import FIGURES, Hypothesis, Status
+from . import deformation
+
+_REMEMBERED = 200
+_MAX_WAITING = 20
+_OPEN = (Status.WAITING, Status.PROPOSED)
+
+
+class Hypotheses:
+    """The open and the latest decided hypotheses. The merges in force are in the state."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self._state = estimator, estimator.state
+        self.recent: OrderedDict[int, Hypothesis] = OrderedDict()
+        self.to_review: list[int] = []
+        """Keyframes around which merges were withdrawn through no fault of their own."""
+        self._found_at: dict[int, int] = {}
+
+    def enter(self, finding: Finding, keyframe: int, status: Status) -> Hypothesis:
+        """Note a finding. One that mostly repeats an open hypothesis takes its place and its id."""
+        state, pairs = self._state, {frozenset(pair) for pair in finding.pairs.tolist()}
+        for earlier in self._open():
+            shared = pairs.intersection(frozenset(pair) for pair in earlier.pairs.tolist())
+            if 2 * len(shared) > len(earlier.pairs) and (len(pairs) > 1) == (len(earlier.pairs) > 1):
+                if earlier.status is Status.PROPOSED and status is Status.WAITING:
+                    return earlier
+                number = earlier.id
+                break
+        else:
+            state.hypotheses += 1
+            number = state.hypotheses
+        self._found_at[number] = keyframe
+        stamp_ns, ends = int(state.keyframes["stamp_ns"][-1]), state.tracks["position"][finding.pairs]
+        verdict = {name: getattr(finding, name) for name in (*FIGURES, "reason")}
+        return self._remember(
+            Hypothesis(number, stamp_ns, finding.pairs, ends, finding.b_from_a, status=status, **verdict)
+        )
+
+    def settle(self, findings: list[Finding], keyframe: int, merge: bool) -> bool:
+        """Note the findings, and merge or else propose the convincing ones. Says whether any was merged."""
+        decided = Status.ACCEPTED if merge else Status.PROPOSED
+        noted = [self.enter(one, keyframe, decided if one.convincing else Status.WAITING) for one in findings]
+        if accepted := [hypothesis for hypothesis in noted if hypothesis.status is Status.ACCEPTED]:
+            self.merge(accepted)
+        return bool(accepted)
+
+    def _open(self) -> list[Hypothesis]:
+        return [hypothesis for hypothesis in self.recent.values() if hypothesis.status in _OPEN]
+
+    def _remember(self, hypothesis: Hypothesis) -> Hypothesis:
+        self.recent[hypothesis.id] = hypothesis
+        self.recent.move_to_end(hypothesis.id)
+        waiting = [number for number, other in self.recent.items() if other.status is Status.WAITING]
+        for number in waiting[:-_MAX_WAITING]:
+            self._forget(number)
+        if len(self.recent) > _REMEMBERED:
+            self._forget(min(self.recent.values(), key=lambda other: other.status is Status.PROPOSED).id)
+        return hypothesis
+
+    def _forget(self, number: int) -> None:
+        del self.recent[number]
+        self._found_at.pop(number, None)
+
+    def _forget_outdated(self) -> None:
+        """Drop the open hypotheses that merges have fulfilled, or whose landmarks have left the map."""
+        for hypothesis in self._open():
+            own, others = self._state.tracks["landmark"][hypothesis.pairs.T]
+            if 2 * (own == others).sum() > len(own) or min(own.min(), others.min()) < 0:
+                self._forget(hypothesis.id)
+
+    def merge(self, hypotheses: list[Hypothesis], by_operator: bool = False) -> None:
+        """Put accepted hypotheses in force."""
+        merges = []
+        for hypothesis in hypotheses:
+            keyframe = self._found_at.get(hypothesis.id, len(self._state.keyframes) - 1)
+            tracks = np.array([[self._track_near(end, keyframe) for end in pair] for pair in hypothesis.pairs.tolist()])
+            closure = len(tracks) > 2 or (len(tracks) == 2 and self._estimator.smoother.needs_pull(hypothesis.pairs))
+            merges.append(Merge(hypothesis, tracks, keyframe, closure, by_operator))
+        deformation.join(self._estimator, merges)
+        self._forget_outdated()
+
+    def _track_near(self, landmark: int, keyframe: int) -> int:
+        """The track of a landmark to hang a merge on: the last that began by the keyframe."""
+        tracks = self._state.tracks_of(int(self._state.tracks["landmark"][landmark]))
+        return max(tracks, key=lambda track: (self._state.tracks["first"][track] <= keyframe, track))
+
+    def accept(self, number: int) -> Hypothesis:
+        """An operator's merge. Raises MergeError."""
+        hypothesis = self._find(number, "accepted")
+        if hypothesis.status is Status.ACCEPTED:
+            raise MergeError(f"hypothesis {number} is already merged")
+        own, others = self._state.tracks["landmark"][hypothesis.pairs.T]
+        if min(own.min(), others.min()) < 0:
+            raise MergeError(f"hypothesis {number} holds a landmark that has left the map")
+        if (own == others).all():
+            raise MergeError(f"the landmarks of hypothesis {number} are already merged")
+        refused = {frozenset(pair) for pair in np.column_stack([own, others]).tolist()}
+        landmark_of = self._state.tracks["landmark"]
+        self._state.refusals[:] = [p for p in self._state.refusals if frozenset(landmark_of[list(p)]) not in refused]
+        hypothesis = replace(
+            hypothesis, pairs=hypothesis.pairs[own != others], ends=hypothesis.ends[own != others],
+            status=Status.ACCEPTED, reason="accepted by an operator",
+        )  # fmt: skip
+        self.merge([self._remember(hypothesis)], by_operator=True)
+        return hypothesis
+
+    def reject(self, number: int) -> Hypothesis:
+        """An operator's refusal: none of the pairs is proposed again. Raises MergeError."""
+        hypothesis = self._find(number, "rejected")
+        if hypothesis.status is Status.ACCEPTED:
+            raise MergeError(f"hypothesis {number} is merged; undo it instead")
+        if hypothesis.status not in _OPEN:
+            raise MergeError(f"hypothesis {number} is already {hypothesis.status.value}")
+        self._state.refusals += [(one, other) for one, other in hypothesis.pairs.tolist()]
+        return self._remember(replace(hypothesis, status=Status.REJECTED, reason="rejected by an operator"))
+
+    def undo(self, number: int, reason: str = "undone by an operator") -> Hypothesis:
+        """Take a merge back for good, along with others that rested on it. Raises MergeError."""
+        hypothesis = self._find(number, "undone")
+        if number not in self._state.merges:
+            raise MergeError(f"hypothesis {number} is {hypothesis.status.value}, not merged")
+        with_it = self._resting_on(number)
+        for other in with_it:
+            self._withdraw(other, f"it rested on merge {number}, which was undone")
+        self._state.refusals += [(one, other) for one, other in self._state.merges[number].tracks.tolist()]
+        undone = self._withdraw(number, reason)
+        deformation.split(self._estimator, dict.fromkeys((number, *with_it)), [])
+        return undone
+
+    def _resting_on(self, number: int) -> list[int]:
+        """The later merges across loops: they were judged on a map that this closure had bent.
+
+        They are not refused, so those that are right will be found again.
+        """
+        merges, travel, tracks = self._state.merges, self._state.keyframes["travel"], self._state.tracks
+        if not merges[number].closure:
+            return []
+        later = list(merges.values())[list(merges).index(number) + 1 :]
+        later = [merge for merge in later if not merge.by_operator]
+        gaps = [
+            (travel[tracks["first"][merge.tracks]].max(axis=1) - travel[tracks["last"][merge.tracks]].min(axis=1)).max()
+            for merge in later
+        ]
+        resting = [merge for merge, gap in zip(later, gaps, strict=True) if gap > self._estimator.max_range]
+        self.to_review += [merge.keyframe for merge in resting]
+        return [merge.hypothesis.id for merge in resting]
+
+    def _withdraw(self, number: int, reason: str) -> Hypothesis:
+        return self._remember(replace(self._state.merges[number].hypothesis, status=Status.UNDONE, reason=reason))
+
+    def release(self, tracks: list[int], reason: str, drop: bool) -> None:
+        """Take tracks out of their landmarks, and with `drop` out of the map."""
+        state, withdrawn = self._state, {}
+        merged = [track for track in tracks if len(state.tracks_of(state.tracks["landmark"][track])) > 1]
+        for number, merge in state.merges.items() if merged else ():
+            staying = ~np.isin(merge.tracks, merged).any(axis=1)
+            if staying.all():
+                continue
+            state.refusals += [(one, other) for one, other in merge.tracks[~staying].tolist() if not drop]
+            withdrawn[number] = np.flatnonzero(staying) if staying.any() else None
+            if not staying.any():
+                self._withdraw(number, reason)
+        deformation.split(self._estimator, withdrawn, tracks if drop else [])
+        self._forget_outdated()
+
+    def _find(self, number: int, verb: str) -> Hypothesis:
+        if number in self._state.merges:
+            return self._state.merges[number].hypothesis
+        if number not in self.recent:
+            raise MergeError(f"there is no hypothesis {number} to be {verb}; merge_hypotheses lists the present ones")
+        return self.recent[number]

@@ -1,0 +1,132 @@
+"""Second thoughts: tracks and merges are checked again as evidence arrives, and withdrawn if they prove wrong."""
+
+import numpy as np
+
+from ..arrays.geometry import EYE, lengths
+from ..config import Config
+from ..mapping.backend import StateBackend
+from ..mapping.estimator import Estimator
+from ..mapping.state import Merge
+from ..merging.negative_evidence import count_overlap
+from ..merging.submap import Submap, window_of
+from .hypotheses import Hypotheses
+
+_BRIEF = 3
+"""A track with fewer than this many times `tracking.min_detections` has to show that it was an object,
+unless most tracks are as short."""
+_MIN_SEEN = 0.35
+_MOVED_COST = 25.0
+_APART_COST = 40.0
+_APART_SHARE = 0.5
+"""A track has left its landmark once it lies this share of its class's spacing from the others."""
+_MIN_MISSED = 8
+_MAX_FOUND = 0.4
+
+
+class Rechecker:
+    """An operator's merges are left alone."""
+
+    def __init__(self, estimator: Estimator, backend: StateBackend, hypotheses: Hypotheses, config: Config) -> None:
+        self._estimator, self._state, self._backend = estimator, estimator.state, backend
+        self._hypotheses, self._config = hypotheses, config
+        self._brief: list[int] = []
+        """Closed tracks that await the rest of the drive past them."""
+        self._checked: dict[int, int] = {}
+
+    def saved(self) -> list[int]:
+        """The work in hand."""
+        return self._brief
+
+    def restore(self, saved: list[int]) -> None:
+        """Go on with it."""
+        self._brief = saved
+
+    def check_tracks(self, ended: list[int]) -> bool:
+        """Judge tracks that have closed. Says whether the map changed."""
+        tracks, travel = self._state.tracks, self._state.keyframes["travel"]
+        brief = min(_BRIEF * self._config.tracking.min_detections, np.median(tracks["detections"][-200:]) / 2.0)
+        self._brief += [track for track in ended if tracks["detections"][track] < brief]
+        passed = travel[-1] - self._config.detections.max_range
+        due = [track for track in self._brief if travel[tracks["last"][track]] <= passed]
+        self._brief = [track for track in self._brief if track not in due]
+        growing = [track for track in np.flatnonzero(tracks["open"]).tolist() if self._has_doubled(track)]
+        dropped = self._moved(growing + ended)
+        dropped += [track for track in due if self._was_fleeting(track)]
+        for track in ended:
+            self._checked.pop(track, None)
+        self._estimator.reweigh(growing + ended)
+        if dropped:
+            self._hypotheses.release(dropped, "the object moved", drop=True)
+        strays = [track for track in ended if self._has_strayed(track) and not self._by_operator(track)]
+        if strays:
+            self._hypotheses.release(strays, "later observations show two different objects", drop=False)
+        return bool(dropped or strays)
+
+    def _has_doubled(self, track: int) -> bool:
+        sightings = len(self._state.rows_of[track])
+        if sightings < 2 * self._checked.get(track, 2):
+            return False
+        self._checked[track] = sightings
+        return True
+
+    def _moved(self, candidates: list[int]) -> list[int]:
+        """The tracks whose first and last observations, from the smoothed poses, are of different places."""
+        rows_of, tracks = self._state.rows_of, self._state.tracks
+        candidates = [track for track in candidates if len(rows_of[track]) > 1 and tracks["landmark"][track] >= 0]
+        if not candidates:
+            return []
+        thirds = [(rows_of[track], (len(rows_of[track]) + 2) // 3) for track in candidates]
+        early, early_noise = self._state.triangulate([rows[:count] for rows, count in thirds])
+        late, late_noise = self._state.triangulate([rows[-count:] for rows, count in thirds])
+        spreads = 2.0 * (early_noise + late_noise + tracks["view_variance"][candidates, None, None] * EYE)
+        shifts = (late - early)[..., None]
+        costs = (shifts * np.linalg.solve(spreads, shifts)).sum(axis=(1, 2))
+        return np.compress(costs > _MOVED_COST, candidates).tolist()
+
+    def _was_fleeting(self, track: int) -> bool:
+        """Nothing confirms the track, and its place was mostly empty when in plain view: clutter, or a passer-by."""
+        tracks, travel = self._state.tracks, self._state.keyframes["travel"]
+        if tracks["landmark"][track] != track or track in self._state.members:
+            return False
+        reach = self._config.detections.max_range
+        low, high = np.searchsorted(travel, travel[[tracks["first"][track], tracks["last"][track]]] + [-reach, reach])
+        views = self._backend.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]
+        return bool(tracks["last"][track] - tracks["first"][track] + 1 < _MIN_SEEN * views)
+
+    def _has_strayed(self, track: int) -> bool:
+        state, tracks = self._state, self._state.tracks
+        others = [other for other in state.tracks_of(tracks["landmark"][track]) if other != track]
+        if tracks["landmark"][track] < 0 or not others:
+            return False
+        (own, own_covariance), (rest, rest_covariance) = state.own_position([track]), state.own_position(others[-5:])
+        spread = 4.0 * (own_covariance + rest_covariance)
+        limit = _APART_SHARE * self._backend.spacing(tracks["label"][[track]])[0]
+        cost = (own - rest) @ np.linalg.solve(spread + 2.0 * tracks["view_variance"][track] * EYE, own - rest)
+        beyond_noise = (own - rest) @ np.linalg.solve(spread, own - rest) > 16.0
+        seen_together = len(state.companions[track].intersection(others)) > 0
+        return bool(cost > _APART_COST or (beyond_noise and (seen_together or lengths(own - rest) > limit)))
+
+    def _by_operator(self, track: int) -> bool:
+        return any(merge.by_operator and track in merge.tracks for merge in self._state.merges.values())
+
+    def check_closures(self, submap: Submap) -> bool:
+        """Undo a recent closure if the two visits have since turned out to see different objects."""
+        travel, window = self._state.keyframes["travel"], window_of(self._config)
+        for merge in reversed(self._state.merges.values()):
+            since = travel[-1] - travel[merge.keyframe]
+            if since > 3.0 * window:
+                break
+            if merge.closure and not merge.by_operator and since <= window and self._is_contradicted(merge, submap):
+                number = merge.hypothesis.id
+                self._hypotheses.undo(number, "objects that both visits should have seen are missing from one")
+                return True
+        return False
+
+    def _is_contradicted(self, merge: Merge, submap: Submap) -> bool:
+        tracks = self._state.tracks
+        own, others = merge.tracks.T
+        if submap.keyframe == merge.keyframe or not len(submap.landmarks):
+            return False
+        anchors = tracks["position"][tracks["landmark"][own]]
+        overlap = count_overlap(submap, np.eye(4), anchors, tracks["nearest"][others[:1]])
+        return overlap.missed >= _MIN_MISSED and overlap.share < _MAX_FOUND

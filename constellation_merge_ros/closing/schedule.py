@@ -1,0 +1,49 @@
+"""Which earlier stretches of travel get another look."""
+
+from collections import deque
+
+import numpy as np
+
+from ..mapping.state import MapState
+
+_PATROL = 40
+"""What was in doubt may have become clear, so every this many keyframes an earlier stretch gets another look."""
+
+
+class Schedule(deque[int]):
+    """A queue of the keyframes at which those stretches end, none of them before `first`."""
+
+    def __init__(self, state: MapState, first: int, window: float) -> None:
+        super().__init__()
+        self._keyframes, self._first, self._window = state.keyframes, first, window
+        self._patrolled = len(state.keyframes)
+
+    def add(self, keyframe: int) -> None:
+        """Queue a stretch, unless one near it waits already."""
+        travel = self._keyframes["travel"]
+        if all(abs(travel[keyframe] - travel[other]) > 0.3 * self._window for other in self):
+            self.append(keyframe)
+
+    def add_before(self, keyframe: int) -> None:
+        """Queue the stretch that a merge at this keyframe has brought within reach."""
+        if (earlier := self._earlier(keyframe)) >= self._first:
+            self.add(earlier)
+
+    def add_all(self, first: int) -> None:
+        """Queue every stretch from a keyframe on, and nothing else."""
+        keyframe = len(self._keyframes) - 1
+        self.clear()
+        while keyframe >= max(first, self._first):
+            self.append(keyframe)
+            keyframe = self._earlier(keyframe)
+
+    def patrol(self) -> None:
+        """Now and then queue some stretch, if none waits. Steps of the golden ratio spread the picks evenly."""
+        newest = len(self._keyframes) - 1
+        if not self and newest // _PATROL > self._patrolled // _PATROL:
+            self.append(self._first + int((newest // _PATROL * 0.6180339887) % 1.0 * (newest - self._first)))
+            self._patrolled = newest
+
+    def _earlier(self, keyframe: int) -> int:
+        travel = self._keyframes["travel"]
+        return min(int(np.searchsorted(travel, travel[keyframe] - 0.6 * self._window)), keyframe - 1)

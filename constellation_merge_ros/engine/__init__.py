@@ -1,0 +1,216 @@
+"""The engine: the public face of the method, with loading, saving, history and the operator's requests."""
+
+import copy
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from ..arrays.geometry import inverse
+from ..config import Config
+from ..errors import MapFileError, MergeError
+from ..mapping.smoother import SmootherError
+from ..mapping.state import MapState
+from ..records import Break, Floats, Ints, Odometry, Scan
+from ..storage.maps import Unfinished, read_map, write_map
+from ..views import Hypothesis, MapView, Progress
+from . import localization
+from .history import History
+from .method import Method
+from .stopwatch import Stopwatch
+from .viewing import describe_landmarks
+
+
+class Engine:
+    """Object-level SLAM on plain records. The node and `replay` are shells around it."""
+
+    def __init__(self, config: Config, keep_history: bool = False) -> None:
+        self.config = config
+        self._history = History() if keep_history else None
+        self._stopwatch = Stopwatch()
+        self._method = Method(MapState(planar=config.planar), config, self._stopwatch)
+        self._fixed_map: MapState | None = None
+        self._stamp_ns = self._breaks = self._revision = 0
+        self._unfinished: Unfinished | None = None
+        self._early_hint: tuple[Floats, float, float] | None = None
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], config: Config, keep_history: bool = False, resume: bool = False
+    ) -> "Engine":
+        """An engine that starts from a saved map. Raises MapFileError.
+
+        Odometry that follows on from the saved run continues it, as does any with `resume`. Other odometry starts
+        a new run, which is joined to the map once the evidence suffices.
+        """
+        state, unfinished = read_map(Path(path))
+        try:
+            engine = cls._from_state(state, config, keep_history)
+        except SmootherError as error:
+            raise MapFileError(f"{path} is damaged: its graph cannot be solved") from error
+        engine._unfinished = None if config.localization_only else unfinished
+        if resume and engine._unfinished:
+            engine._take_up(engine._unfinished)
+        return engine
+
+    @classmethod
+    def _from_state(cls, state: MapState, config: Config, keep_history: bool = False) -> "Engine":
+        engine = cls(config, keep_history)
+        engine._fixed_map = copy.deepcopy(state) if config.localization_only else None
+        engine._method = Method(state, config, engine._stopwatch, config.localization_only)
+        engine._revision = 1
+        return engine
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the map, atomically. When only localising, that is the map as it was loaded. Raises MapFileError."""
+        if self._fixed_map:
+            return write_map(Path(path), self._fixed_map, None)
+        method = self._method
+        return write_map(Path(path), method.state, method.saved() or self._unfinished, method.estimator.estimate())
+
+    def add(self, measurement: Odometry | Scan) -> None:
+        """Take the next measurement, in order of stamps. A scan that comes before any odometry is ignored."""
+        with self._stopwatch("tracking"):
+            keyframes = len(self._method.state.keyframes)
+            if self._unfinished and self._unfinished.run.continues_with(measurement):
+                self._take_up(self._unfinished)
+            if isinstance(measurement, Odometry):
+                self._add_odometry(measurement)
+            elif (mapper := self._method.mapper).latest is not None:
+                serials = mapper.add_scan(measurement)
+                if self._history:
+                    self._history.add_scan(measurement, serials, mapper.entered)
+        method, self._stamp_ns = self._method, measurement.stamp_ns
+        self._revision += len(method.state.keyframes) != keyframes
+        if method.is_due(self._stamp_ns):
+            self.update()
+        else:
+            with self._stopwatch("smoothing"):
+                method.estimator.keep_up()
+
+    def _add_odometry(self, sample: Odometry) -> None:
+        self._unfinished, method = None, self._method
+        self._breaks += sample.after is not Break.NONE
+        method.add_odometry(sample if method.mapper.latest else replace(sample, after=Break.RESTART))
+        if self._early_hint:
+            self.hint(*self._early_hint)
+        if self._fixed_map and len(method.state.keyframes) - method.frozen.keyframes > localization.MAX_KEYFRAMES:
+            method.estimator.settle()
+            if self._history:
+                self._history.seal(method.state, method.frozen.tracks)
+            method = self._method = localization.started_afresh(
+                method, self._fixed_map, sample, self.config, self._stopwatch
+            )
+        if self._history:
+            pose = method.mapper.in_plane(sample.odom_from_base)
+            self._history.add_pose(sample.stamp_ns, len(method.state.keyframes) - 1, pose)
+
+    def _take_up(self, unfinished: Unfinished) -> None:
+        self._method.restore(unfinished)
+        self._unfinished, tracks = None, unfinished.run.tracks.table
+        if self._history:
+            self._history.add_tracks(zip(tracks["serial"].tolist(), tracks["track"].tolist(), strict=True))
+
+    def update(self) -> None:
+        """Run a merge step now, if anything has changed since the last."""
+        self._revision += self._method.step(self._stamp_ns)
+
+    def finish(self) -> None:
+        """End the recording: close the tracks, merge what is left and optimise."""
+        method = self._method
+        if method.mapper.latest is None:
+            return
+        method.mapper.close_tracks()
+        self.update()
+        with self._stopwatch("merging"):
+            if self.config.merging.mode != "off":
+                method.review()
+        with self._stopwatch("smoothing"):
+            method.estimator.polish()
+        self._revision += 1
+
+    def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
+        """Say roughly where the robot is in the loaded map. It has no effect once the robot is localised."""
+        method, mapper = self._method, self._method.mapper
+        self._early_hint = None if mapper.latest else (map_from_base, position_sigma, rotation_sigma)
+        if mapper.latest is not None and not mapper.localized():
+            motion = map_from_base @ inverse(mapper.map_from_odom() @ mapper.latest.odom_from_base)
+            method.estimator.place(mapper.in_plane(motion), (max(position_sigma, 0.1), max(rotation_sigma, 0.05)))
+            self._changed_by_hand()
+
+    def accept(self, hypothesis_id: int) -> Hypothesis:
+        """Merge a hypothesis, whatever its evidence. Raises MergeError."""
+        return self._operate(self._method.hypotheses.accept, hypothesis_id)
+
+    def reject(self, hypothesis_id: int) -> Hypothesis:
+        """Refuse an open hypothesis for good. Raises MergeError."""
+        return self._operate(self._method.hypotheses.reject, hypothesis_id)
+
+    def undo(self, hypothesis_id: int) -> Hypothesis:
+        """Take a merge back for good. Raises MergeError."""
+        if self._fixed_map and hypothesis_id in self._fixed_map.merges:
+            raise MergeError(f"merge {hypothesis_id} is part of the map, which localization_only leaves unchanged")
+        return self._operate(self._method.hypotheses.undo, hypothesis_id)
+
+    def _operate(self, action: Callable[[int], Hypothesis], hypothesis_id: int) -> Hypothesis:
+        hypothesis = action(hypothesis_id)
+        self._method.estimator.polish()
+        self._changed_by_hand()
+        return hypothesis
+
+    def _changed_by_hand(self) -> None:
+        self._method.changed_by_hand()
+        self._revision += 1
+
+    def reconfigure(self, config: Config) -> None:
+        """Take new values of the parameters that may change while running."""
+        self._method.reconfigure(config)
+        self.config = config
+
+    def progress(self) -> Progress:
+        """The small part of the state."""
+        method, state = self._method, self._method.state
+        landmarks, merges = self._shown().count_landmarks()
+        return Progress(
+            stamp_ns=self._stamp_ns,
+            map_from_odom=method.mapper.map_from_odom(),
+            odometry_breaks=self._breaks,
+            revision=self._revision,
+            keyframes=len(state.keyframes),
+            landmarks=landmarks,
+            merges=merges,
+            constellation_merges=sum(merge.closure for merge in state.merges.values()),
+            localized=method.mapper.localized(),
+            searches_cut_short=method.merger.searches_cut_short,
+            recoveries=method.estimator.recoveries,
+            seconds=dict(self._stopwatch.seconds),
+        )
+
+    def view(self) -> MapView:
+        """The whole map."""
+        method, state = self._method, self._method.state
+        poses, positions = method.estimator.estimate()
+        shown = len(self._shown().tracks)
+        landmarks = describe_landmarks(state, positions, method.backend.graph(), method.merger.marginals, shown)
+        stamps, runs = state.keyframes["stamp_ns"].copy(), state.keyframes["run"].copy()
+        return MapView(self.progress(), landmarks, stamps, poses, runs, tuple(method.hypotheses.recent.values()))
+
+    def decisions(self) -> list[Hypothesis]:
+        """Every merge in force."""
+        return [merge.hypothesis for merge in self._method.state.merges.values()]
+
+    def trajectory(self) -> tuple[Ints, Floats]:
+        """The stamp and map_from_base of each odometry sample. Needs `keep_history`."""
+        return self._kept_history().trajectory(self._method.state)
+
+    def associations(self) -> Ints:
+        """(n, 4): stamp_ns, index, track and landmark of each detection in the map. Needs `keep_history`."""
+        return self._kept_history().associations(self._method.state, len(self._shown().tracks))
+
+    def _shown(self) -> MapState:
+        return self._fixed_map or self._method.state
+
+    def _kept_history(self) -> History:
+        if self._history is None:
+            raise RuntimeError("this engine was made without keep_history=True")
+        return self._history

@@ -1,0 +1,144 @@
+"""The method: track, smooth, and close loops by merging duplicated constellations."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..closing.hypotheses import Hypotheses
+from ..closing.rechecking import Rechecker
+from ..closing.schedule import Schedule
+from ..config import Config
+from ..mapping.backend import StateBackend
+from ..mapping.estimator import Estimator
+from ..mapping.mapper import Mapper
+from ..mapping.smoother import Frozen
+from ..mapping.state import MapState
+from ..merging.duplicates import find_duplicates
+from ..merging.merger import Merger
+from ..merging.submap import Finding, Submap, window_of
+from ..records import Break, Odometry
+from ..storage.maps import Unfinished
+from .stopwatch import Stopwatch
+
+_ROUNDS = 3
+"""Merges tighten the map and so allow more; an earlier stretch is looked at this often within one step."""
+
+
+class Method:
+    """One map's state with all the parts that work on it. With `fixed`, all that it holds now stays as it is."""
+
+    def __init__(self, state: MapState, config: Config, stopwatch: Stopwatch, fixed: bool = False) -> None:
+        state.tracks["open"][:] = False
+        state.planar = config.planar and (state.planar or not len(state.keyframes))
+        self.state, self._config, self._stopwatch = state, config, stopwatch
+        self.frozen = Frozen(len(state.keyframes), len(state.tracks), len(state.observations)) if fixed else Frozen()
+        self.mapper, self.merger = Mapper(state, config), Merger(config)
+        self.estimator = Estimator(state, config.detections.max_range, self.frozen)
+        self.estimator.rebuild()
+        self.backend = StateBackend(state, config.detections.max_range, self.frozen.tracks)
+        self.hypotheses = Hypotheses(self.estimator)
+        self._rechecker = Rechecker(self.estimator, self.backend, self.hypotheses, config)
+        self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
+        self._stepped_ns, self._stepped_sizes = 0, (0, 0)
+
+    def step(self, stamp_ns: int) -> bool:
+        """One merge step, if the mapper has brought anything new. Says whether it has."""
+        self._stepped_ns, sizes = stamp_ns, (len(self.state.keyframes), len(self.state.observations))
+        if sizes == self._stepped_sizes and not self.mapper.ended and not self._schedule:
+            return False
+        with self._stopwatch("smoothing"):
+            self.estimator.smooth()  # iSAM2
+        with self._stopwatch("merging"):
+            if len(self.state.tracks) and self.mapper.latest is not None:
+                submap = self._rechecked(self._submap(sizes[0] - 1))  # local marginals
+                if self._config.merging.mode != "off":
+                    self._merge_in(submap, 1)
+                    self._look_back()
+                self.mapper.disown()
+        self.mapper.ended.clear()
+        self._stepped_sizes = sizes
+        return True
+
+    def _merge_in(self, submap: Submap, rounds: int) -> None:
+        keyframe, merged = submap.keyframe, False
+        if not len(submap.landmarks):
+            return
+        # A covariance too ill-conditioned to factorise is no evidence; the stretch waits for its next look.
+        with suppress(np.linalg.LinAlgError):
+            while rounds and self._merge(find_duplicates(submap), keyframe):
+                submap, merged, rounds = self._submap(keyframe, merged or rounds > 1), True, rounds - 1
+            finding = self.merger.find_constellation(submap)  # correspondence graph, BST search with GC, then JC
+            if finding is not None and self._merge([finding], keyframe):
+                self._merge(find_duplicates(self._submap(keyframe)), keyframe)
+                self._schedule.add_before(keyframe)
+            elif merged and keyframe < len(self.state.keyframes) - 1:
+                self._schedule.add_before(keyframe)
+
+    def _submap(self, keyframe: int, refresh: bool = True) -> Submap:
+        if refresh:
+            with self._stopwatch("smoothing"):
+                self.estimator.refresh(keyframe, window_of(self._config))
+        return self.merger.submap(self.backend.graph(), keyframe)
+
+    def _rechecked(self, submap: Submap) -> Submap:
+        if not self._rechecker.check_closures(submap) | self._rechecker.check_tracks(self.mapper.ended):
+            return submap
+        self.merger.map_changed()
+        return self._submap(submap.keyframe, refresh=False)
+
+    def _merge(self, findings: list[Finding], keyframe: int) -> bool:
+        with self._stopwatch("smoothing"):
+            merged = self.hypotheses.settle(findings, keyframe, self._config.merging.mode == "merge")
+        if merged:
+            self.merger.map_changed()
+        return merged
+
+    def _look_back(self) -> None:
+        while self.hypotheses.to_review:
+            self._schedule.add(self.hypotheses.to_review.pop())
+        self._schedule.patrol()
+        if self._schedule:
+            self._merge_in(self._submap(self._schedule.popleft()), _ROUNDS)
+
+    def review(self, first_keyframe: int = 0) -> None:
+        """Look at every stretch from a keyframe on."""
+        self._schedule.add_all(first_keyframe)
+        while self._schedule:
+            self._merge_in(self._submap(self._schedule.popleft()), _ROUNDS)
+
+    def add_odometry(self, sample: Odometry) -> None:
+        """Follow the robot."""
+        if self.mapper.latest is None or sample.after is not Break.NONE:
+            self.merger.map_changed()
+            self.state.hint = None
+        self.mapper.add_odometry(sample)
+
+    def is_due(self, stamp_ns: int) -> bool:
+        """It is time for a step."""
+        return abs(stamp_ns - self._stepped_ns) >= self._config.merging.period * 1e9
+
+    def changed_by_hand(self) -> None:
+        """Have the next step look at everything anew."""
+        self.merger.map_changed()
+        self.merger.search_again()
+        self._stepped_sizes = (0, 0)
+
+    def reconfigure(self, config: Config) -> None:
+        """Take new values of the parameters that may change while running."""
+        if config.merging.mode == "off":
+            self._schedule.clear()
+        elif self._config.merging.mode != config.merging.mode:
+            self._schedule.add_all(0)
+        self._config = self.merger.config = config
+
+    def saved(self) -> Unfinished | None:
+        """The open run and the work in hand, if there is such a run."""
+        run = self.mapper.saved()
+        return Unfinished(run, self._rechecker.saved(), list(self._schedule), self._stepped_ns) if run else None
+
+    def restore(self, saved: Unfinished) -> None:
+        """Go on with them."""
+        self.mapper.restore(saved.run)
+        self._rechecker.restore(saved.brief)
+        self._schedule.extend(saved.backlog if self._config.merging.mode != "off" else [])
+        self._stepped_ns = saved.stepped_ns

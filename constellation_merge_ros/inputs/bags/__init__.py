@@ -1,0 +1,1 @@
+"""Bags of every kind to messages, with no ROS."""

@@ -1,0 +1,1 @@
+"""Messages to plain records: validation, transforms and time alignment."""

@@ -1,0 +1,70 @@
+"""Stamps, frames and poses out of message fields. Plain arithmetic, as this runs for every message."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...records import Floats
+from .limits import MAX_COORDINATE_M, SECOND_NS
+
+
+def stamp_of(header: Any) -> int:
+    """A header's stamp in nanoseconds."""
+    return int(header.stamp.sec) * SECOND_NS + int(header.stamp.nanosec)
+
+
+def frame_name(frame_id: str) -> str:
+    """A frame's name without ROS 1's leading slash."""
+    return frame_id.strip().lstrip("/")
+
+
+def pose_of(position: Any, orientation: Any) -> Floats | None:
+    """The pose in these fields, or None where it is not finite, is beyond the Earth or has no orientation."""
+    x, y, z, w = orientation.x, orientation.y, orientation.z, orientation.w
+    if not (0.5 < math.hypot(x, y, z, w) < 2.0 and math.hypot(position.x, position.y, position.z) < MAX_COORDINATE_M):
+        return None
+    return _matrix(x, y, z, w, position.x, position.y, position.z)
+
+
+def pose_between(start: Floats, end: Floats, share: float) -> Floats:
+    """`geometry.interpolate` for a single pose, at a tenth of its cost."""
+    x, y, z, w = _quaternion(start[:3, :3].T @ end[:3, :3])
+    sine = math.hypot(x, y, z)
+    half_angle = share * math.atan2(sine, w)
+    scale = math.sin(half_angle) / sine if sine else 0.0
+    pose = start @ _matrix(scale * x, scale * y, scale * z, math.cos(half_angle), 0.0, 0.0, 0.0)
+    pose[:3, 3] += share * (end[:3, 3] - start[:3, 3])
+    return pose
+
+
+def separation(start: Floats, end: Floats) -> tuple[float, float]:
+    """The distance in metres and the angle in radians between two poses."""
+    a, b, c, x, d, e, f, y, g, h, i, z = (end[:3] - start[:3]).ravel().tolist()
+    chord = math.hypot(a, b, c, d, e, f, g, h, i)
+    return math.hypot(x, y, z), 2.0 * math.asin(min(1.0, chord / math.sqrt(8.0)))
+
+
+def _matrix(x: float, y: float, z: float, w: float, east: float, north: float, up: float) -> Floats:
+    s = 2.0 / (x * x + y * y + z * z + w * w)
+    return np.array(
+        (
+            (1.0 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w), east),
+            (s * (x * y + z * w), 1.0 - s * (x * x + z * z), s * (y * z - x * w), north),
+            (s * (x * z - y * w), s * (y * z + x * w), 1.0 - s * (x * x + y * y), up),
+            (0.0, 0.0, 0.0, 1.0),
+        )
+    )
+
+
+def _quaternion(rotation: Floats) -> tuple[float, float, float, float]:
+    """Not of unit length, and with w >= 0: the best conditioned row of 4 q q'."""
+    a, b, c, d, e, f, g, h, i = rotation.ravel().tolist()
+    rows = (
+        (1.0 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1.0 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1.0 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1.0 + a + e + i),
+    )
+    x, y, z, w = rows[3] if rows[3][3] > 1.0 else rows[max(range(4), key=lambda k: rows[k][k])]
+    return (x, y, z, w) if w >= 0.0 else (-x, -y, -z, -w)

@@ -1,0 +1,171 @@
+"""Detection arrays to scans."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...arrays.geometry import inverse, lengths, rotated, transform
+from ...config import Config
+from ...records import Flags, Floats, Scan
+from .boxes import BoxReader
+from .drops import Drops
+from .fields import frame_name, stamp_of
+from .labels import Labels, best_result
+from .odometry import OdometrySource
+from .positions import PositionField, real_covariances
+from .timeline import Arrival, NotYet
+from .tracking_ids import TrackingIds
+from .transforms import TransformTree
+
+_NEAREST_M = 0.01
+
+
+class ScanMaker:
+    """Finds each sensor's mount, and keeps the detections that can be used."""
+
+    def __init__(self, config: Config, tree: TransformTree, frames: OdometrySource, drops: Drops) -> None:
+        self.labels = Labels(config.detections, drops)
+        self._config, self._tree, self._frames, self._drops = config, tree, frames, drops
+        self._fields: dict[str, PositionField] = defaultdict(lambda: PositionField(config.detections.position_field))
+        self._ids: dict[str, TrackingIds] = defaultdict(TrackingIds)
+        self._box_readers: dict[str, BoxReader] = {}
+
+    def box_reader(self, topic: str) -> BoxReader:
+        """The reader of the 2D boxes on a topic."""
+        if topic not in self._box_readers:
+            self._box_readers[topic] = BoxReader(topic, self._config.detections.rectified, self._drops)
+        return self._box_readers[topic]
+
+    def convert(self, arrival: Arrival, odom_from_base: Floats, patient: bool) -> Scan | None:
+        """The scan, or None where the whole message is dropped. Raises NotYet while `patient`."""
+        reader = self.box_reader(arrival.topic) if arrival.boxes else None
+        if reader and reader.camera is None:
+            self._lacks("no_camera_info", reader.advice, arrival, patient)
+            return None
+        frame = arrival.frame or self._fallback_frame(arrival, reader)
+        in_odom_frame = frame == self._frames.odom_frame and not arrival.boxes
+        base_from_sensor = np.eye(4) if in_odom_frame else self._mount(frame, arrival, patient)
+        if base_from_sensor is None:
+            return None
+        scan, detections, results = self._labelled(arrival, odom_from_base, base_from_sensor)
+        if reader and reader.camera:
+            usable, rays, sizes, cut = reader.read(reader.camera, detections)
+            scan = replace(scan, points=rays, sizes=sizes, cut=cut, focal_length=reader.camera.focal_length)
+            scan = _subset(scan, usable)
+        else:
+            sensor_from_frame = inverse(odom_from_base) if in_odom_frame else None
+            scan = self._positioned(scan, arrival.topic, detections, results, sensor_from_frame)
+        return self._identified(scan, arrival.message.detections)
+
+    def _fallback_frame(self, arrival: Arrival, reader: BoxReader | None) -> str:
+        frame = frame_name(self._config.detections.sensor_frame)
+        if not frame and reader and reader.frame:
+            advice = f"Boxes on {arrival.topic} have no frame_id; CameraInfo's {reader.frame!r} is used."
+            self._drops.notice("frame_from_camera_info", advice, fault=False)
+            return reader.frame
+        return frame
+
+    def _mount(self, frame: str, arrival: Arrival, patient: bool) -> Floats | None:
+        base = self._frames.base_frame
+        if not frame:
+            advice = f"Detections on {arrival.topic} have an empty frame_id; set detections.sensor_frame."
+            self._lacks("no_frame", advice, arrival, patient=False)
+            return None
+        if frame in (frame_name(self._config.map_frame), self._frames.odom_frame):
+            advice = f"Detections on {arrival.topic} are in the frame {frame!r}; publish them in the sensor's frame."
+            self._lacks("fixed_frame", advice, arrival, patient=False)
+            return None
+        base_from_sensor = self._tree.lookup(base, frame, arrival.stamp_ns, patient=patient)
+        if base_from_sensor is None:
+            stale = self._tree.connects(base, frame)
+            cure = "a joint between them has no sample at their stamp" if stale else "publish one on /tf_static"
+            advice = f"No transform from {base!r} to {frame!r} for the detections on {arrival.topic}; {cure}."
+            self._lacks("no_transform", advice, arrival, patient)
+        return base_from_sensor
+
+    def _lacks(self, reason: str, advice: str, arrival: Arrival, patient: bool) -> None:
+        if patient:
+            raise NotYet
+        self._drops.drop(reason, len(arrival.message.detections), advice)
+
+    def _labelled(
+        self, arrival: Arrival, odom_from_base: Floats, base_from_sensor: Floats
+    ) -> tuple[Scan, list[Any], list[Any]]:
+        """A scan that has no geometry yet, with its detections and their best hypotheses."""
+        indices, labels, detections, results = [], [], [], []
+        for index, detection in enumerate(arrival.message.detections):
+            result = best_result(detection)
+            label = self.labels.of(result)
+            if label is not None:
+                indices.append(index)
+                labels.append(label)
+                detections.append(detection)
+                results.append(result)
+        header_stamp_ns, unknown = stamp_of(arrival.message.header), np.zeros((len(indices), 3))
+        scan = Scan(
+            *(arrival.stamp_ns, odom_from_base, base_from_sensor, arrival.sensor),
+            points=unknown,
+            labels=tuple(labels),
+            indices=np.array(indices, dtype=np.int64),
+            sizes=unknown,
+            header_stamp_ns=None if header_stamp_ns == arrival.stamp_ns else header_stamp_ns,
+        )
+        return scan, detections, results
+
+    def _positioned(
+        self, scan: Scan, topic: str, detections: list[Any], results: list[Any], sensor_from_frame: Floats | None
+    ) -> Scan:
+        points, sizes = self._fields[topic].read(detections, results)
+        with np.errstate(all="ignore"):
+            given = lengths(points) >= _NEAREST_M
+            if sensor_from_frame is not None:
+                points = transform(sensor_from_frame, points)
+            ranges = lengths(points)
+        usable = given & (ranges >= _NEAREST_M) & (ranges <= self._config.detections.max_range)
+        scan = replace(scan, points=points, sizes=sizes)
+        if not usable.all():
+            self._count_unusable(topic, ranges[~usable], given[~usable])
+            scan, results = _subset(scan, usable), [results[k] for k in np.flatnonzero(usable)]
+        covariances = real_covariances(results)
+        if covariances is not None and sensor_from_frame is not None:
+            covariances = rotated(sensor_from_frame[:3, :3], covariances)
+        return scan if covariances is None else replace(scan, covariances=covariances)
+
+    def _count_unusable(self, topic: str, ranges: Floats, given: Flags) -> None:
+        max_range = self._config.detections.max_range
+        invalid = ~np.isfinite(ranges)
+        far = given & ~invalid & (ranges > max_range)
+        self._drops.drop("position_not_finite", invalid.sum(), f"Positions on {topic} are NaN or infinite.")
+        advice = (
+            f"Detections on {topic} lie up to {ranges[far].max(initial=0.0):.5g} m away; "
+            f"those beyond detections.max_range, {max_range:g} m, are dropped."
+        )
+        self._drops.drop("beyond_max_range", far.sum(), advice, fault=False)
+        advice = (
+            f"Detections on {topic} have (0, 0, 0) in their {self._fields[topic].name}, which means no depth. "
+            "If all do, set detections.position_field."
+        )
+        self._drops.drop("no_position", np.count_nonzero(~invalid & ~far), advice)
+
+    def _identified(self, scan: Scan, detections: list[Any]) -> Scan:
+        ids = [detection.id for detection in detections]
+        if not any(ids):
+            return scan
+        judge = self._ids[scan.sensor]
+        judge.note_message(ids, [best.hypothesis.class_id if best else "" for best in map(best_result, detections)])
+        pose = scan.odom_from_base @ scan.base_from_sensor
+        places = transform(pose, scan.points) if scan.focal_length is None else scan.points @ pose[:3, :3].T
+        return replace(scan, tracking_ids=judge.believed([ids[index] for index in scan.indices], places))
+
+
+def _subset(scan: Scan, kept: Flags) -> Scan:
+    return replace(
+        scan,
+        points=scan.points[kept],
+        labels=tuple(label for label, keep in zip(scan.labels, kept, strict=True) if keep),
+        indices=scan.indices[kept],
+        sizes=scan.sizes[kept],
+        cut=None if scan.cut is None else scan.cut[kept],
+    )

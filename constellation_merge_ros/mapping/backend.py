@@ -1,0 +1,57 @@
+"""The state as merging sees it."""
+
+import numpy as np
+
+from ..merging.slam_graph import SlamGraph
+from ..records import Floats, Ints
+from .factors import solved_noise
+from .spacing import Spacing
+from .state import MapState
+from .visibility import Visibility
+
+
+class StateBackend:
+    """Merging's `Backend`."""
+
+    def __init__(self, state: MapState, max_range: float, frozen_tracks: int) -> None:
+        self._state, self._max_range, self._frozen_tracks = state, max_range, frozen_tracks
+        self.times_in_view = Visibility(state, max_range).times_in_view
+        self.spacing = Spacing(state, max_range).of
+        self.distinct_from = state.distinct_from
+
+    def observations(self, track: int) -> tuple[Ints, Floats]:
+        """The keyframes that saw a track, and the sensor covariance of each sighting."""
+        rows = self._state.rows_of[track]
+        return self._state.observations["keyframe"][rows], self._state.observations["covariance"][rows]
+
+    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats]:
+        """For each observation made at these keyframes: its keyframe, its landmark and its covariance."""
+        observations, tracks = self._state.observations, self._state.tracks
+        wanted = np.zeros(len(self._state.keyframes), bool)
+        wanted[keyframes] = True
+        rows = np.flatnonzero(wanted[observations["keyframe"]])
+        rows = rows[tracks["landmark"][observations["track"][rows]] >= 0]
+        landmarks = tracks["landmark"][observations["track"][rows]]
+        return observations["keyframe"][rows], landmarks, solved_noise(self._state, rows)
+
+    def graph(self) -> SlamGraph:
+        """The map as merging sees it: views of the state, valid until that changes."""
+        keyframes, tracks = self._state.keyframes, self._state.tracks
+        return SlamGraph(
+            poses=keyframes["pose"],
+            travel=keyframes["travel"],
+            step_variances=keyframes["step_variances"],
+            pieces=self._state.pieces(),
+            ties=np.array(self._state.ties, int).reshape(-1, 2),
+            refusals=np.array(self._state.refusals, int).reshape(-1, 2),
+            landmark_of=tracks["landmark"],
+            labels=tracks["label"],
+            positions=tracks["position"],
+            view_variances=tracks["view_variance"],
+            **{name: tracks[name] for name in ("first", "last", "nearest", "sightings", "open")},
+            hint=self._state.hint,
+            frozen=self._frozen_tracks,
+            max_range=self._max_range,
+            planar=self._state.planar,
+            backend=self,
+        )

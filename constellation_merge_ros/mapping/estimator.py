@@ -1,0 +1,148 @@
+"""Keeps the state's estimates up to date, whatever happens to the smoother."""
+
+import logging
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ..arrays.geometry import lengths
+from ..records import Floats, Ints
+from .smoother import Frozen, Smoother, SmootherError
+from .state import MapState
+
+_Result = TypeVar("_Result")
+_MAX_PARTING = 0.05
+"""By how much a step may part poses from the points that they see, as a share of the sensor's range."""
+_MAX_STRIDES = 12
+_BATCH = 8
+_LOG = logging.getLogger(__name__)
+
+
+class Estimator:
+    """Keeps the smoother in step with the state, and rebuilds it when it fails."""
+
+    def __init__(self, state: MapState, max_range: float, frozen: Frozen) -> None:
+        self.state, self.frozen, self.max_range = state, frozen, max_range
+        self.smoother = Smoother(state, max_range, frozen)
+        self.recoveries = 0
+        self._reads = 0
+        self._careful_until = 0
+        """QR is used while the state has fewer keyframes than this, and then until a loop closes."""
+        self._careful = False
+
+    def guarded(self, action: Callable[[], _Result]) -> _Result | None:
+        """The result of an action on the smoother, or None if that failed and was rebuilt."""
+        try:
+            return action()
+        except SmootherError as error:
+            _LOG.info("the smoother is rebuilt from the state after: %s", " ".join(str(error).split())[:200])
+            self.recoveries += 1
+            self._be_careful()
+            self.rebuild()
+            return None
+
+    def _be_careful(self) -> None:
+        self._careful, self._careful_until = True, len(self.state.keyframes) * 5 // 4
+
+    def relax(self) -> bool:
+        """Leave QR at the next rebuild, if its time is up. Says whether it is."""
+        due = self._careful and len(self.state.keyframes) >= self._careful_until
+        self._careful &= not due
+        return due
+
+    def rebuild(self) -> None:
+        """Solve the state afresh. Where that fails use QR, and at last start again from odometry."""
+        for _ in range(1 if self._careful else 2):
+            try:
+                return self._solve_afresh()
+            except SmootherError:
+                self._be_careful()
+        self.state.dead_reckon(self.frozen.keyframes, self.frozen.tracks)
+        return self._solve_afresh()
+
+    def _solve_afresh(self) -> None:
+        self._restart()
+        if len(self.state.keyframes) > self.frozen.keyframes:
+            self.stride()
+            self.smoother.converge()
+            self.smoother.read_all()
+
+    def _restart(self, pulled: Ints | None = None) -> None:
+        self.smoother = Smoother(self.state, self.max_range, self.frozen, self._careful)
+        if self.smoother.pending():
+            self.smoother.update(pulled)
+
+    def stride(self, pulled: Ints | None = None) -> None:
+        """Take the smoother's step from the state's estimate safely, where it is a long one.
+
+        A step moves poses along arcs but points along straight lines, and where those part far, iSAM2 diverges.
+        So the poses are taken, the points carried along with them, and the step is made again from there.
+        """
+        for _ in range(_MAX_STRIDES):
+            before, after = self.state.keyframes["pose"], self.smoother.estimate()[0]
+            turns = np.linalg.norm(after[:, :3, :3] - before[:, :3, :3], axis=(1, 2)) / np.sqrt(2.0)
+            if (turns * lengths(after[:, :3, 3] - before[:, :3, 3])).max() / 2.0 < _MAX_PARTING * self.max_range:
+                return
+            self.state.move_keyframes(after)
+            self._restart(pulled)
+
+    def smooth(self) -> None:
+        """Take in what the state has gained, and update the newest keyframe."""
+
+        def step() -> None:
+            self.smoother.update()
+            self.smoother.read(np.array([len(self.state.keyframes) - 1]), np.zeros(0, int))
+
+        if self.smoother.pending():
+            self.guarded(step)
+
+    def keep_up(self) -> None:
+        """Smooth between merge steps, once a batch of keyframes has gathered."""
+        if self.smoother.keyframes_behind() >= _BATCH:
+            self.smooth()
+
+    def settle(self, rounds: int = 3) -> None:
+        """Iterate towards the optimum, and bring the whole state up to date."""
+        self.guarded(lambda: self.smoother.converge(rounds))
+        self.guarded(lambda: self.smoother.read_all())
+
+    def polish(self) -> None:
+        """Relinearise everything, which takes out the few centimetres that iSAM2's thresholds leave."""
+        self.smooth()
+        self.guarded(self.smoother.read_all)
+        for _ in range(2):
+            before = self.state.keyframes["pose"].copy()
+            self.rebuild()
+            if np.abs(self.state.keyframes["pose"] - before).max(initial=0.0) < 1e-3 * self.max_range:
+                break
+
+    def estimate(self) -> tuple[Floats, Floats]:
+        """The present poses and positions, leaving the state as it is."""
+        return self.guarded(self.smoother.estimate) or self.smoother.estimate()
+
+    def refresh(self, keyframe: int, reach: float) -> None:
+        """Update the state's estimates around a keyframe, and now and then all of them."""
+        self.smooth()
+        poses, tracks = self.state.keyframes["pose"], self.state.tracks
+        self._reads += 1
+        if self._reads * 200 >= len(poses):
+            self._reads = 0
+            self.guarded(self.smoother.read_all)
+            return
+        centre, is_landmark = poses[keyframe, :3, 3], tracks["landmark"] == np.arange(len(tracks))
+        keyframes = np.flatnonzero(lengths(poses[:, :3, 3] - centre) <= reach)
+        landmarks = np.flatnonzero(is_landmark & (lengths(tracks["position"] - centre) <= reach + self.max_range))
+        self.guarded(lambda: self.smoother.read(keyframes, landmarks))
+
+    def reweigh(self, tracks: list[int]) -> None:
+        """Renew the factors of tracks of boxes, whose noise is learnt as they go."""
+        rays, rows_of = self.state.observations["ray"], self.state.rows_of
+        self.smoother.rekey(track for track in tracks if rays[rows_of[track][0]])
+
+    def place(self, motion: Floats, sigmas: tuple[float, float]) -> None:
+        """Move the newest piece to where an operator says it lies."""
+        self.settle()
+        self.state.move_piece(int(self.state.run_pieces[-1]), motion)
+        self.state.hint = sigmas
+        self.rebuild()

@@ -1,0 +1,214 @@
+"""Keyframes, observations and merge decisions. Everything else can be rebuilt from this state."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from ..arrays.geometry import inverse, rotated, transform
+from ..arrays.table import Table
+from ..records import Floats, Ints
+from ..views import Hypothesis
+
+POSE, POINT, COVARIANCE = (float, (4, 4)), (float, 3), (float, (3, 3))
+RUN_GAP = 1e5
+"""The leap in travel between two runs, m: longer than any stretch."""
+
+
+@dataclass
+class Merge:
+    """A decision in force."""
+
+    hypothesis: Hypothesis
+    tracks: Ints
+    """(m, 2) the tracks that it joins."""
+    keyframe: int
+    """The end of the stretch in which it was found."""
+    closure: bool
+    """It closed a loop with a constellation."""
+    by_operator: bool = False
+
+
+@dataclass
+class MapState:
+    """docs/maps.md describes the columns."""
+
+    keyframes: Table = field(
+        default_factory=lambda: Table(
+            stamp_ns=np.int64, run=np.int64, odom_from_base=POSE, step=POSE, step_variances=(float, 2),
+            travel=float, pose=POSE,
+        )
+    )  # fmt: skip
+    tracks: Table = field(
+        default_factory=lambda: Table(
+            label=np.int64, landmark=np.int64, position=POINT, size=POINT, view_variance=float, detections=np.int64,
+            sightings=np.int64, first=np.int64, last=np.int64, nearest=np.int64, range=float, open=bool,
+        )
+    )  # fmt: skip
+    observations: Table = field(
+        default_factory=lambda: Table(
+            track=np.int64, keyframe=np.int64, scan=np.int64, origin=POINT, point=POINT, covariance=COVARIANCE, ray=bool
+        )
+    )
+    labels: list[str] = field(default_factory=list)
+    merges: dict[int, Merge] = field(default_factory=dict)
+    refusals: list[tuple[int, int]] = field(default_factory=list)
+    """Pairs of tracks that are not to be merged again."""
+    ties: list[tuple[int, int]] = field(default_factory=list)
+    """A run's first keyframe and a keyframe of a frozen map, where the run starts already localised."""
+    scans: int = 0
+    hypotheses: int = 0
+    planar: bool = False
+
+    def __post_init__(self) -> None:
+        self.rows_of: dict[int, list[int]] = defaultdict(list)
+        """Each track's observations."""
+        self.members: dict[int, list[int]] = {}
+        """The tracks of each landmark that has several."""
+        self.run_pieces: Ints = np.zeros(0, int)
+        """For each run, the first run that it is connected to."""
+        self.companions: dict[int, set[int]] = defaultdict(set)
+        """The tracks that were in one message with each track."""
+        self.hint: tuple[float, float] | None = None
+        """Sigmas of position and rotation, while the newest piece lies where an operator put it."""
+        self._scan_tracks: dict[int, list[int]] = defaultdict(list)
+
+    def reindex(self) -> None:
+        """Derive the look-ups from the tables, after those were filled directly."""
+        self.rows_of.clear()
+        self.companions.clear()
+        self._scan_tracks.clear()
+        self._index(0)
+        self.regroup()
+
+    def _index(self, start: int) -> None:
+        tracks, scans = (self.observations[name][start:].tolist() for name in ("track", "scan"))
+        for row, (track, scan) in enumerate(zip(tracks, scans, strict=True), start):
+            self.rows_of[track].append(row)
+            others = self._scan_tracks[scan]
+            self.companions[track].update(others)
+            for other in others:
+                self.companions[other].add(track)
+            others.append(track)
+
+    def label_number(self, label: str) -> int:
+        """The number of a class, which is added if it is new."""
+        if label not in self.labels:
+            self.labels.append(label)
+        return self.labels.index(label)
+
+    def observe(self, columns: dict[str, np.ndarray]) -> None:
+        """Add observations, at most one for each track and keyframe, in rising order of keyframe for each track."""
+        self._index(self.observations.append(len(columns["track"]), **columns))
+        ranges = np.linalg.norm(columns["point"] - columns["origin"], axis=1)
+        sightings, last, nearest, closest = (self.tracks[name] for name in ("sightings", "last", "nearest", "range"))
+        for track, keyframe, distance in zip(columns["track"], columns["keyframe"], ranges, strict=True):
+            if not sightings[track] or distance < closest[track]:
+                nearest[track], closest[track] = keyframe, distance
+            sightings[track] += 1
+            last[track] = keyframe
+
+    def tracks_of(self, landmark: int) -> list[int]:
+        """The tracks of a landmark, oldest first."""
+        return self.members.get(landmark) or [landmark]
+
+    def distinct_from(self, landmark: int) -> set[int]:
+        """The landmarks that are known to be other objects."""
+        tracks = self.tracks_of(landmark)
+        others = set().union(*(self.companions[track] for track in tracks))
+        others.update(pair[1 - side] for pair in self.refusals for side in (0, 1) if pair[side] in tracks)
+        return set(self.tracks["landmark"][list(others)].tolist()) - {landmark, -1}
+
+    def own_position(self, tracks: list[int]) -> tuple[Floats, Floats]:
+        """Where the observations of these tracks alone put their object, and the covariance given the poses."""
+        positions, covariances = self.triangulate([[row for track in tracks for row in self.rows_of[track]]])
+        return positions[0], covariances[0]
+
+    def triangulate(self, groups: list[list[int]]) -> tuple[Floats, Floats]:
+        """Likewise, for each of some groups of observations. No group is empty."""
+        rows, sizes = np.concatenate(groups), [len(group) for group in groups]
+        starts = np.cumsum(sizes) - sizes
+        poses = self.keyframes["pose"][self.observations["keyframe"][rows]]
+        weights = rotated(poses[:, :3, :3], np.linalg.inv(self.observations["covariance"][rows]))
+        points = transform(poses, self.observations["point"][rows])
+        covariances = np.linalg.inv(np.add.reduceat(weights, starts))
+        pulls = np.add.reduceat(weights @ (points - np.repeat(points[starts], sizes, axis=0))[..., None], starts)
+        return points[starts] + (covariances @ pulls)[..., 0], covariances
+
+    def join(self, merge: Merge) -> None:
+        """Put a merge in force."""
+        self.merges[merge.hypothesis.id] = merge
+        self._unite(merge.tracks)
+        runs = self.keyframes["run"][self.tracks["first"][merge.tracks]]
+        if (self.run_pieces[runs[:, 0]] != self.run_pieces[runs[:, 1]]).any():
+            self.hint = None
+            self.find_pieces()
+
+    def _unite(self, pairs: Ints) -> None:
+        landmark_of = self.tracks["landmark"]
+        for pair in pairs:
+            older, newer = sorted(landmark_of[pair].tolist())
+            if older >= 0 and older != newer:
+                self.members[older] = sorted(self.tracks_of(older) + self.members.pop(newer, [newer]))
+                landmark_of[self.members[older]] = older
+
+    def regroup(self) -> None:
+        """Derive the landmarks and the pieces from the merges in force."""
+        landmark_of = self.tracks["landmark"]
+        landmark_of[:] = np.where(landmark_of >= 0, np.arange(len(landmark_of)), -1)
+        self.members = {}
+        for merge in self.merges.values():
+            self._unite(merge.tracks)
+        self.find_pieces()
+
+    def run_starts(self) -> Ints:
+        """The first keyframe of each run."""
+        return np.flatnonzero(np.diff(self.keyframes["run"], prepend=-1))
+
+    def find_pieces(self) -> None:
+        """Work out which runs odometry, ties and merges connect."""
+        starts, first, landmark_of = self.run_starts(), self.tracks["first"], self.tracks["landmark"]
+        bridged = starts[np.isfinite(self.keyframes["step_variances"][starts, 0])]
+        mapped = landmark_of >= 0
+        joined = [(bridged, bridged - 1), (first[mapped], first[landmark_of[mapped]])]
+        keyframes = np.concatenate([*joined, np.array(self.ties, int).reshape(-1, 2).T], axis=1)
+        runs = self.keyframes["run"][keyframes]
+        graph = coo_matrix((np.ones(runs.shape[1]), tuple(runs)), shape=(len(starts), len(starts)))
+        groups = connected_components(graph, directed=False)[1] if len(starts) else np.zeros(0, int)
+        self.run_pieces = np.unique(groups, return_index=True)[1][groups]
+
+    def pieces(self) -> Ints:
+        """The piece of each keyframe, named by its first run."""
+        return self.run_pieces[self.keyframes["run"]]
+
+    def count_landmarks(self) -> tuple[int, int]:
+        """How many landmarks there are, and how many tracks have been joined to another."""
+        landmark_of = self.tracks["landmark"]
+        landmarks = int((landmark_of == np.arange(len(landmark_of))).sum())
+        return landmarks, int((landmark_of >= 0).sum()) - landmarks
+
+    def move_piece(self, piece: int, motion: Floats) -> None:
+        """Move the estimates of one piece rigidly."""
+        inside = self.pieces() == piece
+        self.keyframes["pose"][inside] = motion @ self.keyframes["pose"][inside]
+        tracks = inside[self.tracks["first"]]
+        self.tracks["position"][tracks] = transform(motion, self.tracks["position"][tracks])
+
+    def move_keyframes(self, poses: Floats) -> None:
+        """Give the keyframes new poses, and carry each track along with the keyframe that saw it from closest."""
+        motions = poses @ inverse(self.keyframes["pose"])
+        self.tracks["position"][:] = transform(motions[self.tracks["nearest"]], self.tracks["position"])
+        self.keyframes["pose"][:] = poses
+
+    def dead_reckon(self, first_keyframe: int, first_track: int) -> None:
+        """Replace the estimates from these rows on with what odometry and each landmark's first track give."""
+        poses, steps = self.keyframes["pose"], self.keyframes["step"]
+        for keyframe in range(first_keyframe, len(poses)):
+            if np.isfinite(self.keyframes["step_variances"][keyframe, 0]):
+                poses[keyframe] = poses[keyframe - 1] @ steps[keyframe]
+            elif not np.isfinite(poses[keyframe]).all():
+                poses[keyframe] = np.eye(4)
+        for track in range(first_track, len(self.tracks)):
+            self.tracks["position"][track] = self.own_position([track])[0]

@@ -1,0 +1,57 @@
+"""Objects that should have been seen: where two visits overlap, each must find most of the other's objects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays.geometry import inverse, lengths, transform
+from ..records import Floats, Ints
+from .submap import Submap, window_of
+
+_VIEWS = 3
+"""An object is expected once this many keyframes have had it in plain view."""
+_SIGMAS = 4.0
+_BEND = 0.03
+"""How far the two visits may bend apart, as a share of the distance from the matched objects."""
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """Of the objects in the overlap, those that both visits saw and those that only one did."""
+
+    found: int
+    missed: int
+
+    @property
+    def share(self) -> float:
+        """The share found."""
+        return self.found / max(self.found + self.missed, 1)
+
+
+def count_overlap(submap: Submap, b_from_a: Floats, anchors: Floats, old_keyframes: Ints) -> Overlap:
+    """Lay the stretch onto the visit around the old keyframes, and count.
+
+    `anchors` are the matched objects, on the old visit's side.
+    """
+    slam, reach = submap.slam, window_of(submap.config)
+    low, high = slam.travel[old_keyframes].min() - reach, slam.travel[old_keyframes].max() + reach
+    in_stretch = (slam.travel >= submap.start) & (slam.travel <= slam.travel[submap.keyframe])
+    if slam.travel[old_keyframes].max() < submap.start:
+        high = min(high, submap.start)
+    visit = np.flatnonzero((slam.travel >= low) & (slam.travel <= high) & ~in_stretch)
+    visit = np.union1d(visit, old_keyframes)
+    seen = submap.mapped & (slam.last >= visit.min()) & (slam.first <= visit.max())
+    old = np.unique(slam.landmark_of[seen & ((submap.began < submap.start) | (slam.first > submap.keyframe))])
+    old = np.union1d(old, submap.landmarks[submap.began[submap.tracks] < submap.start - reach])
+    new = submap.landmarks
+    if not len(old):
+        return Overlap(0, 0)
+    laid, stood = transform(b_from_a, slam.positions[new]), slam.positions[old]
+    bend = (_BEND * lengths(laid[:, None] - anchors).min(axis=1)) ** 2
+    allowed = _SIGMAS**2 * ((submap.variances(new) + bend)[:, None] + submap.variances(old))
+    close = (lengths(laid[:, None] - stood) ** 2 <= allowed) & (slam.labels[new][:, None] == slam.labels[old])
+    # The newest keyframes have seen objects that are not yet in the map.
+    recent = np.flatnonzero(in_stretch)[: -2 if submap.keyframe == len(slam.travel) - 1 else None]
+    lost_new = slam.backend.times_in_view(laid[~close.any(axis=1)], visit) >= _VIEWS
+    lost_old = slam.backend.times_in_view(transform(inverse(b_from_a), stood[~close.any(axis=0)]), recent) >= _VIEWS
+    return Overlap(int(min(close.any(axis=1).sum(), close.any(axis=0).sum())), int(lost_new.sum() + lost_old.sum()))

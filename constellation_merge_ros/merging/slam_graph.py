@@ -1,0 +1,70 @@
+"""What merging needs to know of a map. Any back end that fills a `SlamGraph` can use this package."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..records import Flags, Floats, Ints
+
+
+class Backend(Protocol):
+    """The questions that arrays cannot answer cheaply."""
+
+    def observations(self, track: int) -> tuple[Ints, Floats]:
+        """The keyframes that saw a track, and the (n, 3, 3) sensor covariance of each sighting in its frame."""
+
+    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats]:
+        """For each observation made at these sorted keyframes: its keyframe, its landmark and its covariance."""
+
+    def distinct_from(self, landmark: int) -> set[int]:
+        """Landmarks that are other objects: those seen together with this one, and those ruled out."""
+
+    def spacing(self, labels: Ints) -> Floats:
+        """For each of these classes, the usual distance between an object and the nearest other of its kind."""
+
+    def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
+        """For each point in the map frame, how many of the keyframes had it in plain view."""
+
+
+@dataclass(frozen=True)
+class SlamGraph:
+    """k keyframes and t tracks. A landmark has the number of its oldest track, and that row holds its position."""
+
+    poses: Floats
+    """(k, 4, 4) map_from_base."""
+    travel: Floats
+    """(k,) rising, m. It leaps between runs, so that no stretch spans two."""
+    step_variances: Floats
+    """(k, 2) of the translation and rotation from the keyframe before; infinite where no odometry joins them."""
+    pieces: Ints
+    """(k,) which connected piece of the map each keyframe is in. Pieces have unrelated frames."""
+    ties: Ints
+    """(n, 2) keyframes known to be near each other for a reason other than odometry or a merge."""
+    refusals: Ints
+    """(n, 2) tracks that are not to be merged: their hypothesis was rejected or undone."""
+    landmark_of: Ints
+    """(t,) the landmark of each track, or -1 where the track has left the map."""
+    labels: Ints
+    positions: Floats
+    view_variances: Floats
+    """(t,) how far the apparent centre moves with the viewpoint, m^2."""
+    first: Ints
+    last: Ints
+    nearest: Ints
+    """(t,) the first and last keyframes that saw each track, and the one that saw it from closest."""
+    sightings: Ints
+    """(t,) how many observations each track has."""
+    open: Flags
+    """(t,) the track is still being followed."""
+    hint: tuple[float, float] | None
+    """Sigmas of position and rotation, where an operator has laid the newest piece onto the first."""
+    frozen: int
+    """Landmarks numbered below this are never merged with each other."""
+    max_range: float
+    planar: bool
+    backend: Backend
+
+    def is_landmark(self) -> Flags:
+        """(t,) which rows are landmarks."""
+        return self.landmark_of == np.arange(len(self.landmark_of))

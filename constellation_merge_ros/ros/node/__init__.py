@@ -1,0 +1,1 @@
+"""The managed node: its topics, services and parameters."""

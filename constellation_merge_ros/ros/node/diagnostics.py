@@ -1,0 +1,138 @@
+"""/diagnostics: one status each for the inputs, the worker and the map."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+from rclpy.time import Time
+
+from ...inputs.messages.typestore import DETECTIONS_2D, DETECTIONS_3D
+from .subscription import Subscription
+from .wiring import Wiring
+
+_DISCOVERY_S = 6.0
+_SILENT_S = 3.0
+_BUSY_S = 10.0
+_RATE_WINDOW_S = 0.9
+
+
+class Diagnostics:
+    """Also logs a problem that the intake does not know of, once when it begins."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._counts: dict[Subscription, int] = {}
+        self._rates: dict[Subscription, float] = {}
+        self._counted = self._active_since = time.monotonic()
+        self._logged: set[str] = set()
+
+    def activated(self) -> None:
+        """Silence counts from now."""
+        self._active_since = time.monotonic()
+
+    def publish(self, wiring: Wiring | None) -> None:
+        """Publish the state of the node."""
+        stamp, problems = self._node.get_clock().now(), []
+        if wiring is None or not wiring.active:
+            state = "inactive" if wiring else "unconfigured"
+            statuses = [self._status("inputs", [f"the node is {state}; a lifecycle manager must activate it"], {})]
+        else:
+            silences, worker = self._silences(wiring), _worker_problems(wiring)
+            mapping = wiring.files.problems() + wiring.broadcaster.problems()
+            problems = silences + worker + mapping
+            statuses = [self._inputs(wiring, silences), self._worker(wiring, worker), self._map(wiring, mapping)]
+            if not stamp.nanoseconds and wiring.listener.intake.latest:  # use_sim_time with no /clock
+                stamp = Time(nanoseconds=wiring.listener.intake.latest.stamp_ns)
+        for problem in set(problems) - self._logged:
+            self._node.get_logger().warning(problem)
+        self._logged = set(problems)
+        message = DiagnosticArray(status=statuses)
+        message.header.stamp = stamp.to_msg()
+        self._publisher.publish(message)
+
+    def _inputs(self, wiring: Wiring, problems: list[str]) -> DiagnosticStatus:
+        now, intake, values = time.monotonic(), wiring.listener.intake, {}
+        if now - self._counted >= _RATE_WINDOW_S:
+            counts = {topic: topic.count for topic in wiring.listener.subscriptions}
+            span_s = now - self._counted
+            self._rates = {topic: (count - self._counts.get(topic, 0)) / span_s for topic, count in counts.items()}
+            self._counts, self._counted = counts, now
+        for topic in wiring.listener.subscriptions:
+            if topic.count:
+                values[f"{topic.name} messages"] = str(topic.count)
+                values[f"{topic.name} rate (Hz)"] = f"{self._rates.get(topic, 0.0):.1f}"
+                values[f"{topic.name} age (s)"] = f"{now - topic.heard:.1f}"
+        values |= {f"dropped {reason}": str(count) for reason, count in sorted(intake.dropped.items())}
+        return self._status("inputs", problems + intake.problems(), values)
+
+    def _silences(self, wiring: Wiring) -> list[str]:
+        listener, now = wiring.listener, time.monotonic()
+        problems = [
+            f"{topic.name} carries {min(topic.other_types)}, and this node needs {topic.type_name}; remap the topic."
+            for topic in listener.subscriptions
+            if topic.other_types
+        ]
+        if now - self._active_since < _DISCOVERY_S:
+            return problems
+        detectors = [topic for topic in listener.subscriptions if topic.type_name in (DETECTIONS_2D, DETECTIONS_3D)]
+        if now - listener.moved > _SILENT_S:
+            problems.append(f"No usable odometry comes on {listener.odometry_name()}; check its source, or remap.")
+        if not any(topic.count for topic in detectors):
+            names = " or ".join(topic.name for topic in reversed(detectors))
+            problems.append(f"No detections have come on {names}; start the detector or remap the topic.")
+        silent = [topic for topic in detectors if topic.count and now - topic.heard > _SILENT_S]
+        return problems + [f"{topic.name} has fallen silent; check the detector." for topic in silent]
+
+    def _worker(self, wiring: Wiring, problems: list[str]) -> DiagnosticStatus:
+        supervisor, reply = wiring.supervisor, wiring.reply
+        values = {
+            "pid": supervisor.worker.pid,
+            "queue depth": len(supervisor.backlog),
+            "restarts": supervisor.restarts,
+            "detections skipped after crashes": supervisor.suspect_detections,
+            "smoother recoveries": reply.progress.recoveries,
+            "searches cut short": reply.progress.searches_cut_short,
+        }
+        seconds = reply.progress.seconds | {"publishing": reply.publishing_seconds}
+        times = {f"{stage} (s)": f"{spent:.2f}" for stage, spent in seconds.items()}
+        return self._status("worker", problems, {**values, **times}, failed=supervisor.recovering)
+
+    def _map(self, wiring: Wiring, problems: list[str]) -> DiagnosticStatus:
+        progress, latest = wiring.reply.progress, wiring.listener.intake.latest
+        behind_ns = latest.stamp_ns - progress.stamp_ns if latest and progress.stamp_ns else 0
+        values = {
+            "keyframes": progress.keyframes,
+            "landmarks": progress.landmarks,
+            "merges": progress.merges,
+            "constellation merges": progress.constellation_merges,
+            "localized": str(progress.localized).lower(),
+            "behind odometry (s)": f"{behind_ns * 1e-9:.2f}",
+        }
+        lost = [] if progress.localized else ["not yet localised in the earlier map; drive on, or give initialpose"]
+        return self._status("map", lost + problems, values)
+
+    def _status(
+        self, part: str, problems: list[str], values: Mapping[str, Any], failed: bool = False
+    ) -> DiagnosticStatus:
+        name = self._node.get_fully_qualified_name()
+        return DiagnosticStatus(
+            level=DiagnosticStatus.ERROR if failed else DiagnosticStatus.WARN if problems else DiagnosticStatus.OK,
+            name=f"{name.lstrip('/')}: {part}",
+            message=" | ".join(problems) or "OK",
+            hardware_id=name,
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )
+
+
+def _worker_problems(wiring: Wiring) -> list[str]:
+    supervisor, busy_since, problems = wiring.supervisor, wiring.supervisor.busy_since, []
+    if supervisor.recovering:
+        problems.append("the worker ended, and a new one is restoring the map")
+    elif busy_since and time.monotonic() - busy_since > _BUSY_S:
+        problems.append(f"the worker has been busy with one step for over {_BUSY_S:g} s; map to odom is held")
+    if supervisor.checkpoints.failure:
+        problems.append(f"no checkpoint for crash recovery: {supervisor.checkpoints.failure}; set TMPDIR elsewhere")
+    return problems

@@ -1,0 +1,166 @@
+"""The node's input topics, fed through the intake to the worker."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from rosbags.serde import SerdeError
+
+from ...arrays.geometry import inverse
+from ...config import Config
+from ...errors import ParameterError, UserError
+from ...inputs.messages import typestore as types
+from ...inputs.messages.intake import Intake, Records
+from ...outputs.message_types import store
+from ...records import Odometry, Scan
+from ..worker.backlog import Backlog
+from ..worker.protocol import Pause
+from .broadcaster import Broadcaster
+from .hints import hint_from
+from .subscription import LATCHED, RELIABLE, Subscription
+
+MAX_MESSAGE_BYTES = 4 << 20
+_MIN_PAUSE_S = 0.5
+_INITIAL_POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+
+
+class Listener:
+    """Subscribes while the node is active."""
+
+    def __init__(self, node: Node, config: Config, backlog: Backlog, broadcaster: Broadcaster) -> None:
+        self.intake = Intake(config, partial(_warn, node))
+        self.subscriptions: dict[Subscription, Callable[[Any], Records]] = {}
+        self.moved = -math.inf
+        """When the last usable odometry came, on the steady clock."""
+        self._node, self._config, self._backlog, self._broadcaster = node, config, backlog, broadcaster
+        self._broadcast: Odometry | None = None
+        self._queued: Odometry | None = None
+        self._heard: float | None = None
+
+    def open(self) -> None:
+        """Subscribe to everything."""
+        intake, (topics_3d, cameras) = self.intake, sensor_topics(self._node, self._config)
+        self._subscribe("/tf_static", types.TRANSFORMS, partial(intake.transforms, static=True), LATCHED)
+        self._subscribe("/tf", types.TRANSFORMS, self._transforms)
+        self._subscribe("label_info", types.LABEL_INFO, intake.label_info, RELIABLE)
+        self._subscribe("initialpose", _INITIAL_POSE, self._initial_pose)
+        for topic, info_topic in cameras:
+            name = self._node.resolve_topic_name(topic)
+            self._subscribe(info_topic, types.CAMERA_INFO, partial(intake.camera_info, name), RELIABLE)
+            self._subscribe(topic, types.DETECTIONS_2D, partial(intake.detections_2d, name))
+        for topic in topics_3d:
+            name = self._node.resolve_topic_name(topic)
+            self._subscribe(topic, types.DETECTIONS_3D, partial(intake.detections_3d, name))
+        if self._config.odometry.source != "tf":
+            self._subscribe("odom", types.ODOMETRY, intake.odometry)
+
+    def close(self) -> None:
+        """Unsubscribe, and pass on what was held back."""
+        while self.subscriptions:
+            self.subscriptions.popitem()[0].close()
+        self.flush()
+
+    def tick(self) -> None:
+        """Follow the publishers, and notice a pause in the odometry."""
+        self._drain()
+        for subscription in self.subscriptions:
+            subscription.follow()
+        if self._heard and time.monotonic() - self._heard > max(self._config.detections.max_delay, _MIN_PAUSE_S):
+            self.flush()
+
+    def flush(self) -> None:
+        """Stop waiting for late messages."""
+        self._pass_on(self.intake.flush())
+        self._backlog.put(Pause())
+        self._heard = None
+
+    def odometry_name(self) -> str:
+        """Where odometry is expected."""
+        topic, tf = (self._node.resolve_topic_name(name) for name in ("odom", "/tf"))
+        return {"topic": topic, "tf": tf}.get(self._config.odometry.source, f"{topic} or {tf}")
+
+    def _subscribe(self, topic: str, type_name: str, take: Callable[[Any], Records], state: Any = None) -> None:
+        self.subscriptions[Subscription(self._node, topic, type_name, self._drain, state)] = take
+
+    def _drain(self) -> None:
+        """Take all that waits, in order of arrival. The executor takes turns, which would leave a fast topic behind."""
+        waiting = [(*message, subscription) for subscription in self.subscriptions for message in subscription.drain()]
+        for _, payload, subscription in sorted(waiting, key=lambda entry: entry[0]):
+            self._receive(subscription.name, subscription.type_name, self.subscriptions[subscription], payload)
+
+    def _receive(self, topic: str, type_name: str, take: Callable[[Any], Records], payload: bytes) -> None:
+        """Messages are decoded here: it is quicker than in rclpy, and a huge one can be refused unread."""
+        if len(payload) > MAX_MESSAGE_BYTES:
+            advice = f"A message on {topic} has {len(payload)} bytes, and the limit is {MAX_MESSAGE_BYTES}; send less."
+            self.intake.drop("message_too_large", 1, advice)
+            return
+        try:
+            message = store().deserialize_cdr(payload, type_name)
+        except (SerdeError, AssertionError, ValueError):
+            advice = f"A message on {topic} does not have the layout of {type_name}; check its publisher's version."
+            self.intake.drop("message_unreadable", 1, advice)
+            return
+        self._pass_on(take(message))
+
+    def _transforms(self, message: Any) -> Records:
+        message.transforms = [one for one in message.transforms if not self._broadcaster.is_map_to_odom(one)]
+        return self.intake.transforms(message, static=False) if message.transforms else []
+
+    def _initial_pose(self, message: Any) -> Records:
+        latest, base_from_queued = self.intake.latest, np.eye(4)
+        if latest is not None and self._queued is not None:
+            base_from_queued = inverse(latest.odom_from_base) @ self._queued.odom_from_base
+        try:
+            self._backlog.put(hint_from(message, self._config.map_frame, base_from_queued))
+        except UserError as error:
+            self.intake.drop("initialpose_invalid", 1, str(error))
+        return []
+
+    def _pass_on(self, records: Records) -> None:
+        latest = self.intake.latest
+        if latest is not None and latest is not self._broadcast:
+            self._broadcast = latest
+            self._heard = self.moved = time.monotonic()
+            self._broadcaster.move(latest, self.intake.breaks, self.intake.odom_frame)
+        for record in records:
+            if isinstance(record, Odometry):
+                self._queued = record
+            if not self._backlog.put(record) and isinstance(record, Scan):
+                advice = (
+                    "Mapping cannot keep up, so detections are shed and odometry is kept; "
+                    "lower the detector's rate, or raise minimum_travel_distance or merging.period."
+                )
+                self.intake.drop("overload", len(record.points), advice)
+        if records:
+            self._heard = self._heard or time.monotonic()
+
+
+def sensor_topics(node: Node, config: Config) -> tuple[list[str], list[tuple[str, str]]]:
+    """The 3D topics, and each camera's two topics, without repeats. Raises ParameterError."""
+    cameras = [("detections_2d", "camera_info")]
+    for entry in config.detections.extra_cameras:
+        topic, _, info_topic = (part.strip() for part in entry.partition(":"))
+        if not topic or not info_topic:
+            raise ParameterError(f'detections.extra_cameras has {entry!r}; write "DETECTIONS_TOPIC:CAMERA_INFO_TOPIC"')
+        cameras.append((topic, info_topic))
+    topics_3d = {_resolved(node, topic): topic for topic in ("detections", *config.detections.extra_topics)}
+    by_name = {_resolved(node, topic): (topic, info_topic) for topic, info_topic in cameras}
+    names = [*topics_3d, *by_name, *{_resolved(node, info_topic) for _, info_topic in cameras}, _resolved(node, "odom")]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ParameterError(f"{repeated[0]} is named for two kinds of input; a topic has one type")
+    return list(topics_3d.values()), list(by_name.values())
+
+
+def _resolved(node: Node, topic: str) -> str:
+    try:
+        return node.resolve_topic_name(topic)
+    except (RuntimeError, ValueError) as error:
+        raise ParameterError(f"{topic!r} in detections.extra_topics or extra_cameras is no topic name") from error
+
+
+def _warn(node: Node, text: str) -> None:
+    node.get_logger().warning(text)

@@ -1,0 +1,85 @@
+"""A subscription whose QoS follows its publishers."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from ..interfaces import ros_type
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks
+
+_DEPTH = 1000
+RELIABLE = (ReliabilityPolicy.RELIABLE, DurabilityPolicy.VOLATILE)
+LATCHED = (ReliabilityPolicy.RELIABLE, DurabilityPolicy.TRANSIENT_LOCAL)
+_BEST_EFFORT = (ReliabilityPolicy.BEST_EFFORT, DurabilityPolicy.VOLATILE)
+
+
+class Subscription:
+    """Calls `wake` when it has messages for `drain`.
+
+    A best-effort subscription hears every publisher but may lose messages, so this one is reliable until a
+    best-effort publisher appears. A topic that holds `state` is also asked for what its publishers latched.
+    """
+
+    def __init__(
+        self, node: Node, topic: str, type_name: str, wake: Callable[[], None], state: tuple | None = None
+    ) -> None:
+        self.name, self.type_name = node.resolve_topic_name(topic), type_name
+        self.count, self.heard = 0, -math.inf
+        self.other_types: set[str] = set()
+        self._node, self._topic, self._wake, self._holds_state = node, topic, wake, state is not None
+        self._taken: list[tuple[int, bytes]] = []
+        self._handles: dict[tuple, Any] = {}
+        self._subscribe(state or RELIABLE)
+        self.follow()
+
+    def follow(self) -> None:
+        """Look at the publishers, and subscribe anew if one of them cannot be heard."""
+        publishers = self._node.get_publishers_info_by_topic(self.name)
+        self.other_types = {publisher.topic_type for publisher in publishers} - {self.type_name}
+        for profile in (publisher.qos_profile for publisher in publishers if publisher.topic_type == self.type_name):
+            if profile.reliability == ReliabilityPolicy.BEST_EFFORT:
+                self._subscribe(_BEST_EFFORT)
+            elif self._holds_state:
+                self._subscribe(LATCHED if profile.durability == DurabilityPolicy.TRANSIENT_LOCAL else RELIABLE)
+
+    def drain(self) -> list[tuple[int, bytes]]:
+        """The serialised messages that wait, each with the time at which it arrived."""
+        taken, self._taken = self._taken, []
+        for subscription in self._handles.values():
+            with subscription.handle:
+                while len(taken) <= _DEPTH and (one := subscription.handle.take_message(subscription.msg_type, True)):
+                    taken.append((one[1]["received_timestamp"], one[0]))
+        if taken:
+            self.count, self.heard = self.count + len(taken), time.monotonic()
+        return taken
+
+    def close(self) -> None:
+        """Stop listening."""
+        while self._handles:
+            self._node.destroy_subscription(self._handles.popitem()[1])
+
+    def _subscribe(self, policies: tuple) -> None:
+        if policies in self._handles:
+            return
+        if not self._holds_state:  # two subscriptions would bring a measurement twice
+            self.close()
+        self._handles[policies] = self._node.create_subscription(
+            ros_type(self.type_name),
+            self._topic,
+            self._take,
+            QoSProfile(depth=_DEPTH, reliability=policies[0], durability=policies[1]),
+            event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
+            raw=True,
+        )
+
+    def _take(self, payload: bytes) -> None:
+        self._taken.append((0, payload))
+        self._wake()

@@ -1,0 +1,1 @@
+"""The process that holds the engine, and what keeps it alive."""

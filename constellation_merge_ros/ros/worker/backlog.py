@@ -1,0 +1,70 @@
+"""The bounded queue in front of the worker."""
+
+import threading
+from collections import deque
+
+from ...records import Break, Odometry, Scan
+from .protocol import Item, Request
+
+MAX_SCANS = 1000
+MAX_DETECTIONS = 100_000
+MAX_ODOMETRY = 20_000
+_BATCH = 25
+
+
+class Backlog:
+    """Items in the order they came. When it is full it refuses scans and thins odometry. Thread safe."""
+
+    def __init__(self) -> None:
+        self._items: deque[Item] = deque()
+        self._ready = threading.Condition()
+        self._scans = self._detections = self._odometry = 0
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def put(self, item: Item) -> bool:
+        """False for a scan that there is no room for."""
+        with self._ready:
+            if isinstance(item, Scan) and (self._scans >= MAX_SCANS or self._detections >= MAX_DETECTIONS):
+                return False
+            if self._odometry >= MAX_ODOMETRY:
+                self._thin_odometry()
+            self._items.append(item)
+            self._count(item, 1)
+            self._ready.notify()
+        return True
+
+    def take(self, timeout_s: float) -> list[Item]:
+        """The oldest items, or one `Request` alone. Empty if nothing came in time."""
+        batch: list[Item] = []
+        with self._ready:
+            self._ready.wait_for(self.__len__, timeout_s)
+            if self._items and isinstance(self._items[0], Request):
+                return [self._items.popleft()]
+            while self._items and len(batch) < _BATCH and not isinstance(self._items[0], Request):
+                batch.append(self._items.popleft())
+                self._count(batch[-1], -1)
+        return batch
+
+    def _count(self, item: Item, sign: int) -> None:
+        if isinstance(item, Scan):
+            self._scans += sign
+            self._detections += sign * len(item.points)
+        elif _follows_on(item):
+            self._odometry += sign
+
+    def _thin_odometry(self) -> None:
+        """Odometry is cumulative, so a sample between two others can go and the motion stays."""
+        items, kept, skipped = list(self._items), deque[Item](), False
+        for item, following in zip(items, [*items[1:], None], strict=True):
+            skipped = not skipped and _follows_on(item) and _follows_on(following)
+            if skipped:
+                self._count(item, -1)
+            else:
+                kept.append(item)
+        self._items = kept
+
+
+def _follows_on(item: Item | None) -> bool:
+    return isinstance(item, Odometry) and item.after is Break.NONE

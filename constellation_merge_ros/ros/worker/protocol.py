@@ -1,0 +1,82 @@
+"""What the node and its worker process say to each other: a `Start`, then one `Reply` to each `Batch`."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from ...config import Config
+from ...records import Floats, Odometry, Scan
+from ...views import Progress
+
+
+@dataclass(frozen=True)
+class Hint:
+    """Roughly where the robot is in a loaded map."""
+
+    map_from_base: Floats
+    position_sigma: float = 1.0
+    rotation_sigma: float = 0.3
+
+
+@dataclass(frozen=True)
+class Start:
+    """The state that a worker begins from."""
+
+    config: Config
+    checkpoint: Path | None = None
+    resume: bool = False
+    """The checkpoint was taken in the middle of a run, which goes on."""
+    hint: Hint | None = None
+    """When only localising, the checkpoint is the bare map, and this is where the robot was."""
+
+
+@dataclass(frozen=True)
+class Pause:
+    """The input has paused, so its stamps will not bring the next merge step."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """A service call. It travels alone in its batch, and may be refused."""
+
+    action: Literal["accept", "reject", "undo", "reset", "load", "save"]
+    hypothesis_id: int = 0
+    path: Path = Path()
+
+
+Item = Odometry | Scan | Config | Pause | Hint | Request
+
+
+@dataclass(frozen=True)
+class Viewers:
+    """Who listens to the markers."""
+
+    present: bool = False
+    arrivals: int = 0
+    """Rises with each new subscriber, which needs the whole map."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Work for the engine."""
+
+    items: list[Item]
+    viewers: Viewers | None = None
+    """None: publish nothing."""
+    checkpoint: Path | None = None
+    """Where to save the state afterwards."""
+
+
+@dataclass
+class Reply:
+    """The state after a batch."""
+
+    progress: Progress
+    refusal: str = ""
+    """Why a `Request` was not carried out."""
+    restart: Start | None = None
+    """How to get this state back, if a checkpoint was asked for and could be written."""
+    checkpoint_failure: str = ""
+    payloads: dict[str, bytes] = field(default_factory=dict)
+    """Serialised messages, by topic."""
+    publishing_seconds: float = 0.0
