@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -24,9 +25,15 @@ def records():
 
 @pytest.fixture
 def supervisor():
-    replies = []
-    supervisor = Supervisor(Config(), lambda reply, _: replies.append(reply), print)
-    supervisor.replies = replies
+    replies, replied = [], threading.Condition()
+
+    def report(reply, _):
+        with replied:
+            replies.append(reply)
+            replied.notify_all()
+
+    supervisor = Supervisor(Config(), report, print)
+    supervisor.replies, supervisor.replied = replies, replied
     supervisor.start()
     yield supervisor
     supervisor.close()
@@ -38,6 +45,10 @@ def fed(supervisor, records):
     while "worker ended" in supervisor.ask(Request("undo", hypothesis_id=-1)).result(60):
         pass
     return supervisor.replies[-1].progress
+
+
+def journalled(supervisor):
+    return sum(map(len, supervisor.checkpoints.batches()))
 
 
 def test_a_full_backlog_thins_odometry_and_keeps_its_ends_and_breaks(monkeypatch):
@@ -73,7 +84,10 @@ def test_recovery_from_a_checkpoint_gives_the_unbroken_result(monkeypatch, super
     for record in records:
         engine.add(record)
     fed(supervisor, records[:333])
-    assert supervisor.checkpoints.start.checkpoint.exists() and sum(map(len, supervisor.checkpoints.batches())) < 150
+    assert journalled(supervisor) < 150
+    with supervisor.replied:  # a checkpoint that is still due is written in the next idle moment
+        assert supervisor.replied.wait_for(lambda: journalled(supervisor) < 100, 60)
+    assert supervisor.checkpoints.start.checkpoint.exists()
     assert len(list(supervisor.checkpoints.start.checkpoint.parent.iterdir())) == 1
     if deleted:
         shutil.rmtree(supervisor.checkpoints.start.checkpoint.parent)
