@@ -32,10 +32,13 @@ def positions(rig):
 
 
 def assert_same_map(rig, expected, within=0.5):
-    found, wanted = positions(rig), expected.landmarks.positions
-    assert abs(len(found) - len(wanted)) <= 0.1 * len(wanted), (len(found), len(wanted), rig.values())
-    assert np.mean(KDTree(wanted).query(found)[0] < within) >= 0.9
-    assert int(rig.values()["constellation merges"]) > 0
+    def check():
+        found, wanted = positions(rig), expected.landmarks.positions
+        assert abs(len(found) - len(wanted)) <= 0.1 * len(wanted), (len(found), len(wanted), rig.values())
+        assert np.mean(KDTree(wanted).query(found)[0] < within) >= 0.9
+        assert int(rig.values()["constellation merges"]) > 0
+
+    rig.eventually(check)
 
 
 def shown(marker_arrays):

@@ -1,6 +1,6 @@
 """Play a recording through the real node, and write its result in the files that `replay` writes.
 
-    python test/live/score_live.py CASE OUT [--rate N] [--replay DIR]
+    python test/ros/live/score_live.py CASE OUT [--rate N] [--replay DIR]
 
 CASE holds bag/ and params.yaml. OUT gets trajectory.tum (the keyframes of ~/path), landmarks.csv and live.json.
 No topic says which detections a track is made of. With --replay, the results of `replay` on the same case say that,

@@ -38,7 +38,7 @@ def test_best_effort_early_utm_and_meaningless_covariances(start):
     rig.send(delayed(recording, "/detections", -0.035), best_effort=True)
     rig.settle()
     assert_same_map(rig, clean_map())
-    assert rig.more("/tf")[-1].transforms[0].child_frame_id == "odom"
+    assert rig.transform().child_frame_id == "odom"
     assert np.linalg.norm(xyz(rig.latest("~/pose").pose.position)) < 100
 
 
@@ -97,6 +97,7 @@ def test_odometry_from_tf_alone(start):
         rig.publish(topic, message)
         if number % 20 == 0 and number > 30:
             rig.wait(lambda due_ns=time_ns - SECOND // 2: stamp_ns(rig.latest("~/pose")) > due_ns)
+    rig.pose_reaches(lap().drive.stamps_ns[-1])
     rig.settle()
     assert_same_map(rig, clean_map())
 
@@ -111,9 +112,10 @@ def test_without_detections_or_motion_pose_and_tf_go_on_in_flat_memory(start):
         for second, odometry in enumerate(hour, 900 * quarter + 1):
             set_stamp(odometry, first_ns + second * SECOND)
         rig.send(("/odom", "nav_msgs/msg/Odometry", 0, odometry) for odometry in hour)
+        rig.catch_up()
         sizes.append(resident_mb(rig.process.pid) + resident_mb(rig.worker()))
     rig.says("inputs", f"No detections on {rig.namespace}/detections")
-    assert stamp_ns(rig.more("/tf")[-1].transforms[0]) > stamp_ns(rig.latest("~/pose")) == first_ns + 3600 * SECOND
+    assert stamp_ns(rig.transform()) > stamp_ns(rig.latest("~/pose")) == first_ns + 3600 * SECOND
     assert sizes[-1] < sizes[1] + 15
     assert int(rig.values()["keyframes"]) < 100
 

@@ -2,11 +2,12 @@
 
 import signal
 import subprocess
+import time
 
 import pytest
 from lifecycle_msgs.msg import Transition
 from live_rig import alive, command, stamp_ns
-from live_worlds import lap
+from live_worlds import lap, of
 
 from constellation_merge_ros.config import PARAMETERS
 
@@ -31,15 +32,17 @@ def test_a_manager_takes_the_node_through_its_states(start):
     assert change(rig, "activate")
     rig.send(recording[:150])
     rig.settle()
-    assert rig.more("/tf")[-1].transforms[0].header.frame_id == "world"
+    assert rig.transform().header.frame_id == "world"
     worker, landmarks = rig.worker(), len(rig.landmarks())
 
     assert change(rig, "deactivate")
+    deactivated_ns = time.time_ns()
     rig.says("inputs", "inactive")
-    transforms = len(rig.heard["/tf"])
-    rig.more("/diagnostics")
-    assert len(rig.heard["/tf"]) == transforms and not rig.node.count_subscribers(rig.name("/odom"))
-    assert change(rig, "activate")
+    rig.wait(lambda: not rig.node.count_subscribers(rig.name("/odom")), "the node to unsubscribe")
+    rig.fresh("/diagnostics")
+    activating_ns = time.time_ns()
+    assert change(rig, "activate") and rig.transform().header.frame_id == "world"
+    assert not [sent_ns for sent_ns in rig.heard["/tf"].sent_ns if deactivated_ns < sent_ns < activating_ns]
     rig.send(recording[150:300])
     rig.wait(lambda: len(rig.landmarks()) > landmarks > 0)
 
@@ -109,17 +112,19 @@ def test_two_namespaces_do_not_collide_and_signals_leave_nothing(start):
     recording = list(lap().messages())
     first.send(recording[:200])
     first.wait(first.landmarks)
-    second.more("/diagnostics", 2)
+    second.catch_up()
     assert not second.landmarks() and not second.heard["~/pose"]
     assert first.statuses()["map"].name != second.statuses()["map"].name
 
-    second.send(recording[:100])
+    # A node knows a rival by stamps that it has not sent itself.
+    second.send(list(lap(start_time=1.6e9).messages())[:100])
     first.says("map", "another node publishes map to odom", "publish_tf: false")
     assert second.set_parameter("publish_tf", False).successful
-    first.more("/tf", 20)
-    assert {stamp_ns(one.transforms[0]) for one in first.more("/tf", 10)} == {
-        stamp_ns(first.latest("~/pose")) + 2 * 10**8
-    }
+    first.wait(lambda: "another node" not in first.statuses()["map"].message, "the rival to fall silent")
+    first.pose_reaches(last_ns := stamp_ns(of(recording[:200], "/odom")[-1]))
+    alone_ns = time.time_ns()
+    first.wait(lambda: len(first.heard["/tf"].since(alone_ns)) >= 10, "transforms")
+    assert {stamp_ns(one.transforms[0]) for one in first.heard["/tf"].since(alone_ns)} == {last_ns + 2 * 10**8}
 
     for rig, number in ((first, signal.SIGINT), (second, signal.SIGTERM)):
         worker = rig.worker()

@@ -27,11 +27,7 @@ def rig(tmp_path_factory):
         open_loop = int(0.72 * len(recording))
         rig.send(recording[:open_loop])
         rig.settle()
-        rig.before = {
-            "landmarks": rig.landmarks(),
-            "path": rig.latest("~/path"),
-            "markers": len(rig.heard["~/markers"]),
-        }
+        rig.before = {"landmarks": rig.landmarks(), "path": rig.latest("~/path")}
         rig.send(recording[open_loop:])
         rig.settle()
         yield rig
@@ -70,9 +66,9 @@ def test_the_transform_takes_the_drift_out(rig):
 
 
 def test_markers_of_merged_landmarks_are_deleted(rig):
+    rig.eventually(lambda: assert_shows_the_map(rig, rig.heard["~/markers"]))
     deleted = {one.id for array in rig.heard["~/markers"] for one in array.markers if one.action == one.DELETE}
     assert deleted & {number for landmark in rig.landmarks().values() for number in landmark.merged_ids}
-    assert_shows_the_map(rig, rig.heard["~/markers"])
 
 
 def test_landmarks_and_path_move_with_the_closure(rig):
@@ -83,9 +79,10 @@ def test_landmarks_and_path_move_with_the_closure(rig):
 
 
 def test_a_late_subscriber_gets_the_whole_map(rig):
+    rig.refresh()
     markers, landmarks = rig.listen("~/markers"), rig.listen("~/landmarks")
     rig.wait(lambda: markers and landmarks)
-    assert_shows_the_map(rig, markers)
+    rig.eventually(lambda: assert_shows_the_map(rig, markers))
     assert [landmark.id for landmark in landmarks[0].landmarks] == list(rig.landmarks())
 
 
@@ -96,14 +93,15 @@ def assert_shows_the_map(rig, arrays):
     for number, landmark in landmarks.items():
         assert np.linalg.norm(xyz(markers["landmarks", number].pose.position) - xyz(landmark.position)) < 0.021
         assert landmark.class_name in markers["labels", number].text
-    link = markers["hypotheses", accepted(rig)[-1].id]
-    assert link.color.g == pytest.approx(STATUS_COLOURS[Status.ACCEPTED][1])
+    link = markers.get(("hypotheses", accepted(rig)[-1].id))
+    assert link and link.color.g == pytest.approx(STATUS_COLOURS[Status.ACCEPTED][1])
 
 
 def test_outputs_are_stamped_from_the_inputs(rig):
     stamps = DRIVE.drive.stamps_ns.tolist()
+    rig.pose_reaches(stamps[-1])
     assert [stamp_ns(pose) for pose in rig.heard["~/pose"]] == stamps
-    transform = rig.more("/tf")[-1].transforms[0]
+    transform = rig.transform()
     assert (transform.header.frame_id, transform.child_frame_id) == ("map", "odom")
     assert stamp_ns(transform) == stamps[-1] + 200_000_000
     for topic in ("~/landmarks", "~/path", "~/merge_hypotheses", "/diagnostics"):
@@ -113,9 +111,11 @@ def test_outputs_are_stamped_from_the_inputs(rig):
 
 def test_diagnostics_count_the_inputs_and_name_what_fell_silent(rig):
     rig.says("inputs", f"{rig.namespace}/detections has fallen silent", f"{rig.namespace}/odom")
-    values, odom = rig.values(), f"{rig.namespace}/odom"
+    odom = f"{rig.namespace}/odom"
+    rig.wait(lambda: float(rig.values()[f"{odom} rate (Hz)"]) == 0, "the rate to fall to 0")
+    values = rig.values()
     assert int(values[f"{odom} messages"]) == len(DRIVE.drive.stamps_ns)
-    assert float(values[f"{odom} rate (Hz)"]) == 0 and float(values[f"{odom} age (s)"]) >= 3
+    assert float(values[f"{odom} age (s)"]) >= 3
     assert all(float(values[f"{stage} (s)"]) > 0 for stage in ("tracking", "smoothing", "merging", "publishing"))
     assert values["localized"] == "true" and rig.statuses()["map"].message == "OK"
     assert not [key for key in values if key.startswith("dropped") and "range" not in key]

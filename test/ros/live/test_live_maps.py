@@ -34,6 +34,7 @@ def saved(tmp_path_factory):
         rig.wait((folder / "site.cmap").exists)
         assert rig.set_parameter("autosave_period", 3600).successful
         rig.send(recording[200:])
+        rig.catch_up()  # the last save waits only so long for the worker
         assert rig.stop(signal.SIGTERM) == 0
     finally:
         rig.close()

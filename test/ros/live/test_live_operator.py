@@ -3,6 +3,7 @@
 import copy
 import os
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -13,11 +14,13 @@ from constellation_merge_ros.ros.worker.backlog import MAX_SCANS
 
 
 def kill_worker(rig):
-    """Returns the transforms that were published while there was no map."""
-    restarts, transforms = int(rig.values()["restarts"]), len(rig.heard["/tf"])
+    """Returns the transforms that were sent while there was no map, once the new worker has published it."""
+    restarts, killed_ns = int(rig.values()["restarts"]), time.time_ns()
     os.kill(rig.worker(), signal.SIGKILL)
     rig.wait(lambda: int(rig.values()["restarts"]) > restarts and rig.statuses()["worker"].message == "OK")
-    return rig.heard["/tf"][transforms:]
+    restored_ns, transforms = rig.heard["/diagnostics"].sent_ns[-1], rig.heard["/tf"]
+    rig.wait(lambda: transforms.since(restored_ns) and rig.heard["~/landmarks"].since(killed_ns), "the restored map")
+    return transforms.since(killed_ns)[: -len(transforms.since(restored_ns))]
 
 
 def length(path):
@@ -33,12 +36,14 @@ def decide(rig, service, hypothesis, status):
     assert answer.success, answer.message
     rig.wait(lambda: rig.hypotheses()[hypothesis.id].status == status)
     rig.settle()
+    rig.refresh()
 
 
 def test_an_operator_accepts_undoes_and_rejects_and_a_new_worker_remembers(start):
     rig = start({"merging.mode": "propose"})
     rig.send(lap().messages())
     rig.settle()
+    rig.refresh()
     proposals = [one for one in rig.latest("~/merge_hypotheses").hypotheses if one.status == one.PROPOSED]
     proposal = max(proposals, key=lambda one: len(one.pairs))
     apart, before = merged(rig), positions(rig)
@@ -47,9 +52,7 @@ def test_an_operator_accepts_undoes_and_rejects_and_a_new_worker_remembers(start
     decide(rig, "accept_merge", proposal, proposal.ACCEPTED)
     joined = merged(rig)
     assert len(joined) == len(apart) - len(proposal.pairs)
-    published = len(rig.heard["~/landmarks"])
     kill_worker(rig)
-    rig.wait(lambda: len(rig.heard["~/landmarks"]) > published)
     assert merged(rig) == joined
 
     decide(rig, "undo_merge", proposal, proposal.UNDONE)
@@ -63,6 +66,7 @@ def test_a_rejected_proposal_stays_rejected_and_the_mode_changes_live(start):
     rig, recording = start({"merging.mode": "propose"}), list(lap().messages())
     rig.send(recording[:-60])
     rig.settle()
+    rig.refresh()
     proposal = next(one for one in rig.latest("~/merge_hypotheses").hypotheses if one.status == one.PROPOSED)
     decide(rig, "reject_merge", proposal, proposal.REJECTED)
     assert rig.set_parameter("merging.mode", "merge").successful
@@ -90,7 +94,10 @@ def test_a_killed_worker_is_replaced_with_the_map_whole_while_tf_flows(start):
     )
     rig.settle()
     assert_same_map(rig, clean_map(), within=0.02)
-    assert {key for name, key in shown(rig.heard["~/markers"]) if name == "landmarks"} == set(rig.landmarks())
+    rig.wait(
+        lambda: {key for name, key in shown(rig.heard["~/markers"]) if name == "landmarks"} == set(rig.landmarks()),
+        "a marker for each landmark and no other",
+    )
 
 
 def test_overload_sheds_detections_and_keeps_motion_and_tf(start):
@@ -105,8 +112,8 @@ def test_overload_sheds_detections_and_keeps_motion_and_tf(start):
     try:
         rig.send(recording)
         rig.says("inputs", "detections are shed")
-        last_ns = int(lap().drive.stamps_ns[-1])
-        assert stamp_ns(rig.more("/tf", 10)[-1].transforms[0]) > last_ns == stamp_ns(rig.latest("~/pose"))
+        rig.pose_reaches(last_ns := int(lap().drive.stamps_ns[-1]))
+        assert stamp_ns(rig.transform()) > last_ns
         assert MAX_SCANS <= int(rig.values()["queue depth"]) <= MAX_SCANS + len(lap().drive.stamps_ns) + 5
     finally:
         os.kill(worker, signal.SIGCONT)

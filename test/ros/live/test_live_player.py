@@ -36,6 +36,8 @@ def test_a_played_bag_arrives_whole_with_its_clock(start, bag):
         finally:
             player.kill()
     assert player.returncode == 0
+    rig.received({"/odom": len(stamps_ns), "/detections": len(lap().streams[0].stamps_ns)})
+    rig.pose_reaches(stamps_ns[-1])
     rig.settle()
     assert [stamp_ns(pose) for pose in rig.heard["~/pose"]] == stamps_ns
     assert int(rig.values()[f"{rig.namespace}/detections messages"]) == len(lap().streams[0].stamps_ns)
