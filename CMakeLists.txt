@@ -24,4 +24,25 @@ endfunction()
 install_command(constellation_merge node lib/${PROJECT_NAME})
 install_command(constellation-merge "" lib/${PROJECT_NAME} bin)
 
+# ament_add_test comes with ament_cmake, whereas ament_cmake_pytest is missing from some sets of ROS wheels.
+# Each folder and each file at the top of test/ is one test. pytest runs in the checkout, on its copy of the module;
+# ensure_interfaces joins that to the generated .msg and .srv, which it would otherwise hide.
+# The tests need no pytest plugin, and those of a ROS install may not fit the pytest that pip brings with gtsam.
+if(BUILD_TESTING)
+  file(GLOB_RECURSE suites CONFIGURE_DEPENDS RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}/test" test/test_*.py)
+  list(TRANSFORM suites REPLACE "/.*" "")
+  list(REMOVE_DUPLICATES suites)
+  foreach(suite ${suites})
+    string(REGEX REPLACE "^test_|\\.py$" "" name "${suite}")
+    set(results "${AMENT_TEST_RESULTS_DIR}/${PROJECT_NAME}/${name}.xunit.xml")
+    ament_add_test(${name}
+      COMMAND "${Python3_EXECUTABLE}" -u -m pytest "test/${suite}" "--junit-xml=${results}"
+        -o "cache_dir=${CMAKE_CURRENT_BINARY_DIR}/pytest_cache"
+      RESULT_FILE "${results}"
+      WORKING_DIRECTORY "${CMAKE_CURRENT_SOURCE_DIR}"
+      ENV PYTHONDONTWRITEBYTECODE=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
+      TIMEOUT 3600)
+  endforeach()
+endif()
+
 ament_package()
