@@ -78,7 +78,7 @@
 
     # The short-term tracker.
     tracking:
-      # Detections that a track needs before it enters the map. (1 to 1000)
+      # Detections that a track needs to make a landmark, unless it lasts for a second. (1 to 1000)
       min_detections: 4
       # Angle that a track of 2D boxes must be seen across, rad. (0.01 to 1.5)
       min_parallax: 0.1
@@ -94,6 +94,8 @@
       stretch: 3.0
       # What a constellation's frame minimises in the local marginals. (trace, determinant)
       frame_criterion: "trace"
+      # The paper's rule: detections of different classes are different objects.
+      strict_classes: false
       # Share of true matches that the chi-square gates pass. (0.5 to 0.999999)
       confidence: 0.999
       # Tree nodes that one search may visit. A test of GC counts as 40. (1 to 10000000)

@@ -86,7 +86,9 @@ class DetectionsConfig:
 class TrackingConfig:
     """The short-term tracker."""
 
-    min_detections: int = _parameter(4, "Detections that a track needs before it enters the map.", (1, 1000))
+    min_detections: int = _parameter(
+        4, "Detections that a track needs to make a landmark, unless it lasts for a second.", (1, 1000)
+    )
     min_parallax: float = _parameter(0.1, "Angle that a track of 2D boxes must be seen across, rad.", (0.01, 1.5))
 
 
@@ -110,6 +112,7 @@ class MergingConfig:
     frame_criterion: str = _parameter(
         "trace", "What a constellation's frame minimises in the local marginals.", choices=("trace", "determinant")
     )
+    strict_classes: bool = _parameter(False, "The paper's rule: detections of different classes are different objects.")
     confidence: float = _parameter(0.999, "Share of true matches that the chi-square gates pass.", (0.5, 0.999999))
     node_budget: int = _parameter(
         20000, "Tree nodes that one search may visit. A test of GC counts as 40.", (1, 10_000_000), live=True

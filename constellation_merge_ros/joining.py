@@ -101,6 +101,8 @@ def _side_by_side(first: MapState, second: MapState, planar: bool) -> MapState:
         both.keyframes.append(len(part.keyframes), **keyframes)
         both.tracks.append(len(part.tracks), **tracks)
         both.observations.append(len(part.observations), **observations)
+        for own, votes in part.votes.items():
+            both.votes[own + track] = {int(labels[label]): count for label, count in votes.items()}
         for merge in part.merges.values():
             hypothesis = replace(
                 merge.hypothesis, id=merge.hypothesis.id + number, pairs=merge.hypothesis.pairs + track

@@ -1,6 +1,6 @@
 """What comes out of the engine: plain, picklable copies of its state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 from .records import Floats, Ints
@@ -57,6 +57,8 @@ class Landmarks:
     detections: Ints
     merged_ids: dict[int, tuple[int, ...]]
     """For each landmark of several tracks, the ids merged into it."""
+    classes: tuple[dict[str, float], ...] = ()
+    """For each landmark, the share of its detections that had each class."""
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,19 @@ class Progress:
     constellation_merges: int
     """Merges in force that closed a loop with several landmarks at once."""
     localized: bool
-    """False while the robot's run is not yet joined to an earlier map."""
+    """False while the robot's run is not yet joined to an earlier map, or it is lost."""
     searches_cut_short: int
     recoveries: int
     """How often the smoother failed and was rebuilt."""
     seconds: dict[str, float]
     """Time spent, by stage: tracking, smoothing, merging."""
+    slips: int = 0
+    carries: int = 0
+    """How often the objects showed that the wheels slipped, and that the robot had been carried."""
+    stuck: bool = False
+    """The wheels turn now, and the robot stands."""
+    odometry_bias: dict[str, float] = field(default_factory=dict)
+    """The corrections in force, by the names in docs/method.md."""
 
 
 @dataclass(frozen=True)

@@ -89,6 +89,19 @@ def angle_of(pose: Floats) -> float:
     return math.atan2(math.hypot(zy - yz, xz - zx, yx - xy), xx + yy + zz - 1.0)
 
 
+def turn_vectors(rotations: Floats) -> Floats:
+    """The axis times the angle of rotation matrices that turn by less than half a circle."""
+    sines = (rotations[..., [2, 0, 1], [1, 2, 0]] - rotations[..., [1, 2, 0], [2, 0, 1]]) / 2.0
+    sine = np.maximum(lengths(sines), 1e-12)
+    return sines * (np.arctan2(sine, (np.einsum("...ii->...", rotations) - 1.0) / 2.0) / sine)[..., None]
+
+
+def about_z(angles: Floats) -> Floats:
+    """The rotation matrices of these headings."""
+    cosines, sines = np.cos(angles)[..., None, None], np.sin(angles)[..., None, None]
+    return cosines * (EYE - outer(EYE[2])) + sines * skew(EYE[2]) + outer(EYE[2])
+
+
 def interpolate(start: Floats, end: Floats, share: ArrayLike) -> Floats:
     """The pose that lies this share of the way: a straight line, and a turn about one axis."""
     part = np.asarray(share)[..., None]

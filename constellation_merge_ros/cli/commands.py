@@ -28,7 +28,7 @@ def replay(options: Namespace) -> int:
     print(f"Replayed {recorded:.0f} s of {', '.join(summary['topics']['detections'])} in {taken:.1f} s.")
     if summary["dropped"]:
         print("Dropped:", ", ".join(f"{reason} {count}" for reason, count in summary["dropped"].items()))
-    if "localized" in summary:
+    if "localized" in summary and not summary["carries"]:
         print("Localised in the saved map." if summary["localized"] else "Not localised in the saved map.")
     _print_map(summary, options)
     return 0

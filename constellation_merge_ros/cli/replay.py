@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.geometry import inverse, transform
+from ..arrays.table import Table
 from ..config import Config
 from ..engine import Engine
 from ..errors import BagError, ParameterError
@@ -18,9 +19,11 @@ from ..inputs.bags.playback import read_records
 from ..inputs.bags.reader import Bag, print_warning
 from ..inputs.bags.topics import TopicOptions, choose_topics
 from ..inputs.messages.intake import Intake
+from ..mapping.state import POSE
 from ..outputs import files
 from ..outputs.bag import OutputBag
 from ..outputs.picture import draw_map
+from ..outputs.text import mishaps
 from ..records import Break, Floats, Odometry, Scan
 
 
@@ -51,11 +54,14 @@ def replay(
             run.feed(read_records(opened, chosen, intake, progress), intake, published)
         run.write(scratch)
         state = run.engine.progress()
+        for text in mishaps(state):
+            report(text)
         seconds = dict.fromkeys(("tracking", "smoothing", "merging"), 0.0) | state.seconds | run.seconds
-        summary = files.map_figures(state) | ({"localized": state.localized} if map_file else {})
+        summary = files.map_figures(state) | ({"localized": state.localized} if map_file or state.carries else {})
         summary |= {
             "odometry_samples": run.odometry.count,
             "odometry_breaks": intake.breaks,
+            "odometry_bias": state.odometry_bias,
             "detections": run.detections,
             "recording_seconds": run.odometry.duration_ns * 1e-9,
             "dropped": dict(sorted(intake.dropped.items())),
@@ -110,6 +116,7 @@ class _Run:
     def __init__(self, engine: Engine) -> None:
         self.engine, self.odometry = engine, _OdometryTrace()
         self.detections = 0
+        self._live = Table(stamp_ns=np.int64, map_from_base=POSE)
         self.seconds = {"reading": 0.0, "writing": 0.0}
 
     def feed(self, records: Iterable[Odometry | Scan], intake: Intake, published: OutputBag | None) -> None:
@@ -121,6 +128,9 @@ class _Run:
                 self.detections += len(record.points)
             else:
                 self.odometry.add(record)
+                self._live.append(
+                    stamp_ns=record.stamp_ns, map_from_base=self.engine.map_from_odom() @ record.odom_from_base
+                )
                 if published:
                     self._publish(record, intake, published)
             mark = time.perf_counter()
@@ -133,6 +143,7 @@ class _Run:
         began = time.perf_counter()
         view, (stamps_ns, map_from_base) = self.engine.view(), self.engine.trajectory()
         files.write_trajectory(directory / "trajectory.tum", stamps_ns, map_from_base)
+        files.write_trajectory(directory / "live.tum", self._live["stamp_ns"], self._live["map_from_base"])
         files.write_landmarks(directory / "landmarks.csv", view.landmarks)
         files.write_associations(directory / "associations.csv", self.engine.associations())
         draw_map(directory / "map.png", view, self.odometry.in_map(map_from_base), self.engine.decisions())
@@ -141,7 +152,7 @@ class _Run:
 
     def _publish(self, sample: Odometry, intake: Intake, published: OutputBag) -> None:
         began, state = time.perf_counter(), self.engine.progress()
-        published.odometry(sample, state, intake.odom_frame, intake.base_frame)
+        published.odometry(sample, state.map_from_odom, self.engine.uncertainty(), intake.odom_frame)
         if published.map_due(state):
             published.map(self.engine.view())
         self.seconds["writing"] += time.perf_counter() - began

@@ -44,8 +44,13 @@ class Rechecker:
     def check_tracks(self, ended: list[int]) -> bool:
         """Judge tracks that have closed. Says whether the map changed."""
         tracks, travel = self._state.tracks, self._state.keyframes["travel"]
-        brief = min(_BRIEF * self._config.tracking.min_detections, np.median(tracks["detections"][-200:]) / 2.0)
-        self._brief += [track for track in ended if tracks["detections"][track] < brief]
+        brief = min(
+            _BRIEF * self._config.tracking.min_detections,
+            np.median(tracks["detections"][tracks["confirmed"]][-200:]) / 2.0,
+        )
+        self._brief += [
+            track for track in ended if tracks["detections"][track] < brief or not tracks["confirmed"][track]
+        ]
         passed = travel[-1] - self._config.detections.max_range
         due = [track for track in self._brief if travel[tracks["last"][track]] <= passed]
         self._brief = [track for track in self._brief if track not in due]
@@ -88,6 +93,8 @@ class Rechecker:
         tracks, travel = self._state.tracks, self._state.keyframes["travel"]
         if tracks["landmark"][track] != track or track in self._state.members:
             return False
+        if not tracks["confirmed"][track]:
+            return True
         reach = self._config.detections.max_range
         low, high = np.searchsorted(travel, travel[[tracks["first"][track], tracks["last"][track]]] + [-reach, reach])
         views = self._backend.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]

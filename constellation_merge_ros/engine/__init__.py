@@ -9,8 +9,10 @@ from pathlib import Path
 from ..arrays.geometry import inverse
 from ..config import Config
 from ..errors import MapFileError, MergeError
+from ..mapping.bias import TERMS
 from ..mapping.smoother import SmootherError
 from ..mapping.state import MapState
+from ..mapping.uncertainty import PoseUncertainty
 from ..records import Break, Floats, Ints, Odometry, Scan
 from ..storage.maps import Unfinished, read_map, write_map
 from ..views import Hypothesis, MapView, Progress
@@ -32,6 +34,7 @@ class Engine:
         self._fixed_map: MapState | None = None
         self._stamp_ns = self._breaks = self._revision = 0
         self._unfinished: Unfinished | None = None
+        self._uncertainty = -1, PoseUncertainty()
         self._early_hint: tuple[Floats, float, float] | None = None
 
     @classmethod
@@ -76,11 +79,10 @@ class Engine:
                 self._take_up(self._unfinished)
             if isinstance(measurement, Odometry):
                 self._add_odometry(measurement)
-            elif (mapper := self._method.mapper).latest is not None:
-                serials = mapper.add_scan(measurement)
-                if self._history:
-                    self._history.add_scan(measurement, serials, mapper.entered)
+            elif self._method.mapper.latest is not None:
+                self._add_scan(measurement)
         method, self._stamp_ns = self._method, measurement.stamp_ns
+        self._note_tracks()
         self._revision += len(method.state.keyframes) != keyframes
         if method.is_due(self._stamp_ns):
             self.update()
@@ -102,8 +104,21 @@ class Engine:
                 method, self._fixed_map, sample, self.config, self._stopwatch
             )
         if self._history:
-            pose = method.mapper.in_plane(sample.odom_from_base)
+            pose = method.mapper.believed(sample)
             self._history.add_pose(sample.stamp_ns, len(method.state.keyframes) - 1, pose)
+
+    def _add_scan(self, scan: Scan) -> None:
+        mapper = self._method.mapper
+        carries, serials = mapper.carries, self._method.add_scan(scan)
+        if self._history:
+            self._history.add_scan(scan, serials)
+            if mapper.carries != carries:
+                self._history.carried(mapper.carried_ns, len(mapper.state.keyframes) - 1)
+
+    def _note_tracks(self) -> None:
+        if self._history:
+            self._history.add_tracks(self._method.mapper.entered)
+        self._method.mapper.entered.clear()
 
     def _take_up(self, unfinished: Unfinished) -> None:
         self._method.restore(unfinished)
@@ -121,11 +136,13 @@ class Engine:
         if method.mapper.latest is None:
             return
         method.mapper.close_tracks()
+        self._note_tracks()
         self.update()
         with self._stopwatch("merging"):
             if self.config.merging.mode != "off":
                 method.review()
         with self._stopwatch("smoothing"):
+            method.calibrate()
             method.estimator.polish()
         self._revision += 1
 
@@ -173,7 +190,7 @@ class Engine:
         landmarks, merges = self._shown().count_landmarks()
         return Progress(
             stamp_ns=self._stamp_ns,
-            map_from_odom=method.mapper.map_from_odom(),
+            map_from_odom=method.map_from_odom(),
             odometry_breaks=self._breaks,
             revision=self._revision,
             keyframes=len(state.keyframes),
@@ -184,7 +201,21 @@ class Engine:
             searches_cut_short=method.merger.searches_cut_short,
             recoveries=method.estimator.recoveries,
             seconds=dict(self._stopwatch.seconds),
+            slips=method.mapper.slips,
+            carries=method.mapper.carries,
+            stuck=bool(method.mapper.stuck_ns),
+            odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
         )
+
+    def map_from_odom(self) -> Floats:
+        """As in `progress`, for a caller that needs nothing else."""
+        return self._method.map_from_odom()
+
+    def uncertainty(self) -> PoseUncertainty:
+        """Of the robot's pose in the map. It is worked out once for each revision."""
+        if self._uncertainty[0] != self._revision or self._method.mapper.stuck_ns:
+            self._uncertainty = self._revision, self._method.uncertainty()
+        return self._uncertainty[1]
 
     def view(self) -> MapView:
         """The whole map."""

@@ -24,11 +24,15 @@ class History:
         """Note a pose that follows a keyframe."""
         self._poses.append(stamp_ns=stamp_ns, keyframe=keyframe, odom_from_base=odom_from_base)
 
-    def add_scan(self, scan: Scan, serials: Ints, entered: list[tuple[int, int]]) -> None:
-        """Note each detection's track, and the tracks that entered the map."""
+    def carried(self, stamp_ns: int, keyframe: int) -> None:
+        """The poses since a stamp belong to the run that begins with this keyframe."""
+        earlier = np.flatnonzero(self._poses["stamp_ns"] <= stamp_ns).max(initial=-1)
+        self._poses["keyframe"][earlier + 1 :] = keyframe
+
+    def add_scan(self, scan: Scan, serials: Ints) -> None:
+        """Note each detection's track."""
         stamp_ns = scan.stamp_ns if scan.header_stamp_ns is None else scan.header_stamp_ns
         self._detections.append(len(serials), stamp_ns=stamp_ns, index=scan.indices, serial=serials)
-        self.add_tracks(entered)
 
     def add_tracks(self, tracks: Iterable[tuple[int, int]]) -> None:
         """Note the track number of each of these serial numbers."""
@@ -65,6 +69,6 @@ class History:
 
     def _associations(self, state: MapState, below: int) -> Ints:
         tracks = np.array([self._tracks.get(serial, -1) for serial in self._detections["serial"].tolist()], int)
-        landmarks = np.append(state.tracks["landmark"], -1)[tracks]
+        landmarks = np.append(state.shown_landmarks(), -1)[tracks]
         rows = [self._detections["stamp_ns"], self._detections["index"], tracks + self._sealed_tracks, landmarks]
         return np.column_stack(rows)[(landmarks >= 0) & (landmarks < below)]

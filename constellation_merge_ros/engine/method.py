@@ -4,19 +4,22 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..arrays.geometry import rotated
 from ..closing.hypotheses import Hypotheses
 from ..closing.rechecking import Rechecker
 from ..closing.schedule import Schedule
 from ..config import Config
 from ..mapping.backend import StateBackend
+from ..mapping.bias import Bias
+from ..mapping.classes import Confusion
 from ..mapping.estimator import Estimator
 from ..mapping.mapper import Mapper
-from ..mapping.smoother import Frozen
+from ..mapping.smoother import Frozen, SmootherError
 from ..mapping.state import MapState
-from ..merging.duplicates import find_duplicates
+from ..mapping.uncertainty import PoseUncertainty
 from ..merging.merger import Merger
 from ..merging.submap import Finding, Submap, window_of
-from ..records import Break, Odometry
+from ..records import Break, Floats, Ints, Odometry, Scan
 from ..storage.maps import Unfinished
 from .stopwatch import Stopwatch
 
@@ -32,14 +35,16 @@ class Method:
         state.planar = config.planar and (state.planar or not len(state.keyframes))
         self.state, self._config, self._stopwatch = state, config, stopwatch
         self.frozen = Frozen(len(state.keyframes), len(state.tracks), len(state.observations)) if fixed else Frozen()
-        self.mapper, self.merger = Mapper(state, config), Merger(config)
+        confusion = Confusion(state, config.merging.strict_classes)
+        self.mapper, self.merger = Mapper(state, config, confusion), Merger(config)
         self.estimator = Estimator(state, config.detections.max_range, self.frozen)
         self.estimator.rebuild()
-        self.backend = StateBackend(state, config.detections.max_range, self.frozen.tracks)
+        self.backend = StateBackend(state, config.detections.max_range, self.frozen.tracks, confusion)
         self.hypotheses = Hypotheses(self.estimator)
         self._rechecker = Rechecker(self.estimator, self.backend, self.hypotheses, config)
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
         self._stepped_ns, self._stepped_sizes = 0, (0, 0)
+        self._correction: Floats = np.eye(4)
 
     def step(self, stamp_ns: int) -> bool:
         """One merge step, if the mapper has brought anything new. Says whether it has."""
@@ -48,8 +53,10 @@ class Method:
             return False
         with self._stopwatch("smoothing"):
             self.estimator.smooth()  # iSAM2
+            if self.state.bias.is_due(sizes[0]):
+                self.calibrate()
         with self._stopwatch("merging"):
-            if len(self.state.tracks) and self.mapper.latest is not None:
+            if self.state.tracks["confirmed"].any() and self.mapper.latest is not None:
                 submap = self._rechecked(self._submap(sizes[0] - 1))  # local marginals
                 if self._config.merging.mode != "off":
                     self._merge_in(submap, 1)
@@ -65,14 +72,58 @@ class Method:
             return
         # A covariance too ill-conditioned to factorise is no evidence; the stretch waits for its next look.
         with suppress(np.linalg.LinAlgError):
-            while rounds and self._merge(find_duplicates(submap), keyframe):
+            while rounds and self._associate(submap):
                 submap, merged, rounds = self._submap(keyframe, merged or rounds > 1), True, rounds - 1
             finding = self.merger.find_constellation(submap)  # correspondence graph, BST search with GC, then JC
             if finding is not None and self._merge([finding], keyframe):
-                self._merge(find_duplicates(self._submap(keyframe)), keyframe)
+                self.merger.search_again()
+                self._associate(self._submap(keyframe))
                 self._schedule.add_before(keyframe)
             elif merged and keyframe < len(self.state.keyframes) - 1:
                 self._schedule.add_before(keyframe)
+
+    def _associate(self, submap: Submap) -> bool:
+        association = self.merger.associate(submap)
+        if association is None:
+            return False
+        merged = self._merge(association.findings, submap.keyframe)
+        if not merged and submap.keyframe == len(self.state.keyframes) - 1 and self._config.merging.mode == "merge":
+            self._correction = association.correction
+        return merged
+
+    def calibrate(self) -> None:
+        """Learn the odometry's bias."""
+        if self.estimator.recalibrate(self.backend.graph, self._config.odometry):
+            self._map_changed()
+
+    def map_from_odom(self) -> Floats:
+        """The smoother's correction to the odometry, and what the associations that are still open add to it."""
+        return self._correction @ self.mapper.map_from_odom()
+
+    def uncertainty(self) -> PoseUncertainty:
+        """Of the robot's pose: the smoother's own, and what the bias leaves in doubt."""
+        state, smoother = self.state, self.estimator.smoother
+        if self.mapper.latest is None or not self.mapper.localized():
+            return PoseUncertainty()
+        if smoother.keyframes_behind() == len(state.keyframes) - self.frozen.keyframes:
+            return (
+                PoseUncertainty(state.keyframes["odom_from_base"][0], np.zeros((6, 6)))
+                if not self.frozen.keyframes
+                else PoseUncertainty()
+            )
+        try:
+            keyframe, covariance = smoother.newest_covariance()
+        except SmootherError:
+            return PoseUncertainty()
+        covariance = covariance + rotated(state.bias.pose_effects, state.bias.covariance)
+        if state.keyframes["run"][keyframe] != state.keyframes["run"][-1]:
+            return PoseUncertainty()
+        start = (
+            self.mapper.in_plane(self.mapper.latest.odom_from_base)
+            if self.mapper.stuck_ns
+            else state.keyframes["odom_from_base"][keyframe].copy()
+        )
+        return PoseUncertainty(start, covariance)
 
     def _submap(self, keyframe: int, refresh: bool = True) -> Submap:
         if refresh:
@@ -83,15 +134,19 @@ class Method:
     def _rechecked(self, submap: Submap) -> Submap:
         if not self._rechecker.check_closures(submap) | self._rechecker.check_tracks(self.mapper.ended):
             return submap
-        self.merger.map_changed()
+        self._map_changed()
         return self._submap(submap.keyframe, refresh=False)
 
     def _merge(self, findings: list[Finding], keyframe: int) -> bool:
         with self._stopwatch("smoothing"):
             merged = self.hypotheses.settle(findings, keyframe, self._config.merging.mode == "merge")
         if merged:
-            self.merger.map_changed()
+            self._map_changed()
         return merged
+
+    def _map_changed(self) -> None:
+        self.merger.map_changed()
+        self._correction = np.eye(4)
 
     def _look_back(self) -> None:
         while self.hypotheses.to_review:
@@ -108,10 +163,21 @@ class Method:
 
     def add_odometry(self, sample: Odometry) -> None:
         """Follow the robot."""
-        if self.mapper.latest is None or sample.after is not Break.NONE:
-            self.merger.map_changed()
+        if self.mapper.latest is None or sample.after is not Break.NONE or self.mapper.stuck_ns:
+            self._map_changed()
             self.state.hint = None
+        if self.mapper.latest is None:
+            self.state.bias = Bias.unknown(len(self.state.keyframes), self._config.odometry)
         self.mapper.add_odometry(sample)
+
+    def add_scan(self, scan: Scan) -> Ints:
+        """Track a scan's detections. Returns the serial number of each one's track, or -1."""
+        runs, serials = len(self.state.run_pieces), self.mapper.add_scan(scan)
+        if self.mapper.loosened or len(self.state.run_pieces) != runs:
+            self.estimator.smoother.restep(self.mapper.loosened)
+            self.mapper.loosened.clear()
+            self._map_changed()
+        return serials
 
     def is_due(self, stamp_ns: int) -> bool:
         """It is time for a step."""
@@ -119,7 +185,7 @@ class Method:
 
     def changed_by_hand(self) -> None:
         """Have the next step look at everything anew."""
-        self.merger.map_changed()
+        self._map_changed()
         self.merger.search_again()
         self._stepped_sizes = (0, 0)
 

@@ -15,7 +15,7 @@ def describe_landmarks(
 ) -> Landmarks:
     """The landmarks with ids below a bound, counting only the tracks below it."""
     marginals = marginals.updated_copy(slam)
-    tracks = np.flatnonzero(state.tracks["landmark"][:below] >= 0)
+    tracks = np.flatnonzero(state.shown_landmarks()[:below] >= 0)
     ids, rows = np.unique(state.tracks["landmark"][tracks], return_inverse=True)
 
     def total(values: Floats) -> Floats:
@@ -26,12 +26,14 @@ def describe_landmarks(
     counts = state.tracks["detections"][tracks].astype(float)
     own = marginals.best(slam, tracks) + state.tracks["view_variance"][tracks, None, None] * EYE
     merged = {landmark: tuple(t for t in members[1:] if t < below) for landmark, members in state.members.items()}
+    votes = [state.votes_of(landmark, below) for landmark in ids.tolist()]
     return Landmarks(
         ids=ids,
-        labels=tuple(state.labels[label] for label in state.tracks["label"][ids].tolist()),
+        labels=tuple(state.labels[state.elected(own)] for own in votes),
         positions=positions[ids],
         covariances=np.linalg.inv(total(np.linalg.inv(own))),
         sizes=total(state.tracks["size"][tracks] * counts[:, None]) / np.maximum(total(counts), 1.0)[:, None],
         detections=total(counts).astype(int),
         merged_ids={landmark: others for landmark, others in merged.items() if others},
+        classes=tuple({state.labels[label]: own[label] / sum(own.values()) for label in own} for own in votes),
     )

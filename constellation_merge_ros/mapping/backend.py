@@ -4,6 +4,7 @@ import numpy as np
 
 from ..merging.slam_graph import SlamGraph
 from ..records import Floats, Ints
+from .classes import Confusion
 from .factors import solved_noise
 from .spacing import Spacing
 from .state import MapState
@@ -13,26 +14,27 @@ from .visibility import Visibility
 class StateBackend:
     """Merging's `Backend`."""
 
-    def __init__(self, state: MapState, max_range: float, frozen_tracks: int) -> None:
+    def __init__(self, state: MapState, max_range: float, frozen_tracks: int, confusion: Confusion) -> None:
         self._state, self._max_range, self._frozen_tracks = state, max_range, frozen_tracks
         self.times_in_view = Visibility(state, max_range).times_in_view
         self.spacing = Spacing(state, max_range).of
-        self.distinct_from = state.distinct_from
+        self.distinct_from, self.class_agreement = state.distinct_from, confusion.of_landmarks
 
     def observations(self, track: int) -> tuple[Ints, Floats]:
         """The keyframes that saw a track, and the sensor covariance of each sighting."""
         rows = self._state.rows_of[track]
         return self._state.observations["keyframe"][rows], self._state.observations["covariance"][rows]
 
-    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats]:
-        """For each observation made at these keyframes: its keyframe, its landmark and its covariance."""
+    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """As `Backend` has it."""
         observations, tracks = self._state.observations, self._state.tracks
         wanted = np.zeros(len(self._state.keyframes), bool)
         wanted[keyframes] = True
         rows = np.flatnonzero(wanted[observations["keyframe"]])
         rows = rows[tracks["landmark"][observations["track"][rows]] >= 0]
         landmarks = tracks["landmark"][observations["track"][rows]]
-        return observations["keyframe"][rows], landmarks, solved_noise(self._state, rows)
+        origins, points = observations["origin"][rows], observations["point"][rows]
+        return observations["keyframe"][rows], landmarks, origins, points - origins, solved_noise(self._state, rows)
 
     def graph(self) -> SlamGraph:
         """The map as merging sees it: views of the state, valid until that changes."""
@@ -40,6 +42,11 @@ class StateBackend:
         return SlamGraph(
             poses=keyframes["pose"],
             travel=keyframes["travel"],
+            runs=keyframes["run"],
+            steps=keyframes["step"],
+            step_seconds=keyframes["seconds"],
+            bias_covariance=self._state.bias.covariance,
+            biased_from=self._state.bias.since,
             step_variances=keyframes["step_variances"],
             pieces=self._state.pieces(),
             ties=np.array(self._state.ties, int).reshape(-1, 2),
@@ -48,7 +55,10 @@ class StateBackend:
             labels=tracks["label"],
             positions=tracks["position"],
             view_variances=tracks["view_variance"],
-            **{name: tracks[name] for name in ("first", "last", "nearest", "sightings", "open")},
+            **{
+                name: tracks[name]
+                for name in ("first", "last", "nearest", "sightings", "detections", "confirmed", "open")
+            },
             hint=self._state.hint,
             frozen=self._frozen_tracks,
             max_range=self._max_range,

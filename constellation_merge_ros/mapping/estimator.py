@@ -6,7 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays.geometry import lengths
+from ..arrays.geometry import inverse, lengths
+from ..config import OdometryConfig
+from ..merging.slam_graph import SlamGraph
 from ..records import Floats, Ints
 from .smoother import Frozen, Smoother, SmootherError
 from .state import MapState
@@ -139,6 +141,19 @@ class Estimator:
         """Renew the factors of tracks of boxes, whose noise is learnt as they go."""
         rays, rows_of = self.state.observations["ray"], self.state.rows_of
         self.smoother.rekey(track for track in tracks if rays[rows_of[track][0]])
+
+    def recalibrate(self, slam: Callable[[], SlamGraph], noise: OdometryConfig) -> bool:
+        """Learn the odometry's bias, and take it out of the steps so far. Says whether that changed them."""
+        self.smooth()
+        self.guarded(self.smoother.read_all)
+        keyframes, bias = self.state.keyframes, self.state.bias
+        if (first := bias.learn(slam(), noise)) is None:
+            return False
+        steps = first + 1 + np.flatnonzero(np.diff(keyframes["run"][first:]) == 0)
+        measured = inverse(keyframes["odom_from_base"][steps - 1]) @ keyframes["odom_from_base"][steps]
+        keyframes["step"][steps] = bias.corrected(measured, keyframes["seconds"][steps])
+        self.rebuild()  # Renewing all those factors in place would leave iSAM2 with a dense ordering.
+        return True
 
     def place(self, motion: Floats, sigmas: tuple[float, float]) -> None:
         """Move the newest piece to where an operator says it lies."""

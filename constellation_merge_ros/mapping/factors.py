@@ -14,12 +14,12 @@ if importlib.metadata.version("gtsam").split(".")[:2] == ["4", "2"] and not impo
 import gtsam  # noqa: E402
 
 from ..arrays.geometry import EYE, assemble, lengths, rotated  # noqa: E402
-from ..merging.noise import OUT_OF_PLANE  # noqa: E402
+from ..merging.noise import HUBER, step_sigmas  # noqa: E402
 from ..records import Floats, Ints  # noqa: E402
 from .state import MapState  # noqa: E402
 
 _POSES, _POINTS = gtsam.symbol("x", 0), gtsam.symbol("l", 0)
-_HUBER = gtsam.noiseModel.mEstimator.Huber.Create(2.0)
+_HUBER = gtsam.noiseModel.mEstimator.Huber.Create(HUBER)
 _CAUCHY = gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)
 """For boxes, whose gross errors are many: occlusion, or the box of a neighbour."""
 _SLIP = gtsam.noiseModel.mEstimator.Huber.Create(4.0)
@@ -43,8 +43,7 @@ def key_list(keys: list[int]) -> object:
 
 def odometry_factor(state: MapState, keyframe: int) -> gtsam.NonlinearFactor:
     """The step into a keyframe."""
-    shift, turn = np.sqrt(state.keyframes["step_variances"][keyframe] + [1e-8, 1e-10])
-    sigmas = np.array([turn] * 3 + [shift] * 3) * (OUT_OF_PLANE if state.planar else 1.0)
+    sigmas = step_sigmas(state.keyframes["step_variances"][keyframe], state.planar)
     step = gtsam.Pose3(state.keyframes["step"][keyframe])
     noise = gtsam.noiseModel.Robust.Create(_SLIP, _diagonal(sigmas))
     return gtsam.BetweenFactorPose3(pose_key(keyframe - 1), pose_key(keyframe), step, noise)

@@ -12,7 +12,7 @@ from .state import RUN_GAP, MapState
 _FAR_ORIGIN = 1e4
 """Odometry that starts farther out than this, m, is in a world grid such as UTM; the map then starts at the robot."""
 _CREEP = 0.2
-"""Odometry also slips in a turn on the spot and creeps with time, as if the robot drove this many m/s."""
+"""Odometry also slips in a turn on the spot and creeps with time, as if the robot drove at least this many m/s."""
 _TURN_TRAVEL = 0.25
 """A turn changes the view too: a radian counts as this share of the sensor's range in travel."""
 
@@ -34,7 +34,7 @@ def drift_variances(config: Config, distance: float, turn: float, seconds: float
     noise = config.odometry
     return np.array(
         [
-            noise.translation_sigma**2 * (distance + 0.1 * turn + _CREEP * min(seconds, 30.0)),
+            noise.translation_sigma**2 * max(distance + 0.1 * turn, _CREEP * min(seconds, 30.0)),
             noise.rotation_sigma**2 * distance + noise.turn_sigma**2 * turn,
         ]
     )
@@ -50,6 +50,18 @@ class Keyframer:
 
     def __init__(self, state: MapState, config: Config) -> None:
         self._state, self._config = state, config
+        self.moving_seconds = 0.0
+        """Since the last keyframe. Wheels that stand still gather no drift, however long."""
+
+    def follow(self, before: Odometry, sample: Odometry) -> None:
+        """Take note of the time between two samples."""
+        if np.abs(sample.odom_from_base - before.odom_from_base).max() > 1e-9:
+            self.moving_seconds += max(sample.stamp_ns - before.stamp_ns, 0) * 1e-9
+
+    def step_to(self, odom_from_base: Floats) -> Floats:
+        """The motion since the last keyframe, without the odometry's bias."""
+        step = inverse(self._state.keyframes["odom_from_base"][-1]) @ odom_from_base
+        return self._state.bias.corrected(step[None], np.array([self.moving_seconds]))[0]
 
     def due(self, odom_from_base: Floats) -> float:
         """The motion since the last keyframe, as a multiple of what calls for the next."""
@@ -60,23 +72,34 @@ class Keyframer:
         """Continue the run."""
         keyframes = self._state.keyframes
         before = keyframes["odom_from_base"][-1]
-        step, motion = inverse(before) @ odom_from_base, motion_between(before, odom_from_base)
+        step, motion = self.step_to(odom_from_base), motion_between(before, odom_from_base)
         keyframes.append(
             stamp_ns=stamp_ns,
             run=keyframes["run"][-1],
             odom_from_base=odom_from_base,
             step=step,
+            seconds=self.moving_seconds,
             step_variances=drift_variances(self._config, *motion, max(stamp_ns - keyframes["stamp_ns"][-1], 0) * 1e-9),
             travel=keyframes["travel"][-1] + travel_of(self._config, *motion),
             pose=keyframes["pose"][-1] @ step,
         )
+        self.moving_seconds = 0.0
 
-    def start_run(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
+    def loosen(self, since_ns: int) -> list[int]:
+        """Let the steps of this run that end after a stamp be wholly wrong. Returns their keyframes."""
+        keyframes = self._state.keyframes
+        first = int(self._state.run_starts()[-1]) + 1
+        steps = (first + np.flatnonzero(keyframes["stamp_ns"][first:] > since_ns)).tolist()
+        for keyframe in steps:
+            keyframes["step_variances"][keyframe] += np.square(motion_between(np.eye(4), keyframes["step"][keyframe]))
+        return steps
+
+    def start_run(self, sample: Odometry, map_from_base: Floats | None = None, last_seen_ns: int | None = None) -> None:
         """Begin a run. After a jump it hangs loosely on the run before; otherwise it is a piece of its own."""
         keyframes = self._state.keyframes
-        variances = np.full(2, np.inf)
+        variances, self.moving_seconds = np.full(2, np.inf), 0.0
         if sample.after is Break.JUMP and len(keyframes):
-            unseen_s = min(abs(sample.stamp_ns - int(keyframes["stamp_ns"][-1])) * 1e-9, 60.0)
+            unseen_s = min(abs(sample.stamp_ns - (last_seen_ns or int(keyframes["stamp_ns"][-1]))) * 1e-9, 60.0)
             variances = np.array([0.3 + 2.0 * unseen_s, min(0.05 + 0.3 * unseen_s, 1.0)]) ** 2
             map_from_base = keyframes["pose"][-1]
         elif map_from_base is None:

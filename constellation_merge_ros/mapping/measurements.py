@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays.geometry import EYE, lengths, outer, rotated, transposed
 from ..config import DetectionsConfig
+from ..merging.noise import gate
 from ..records import Flags, Floats, Ints, Scan
 
 _NO_DEPTH = 30.0
@@ -31,6 +32,8 @@ class Measurements:
     """(n, 3, 3) of the sensor alone; for rays, at a depth of one metre."""
     whole: Flags
     """(n,) the image border does not cut the box."""
+    twins: Ints
+    """(n,) the detection that stands for each: itself, unless its object was boxed twice."""
 
     def at(self, rows: Ints, depths: Floats) -> tuple[Floats, Floats]:
         """The points and covariances of these detections, with rays taken at these depths."""
@@ -40,8 +43,8 @@ class Measurements:
         return self.origin + self.directions[rows] * depths, self.covariances[rows] * depths[..., None] ** 2
 
 
-def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig) -> Measurements:
-    """Give a scan its noise model."""
+def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig, strict: bool) -> Measurements:
+    """Give a scan its noise model. With `strict`, detections of different classes are different objects."""
     odom_from_sensor = odom_from_base @ scan.base_from_sensor
     rotation, origin = odom_from_sensor[:3, :3], odom_from_sensor[:3, 3]
     ranges = np.maximum(lengths(scan.points), 1e-6)
@@ -53,12 +56,39 @@ def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig) -> Meas
             noise.pixel_sigma / scan.focal_length, scan.sizes.max(axis=1) * np.where(whole, _BOX_SIGMA, _CUT_SIGMA)
         )
         covariances = sigmas[:, None, None] ** 2 * (EYE - along) + _NO_DEPTH**2 * along
-        return Measurements(origin, directions, None, covariances, whole)
+        return Measurements(
+            origin,
+            directions,
+            None,
+            covariances,
+            whole,
+            _twins(scan, directions, sigmas[:, None, None] ** 2 * EYE, strict),
+        )
     if scan.covariances is not None:
         covariances = rotated(rotation, scan.covariances)
     else:
         covariances = (noise.bearing_sigma * ranges[:, None, None]) ** 2 * (EYE - along) + noise.range_sigma**2 * along
-    return Measurements(origin, directions, ranges, covariances + 1e-6 * EYE, whole)
+    covariances = covariances + 1e-6 * EYE
+    twins = _twins(scan, directions * ranges[:, None], covariances, strict)
+    return Measurements(origin, directions, ranges, covariances, whole, twins)
+
+
+def _twins(scan: Scan, points: Floats, covariances: Floats, strict: bool) -> Ints:
+    """A detector suppresses overlapping boxes class by class, so one object may come in two classes at once."""
+    twins = np.arange(len(points))
+    if strict or len(set(scan.labels)) < 2:
+        return twins
+    traces = np.einsum("nii->n", covariances)
+    close = lengths(points[:, None] - points) ** 2 < gate(3, 0.99) * (traces[:, None] + traces)
+    later, first = np.nonzero(np.tril(close, -1))
+    if len(later):
+        apart, sizes = points[later] - points[first], scan.sizes[np.array([later, first])]
+        costs = (apart * np.linalg.solve(covariances[later] + covariances[first], apart[..., None])[..., 0]).sum(axis=1)
+        alike = (costs < gate(3, 0.99)) & (sizes.min(axis=0) >= 0.75 * sizes.max(axis=0)).all(axis=1)
+        for one, other in zip(later[alike].tolist(), first[alike].tolist(), strict=True):
+            if scan.labels[one] != scan.labels[other] and twins[one] == one:
+                twins[one] = twins[other]
+    return twins
 
 
 def first_belief(seen: Measurements, rows: Ints, max_range: float) -> tuple[Floats, Floats]:

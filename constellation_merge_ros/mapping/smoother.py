@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.geometry import assemble, lengths
+from ..arrays.geometry import assemble, lengths, rotated
 from ..records import Floats, Ints
 from . import factors as make
 from .factors import gtsam, key_list, point_key, pose_key
@@ -64,6 +64,8 @@ class Smoother:
         self._points: set[int] = set()
         self._debt = 0
         self._rekeyed: set[int] = set()
+        self._restepped: set[int] = set()
+        self._step_slots: dict[int, int] = {}
         self._removals: list[int] = []
         self._pulls: list[int] = []
         self._slots: dict[int, list[int]] = {}
@@ -71,6 +73,10 @@ class Smoother:
     def rekey(self, tracks: Iterable[int]) -> None:
         """Have the next update move these tracks' factors to their present landmarks."""
         self._rekeyed.update(tracks)
+
+    def restep(self, keyframes: Iterable[int]) -> None:
+        """Have the next update renew the odometry into these keyframes."""
+        self._restepped.update(keyframe for keyframe in keyframes if keyframe in self._step_slots)
 
     def update(self, pulled: Ints | None = None) -> int:
         """Take in what the state has gained. Returns how many variables were relinearised.
@@ -98,6 +104,9 @@ class Smoother:
             self._add_point(landmark, graph, values)
         for keyframe in range(self._keyframes, len(state.keyframes)):
             values.insert(pose_key(keyframe), gtsam.Pose3(state.keyframes["pose"][keyframe]))
+        held, self._restepped = [*sorted(self._restepped), *range(self._keyframes, len(state.keyframes))], set()
+        removals += [self._step_slots[keyframe] for keyframe in held if keyframe < self._keyframes]
+        for keyframe in held:
             graph.add(self._holder(keyframe))
         self._keyframes, self._observations = len(state.keyframes), len(state.observations)
         if pairs:
@@ -106,12 +115,14 @@ class Smoother:
         slots = list(result.getNewFactorsIndices())
         for (track, _), slot in zip(factors, slots, strict=False):
             self._slots.setdefault(track, []).append(slot)
+        self._step_slots.update(zip(held, slots[len(slots) - len(held) :], strict=True))
         self._pulls += slots[len(factors) : len(factors) + len(pairs)]
         return int(result.getVariablesRelinearized())
 
     def pending(self) -> bool:
         """The state has changed since the last update."""
-        return bool(self._rekeyed or self.keyframes_behind() or self._observations < len(self._state.observations))
+        added = self.keyframes_behind() or self._observations < len(self._state.observations)
+        return bool(added or self._rekeyed or self._restepped)
 
     def keyframes_behind(self) -> int:
         """How many keyframes the state has gained since the last update."""
@@ -183,6 +194,13 @@ class Smoother:
         free = landmarks >= self._frozen.tracks
         positions[landmarks[free]] = points[free]
         return poses, positions
+
+    def newest_covariance(self) -> tuple[int, Floats]:
+        """The newest keyframe that it holds, and that pose's covariance on the map's axes."""
+        keyframe = self._keyframes - 1
+        with _failures():
+            own = _finite(self.isam.marginalCovariance(pose_key(keyframe)))
+        return keyframe, rotated(np.kron(np.eye(2), self._state.keyframes["pose"][keyframe, :3, :3]), own)
 
     def read_all(self) -> None:
         """Copy the whole estimate into the state."""

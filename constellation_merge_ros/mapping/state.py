@@ -1,6 +1,7 @@
 """Keyframes, observations and merge decisions. Everything else can be rebuilt from this state."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,8 +12,10 @@ from ..arrays.geometry import inverse, rotated, transform
 from ..arrays.table import Table
 from ..records import Floats, Ints
 from ..views import Hypothesis
+from .bias import Bias
 
 POSE, POINT, COVARIANCE = (float, (4, 4)), (float, 3), (float, (3, 3))
+NO_CLASS = ("", "unknown")
 RUN_GAP = 1e5
 """The leap in travel between two runs, m: longer than any stretch."""
 
@@ -38,13 +41,14 @@ class MapState:
     keyframes: Table = field(
         default_factory=lambda: Table(
             stamp_ns=np.int64, run=np.int64, odom_from_base=POSE, step=POSE, step_variances=(float, 2),
-            travel=float, pose=POSE,
+            seconds=float, travel=float, pose=POSE,
         )
     )  # fmt: skip
     tracks: Table = field(
         default_factory=lambda: Table(
             label=np.int64, landmark=np.int64, position=POINT, size=POINT, view_variance=float, detections=np.int64,
             sightings=np.int64, first=np.int64, last=np.int64, nearest=np.int64, range=float, open=bool,
+            confirmed=bool,
         )
     )  # fmt: skip
     observations: Table = field(
@@ -53,6 +57,8 @@ class MapState:
         )
     )
     labels: list[str] = field(default_factory=list)
+    votes: dict[int, dict[int, int]] = field(default_factory=dict)
+    """For each track, how many of its detections had each class."""
     merges: dict[int, Merge] = field(default_factory=dict)
     refusals: list[tuple[int, int]] = field(default_factory=list)
     """Pairs of tracks that are not to be merged again."""
@@ -61,6 +67,7 @@ class MapState:
     scans: int = 0
     hypotheses: int = 0
     planar: bool = False
+    bias: Bias = field(default_factory=Bias)
 
     def __post_init__(self) -> None:
         self.rows_of: dict[int, list[int]] = defaultdict(list)
@@ -114,6 +121,23 @@ class MapState:
         """The tracks of a landmark, oldest first."""
         return self.members.get(landmark) or [landmark]
 
+    def votes_of(self, landmark: int, below: float = np.inf) -> dict[int, int]:
+        """How many detections of each class a landmark has, in its tracks below a bound."""
+        votes: dict[int, int] = defaultdict(int)
+        for track in self.tracks_of(landmark):
+            for label, count in self.votes[track].items() if track < below else ():
+                votes[label] += count
+        return votes
+
+    def elected(self, votes: dict[int, int]) -> int:
+        """The class with the most votes. One that only says that the detector could not tell wins last."""
+        return max(votes, key=lambda label: (self.labels[label].lower() not in NO_CLASS, votes[label]))
+
+    def relabel(self, landmarks: Iterable[int]) -> None:
+        """Give landmarks the class that all their tracks vote for."""
+        for landmark in landmarks:
+            self.tracks["label"][landmark] = self.elected(self.votes_of(landmark))
+
     def distinct_from(self, landmark: int) -> set[int]:
         """The landmarks that are known to be other objects."""
         tracks = self.tracks_of(landmark)
@@ -141,6 +165,7 @@ class MapState:
         """Put a merge in force."""
         self.merges[merge.hypothesis.id] = merge
         self._unite(merge.tracks)
+        self.relabel(set(self.tracks["landmark"][merge.tracks[:, 0]].tolist()) - {-1})
         runs = self.keyframes["run"][self.tracks["first"][merge.tracks]]
         if (self.run_pieces[runs[:, 0]] != self.run_pieces[runs[:, 1]]).any():
             self.hint = None
@@ -158,9 +183,10 @@ class MapState:
         """Derive the landmarks and the pieces from the merges in force."""
         landmark_of = self.tracks["landmark"]
         landmark_of[:] = np.where(landmark_of >= 0, np.arange(len(landmark_of)), -1)
-        self.members = {}
+        before, self.members = self.members, {}
         for merge in self.merges.values():
             self._unite(merge.tracks)
+        self.relabel({track for tracks in before.values() for track in tracks if landmark_of[track] == track})
         self.find_pieces()
 
     def run_starts(self) -> Ints:
@@ -183,11 +209,16 @@ class MapState:
         """The piece of each keyframe, named by its first run."""
         return self.run_pieces[self.keyframes["run"]]
 
+    def shown_landmarks(self) -> Ints:
+        """The landmark of each track; -1 where it has left the map, or is a glimpse that is tied to nothing."""
+        return np.where(self.tracks["confirmed"][self.tracks["landmark"]], self.tracks["landmark"], -1)
+
     def count_landmarks(self) -> tuple[int, int]:
         """How many landmarks there are, and how many tracks have been joined to another."""
         landmark_of = self.tracks["landmark"]
-        landmarks = int((landmark_of == np.arange(len(landmark_of))).sum())
-        return landmarks, int((landmark_of >= 0).sum()) - landmarks
+        mapped = self.shown_landmarks() >= 0
+        landmarks = int((mapped & (landmark_of == np.arange(len(landmark_of)))).sum())
+        return landmarks, int(mapped.sum()) - landmarks
 
     def move_piece(self, piece: int, motion: Floats) -> None:
         """Move the estimates of one piece rigidly."""

@@ -3,7 +3,6 @@
 It works in the odometry frame with one small filter for each track, so no loop closure disturbs it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,12 +13,13 @@ from ..config import Config
 from ..merging.noise import step_covariance
 from ..records import Flags, Floats, Ints, Scan
 from .assignment import clear_choices
+from .classes import Confusion
 from .keyframes import drift_variances, motion_between, travel_of
 from .measurements import Measurements, corrected, first_belief, in_inverse_depth
-from .state import COVARIANCE, POINT
+from .spacing import Spacing
+from .state import COVARIANCE, POINT, MapState
 
 _GATE, _RAY_GATE, _ID_GATE = 16.0, 13.0, 200.0
-_OTHER_CLASS_COST = 8.0
 _SIZE_SIGMA = 0.2
 """Of the log size of a 2D box from one frame to the next."""
 _VIEW_JITTER = 0.3
@@ -43,7 +43,8 @@ def open_tracks() -> Table:
     return Table(
         serial=np.int64, track=np.int64, label=np.int64, mean=POINT, covariance=COVARIANCE,
         first_direction=POINT, parallax=float, box=float, aspects=POINT, size=POINT,
-        detections=np.int64, missed=np.int64, seen_ns=np.int64, unseen_travel=float, keyframe=np.int64, moving=bool,
+        detections=np.int64, missed=np.int64, first_ns=np.int64, seen_ns=np.int64,
+        unseen_travel=float, keyframe=np.int64, moving=bool,
     )  # fmt: skip
 
 
@@ -59,13 +60,13 @@ class OpenTracks:
 class Tracker:
     """The open tracks. Each has a serial number for life, and a track number once it is in the map."""
 
-    def __init__(self, config: Config, spacing: Callable[[Ints], Floats]) -> None:
-        """`spacing` gives the usual distance between objects of some classes."""
+    def __init__(self, state: MapState, config: Config, confusion: Confusion) -> None:
         self.table = open_tracks()
         self.notes: dict[int, Notes] = {}
         self._serials = 0
         self._odom_from_base: Floats | None = None
-        self._config, self._spacing = config, spacing
+        self._config, self._confusion, self._elected = config, confusion, state.elected
+        self._spacing = Spacing(state, config.detections.max_range).of
 
     def saved(self) -> OpenTracks:
         """All that it knows."""
@@ -107,17 +108,19 @@ class Tracker:
         """Give each detection to an open track or to a new one. Returns its row, or -1 where no track fits in."""
         identities = [f"{scan.sensor}\n{name}" if name else "" for name in scan.tracking_ids or ()]
         boxes = np.log(np.maximum(scan.sizes[:, :2].mean(axis=1), 1e-6)) + (0.0 if seen.ranges is None else np.nan)
-        rows = np.full(len(labels), -1)
+        rows = np.where(seen.twins == np.arange(len(labels)), -1, _IN_DOUBT)
         if len(self.table):
             self._follow(seen, labels, view_variances, boxes, identities, rows)
         new = np.flatnonzero((rows == -1) & seen.whole)[: max(_MAX_TRACKS - len(self.table), 0)]
         if len(new):
             rows[new] = self._start(seen, new, view_variances[new])
         taken = np.flatnonzero(rows >= 0)
-        self._note(scan, seen, taken, rows[taken], labels[taken], identities)
+        self._note(scan, seen, taken, rows[taken], identities)
         depths = np.log(np.maximum(lengths(self.table["mean"][rows[taken]] - seen.origin), 1e-3))
         self.table["box"][rows[taken]] = np.where(seen.whole[taken], boxes[taken] + depths, np.nan)
-        return np.maximum(rows, -1)
+        rows = np.maximum(rows, -1)[seen.twins]
+        self._vote(rows[rows >= 0], labels[rows >= 0])
+        return rows
 
     def _follow(
         self, seen: Measurements, labels: Ints, view: Floats, boxes: Floats, identities: list[str], rows: Ints
@@ -133,7 +136,7 @@ class Tracker:
         noise = noise + _VIEW_JITTER * view[detections, None, None] * EYE
         residuals, spread = points - table["mean"][tracks], table["covariance"][tracks] + noise
         errors = (residuals * np.linalg.solve(spread, residuals[..., None])[..., 0]).sum(axis=1)
-        errors += _OTHER_CLASS_COST * (labels[detections] != table["label"][tracks])
+        errors -= 2.0 * self._confusion.of_detections(labels[detections], table["label"][tracks])
         costs = np.linalg.slogdet(spread)[1]
         if seen.ranges is None:
             growth = (boxes[detections] + np.log(depths[tracks]) - table["box"][tracks]) / _SIZE_SIGMA
@@ -202,10 +205,9 @@ class Tracker:
         first = self.table.append(count, serial=serials, track=-1, keyframe=-1, first_direction=directions, **belief)
         return first + np.arange(count)
 
-    def _note(
-        self, scan: Scan, seen: Measurements, detections: Ints, rows: Ints, labels: Ints, identities: list[str]
-    ) -> None:
+    def _note(self, scan: Scan, seen: Measurements, detections: Ints, rows: Ints, identities: list[str]) -> None:
         table = self.table
+        table["first_ns"][rows[table["detections"][rows] == 0]] = scan.stamp_ns
         table["detections"][rows] += 1
         table["missed"][rows], table["unseen_travel"][rows], table["seen_ns"][rows] = 0, 0.0, scan.stamp_ns
         sizes, whole = scan.sizes[detections], seen.whole[detections]
@@ -221,13 +223,12 @@ class Tracker:
             table["parallax"][rows] = np.maximum(table["parallax"][rows], turned * whole)
         weights = whole / np.minimum(table["detections"][rows], 5)
         table["size"][rows] += weights[:, None] * (sizes - table["size"][rows])
-        winners = []
-        for detection, serial, label in zip(
-            detections.tolist(), table["serial"][rows].tolist(), labels.tolist(), strict=True
-        ):
-            notes = self.notes[serial]
-            notes.votes[label] = notes.votes.get(label, 0) + 1
-            winners.append(max(notes.votes, key=notes.votes.__getitem__))
+        for detection, serial in zip(detections.tolist(), table["serial"][rows].tolist(), strict=True):
             if identities and identities[detection]:
-                notes.identity = identities[detection]
-        table["label"][rows] = winners
+                self.notes[serial].identity = identities[detection]
+
+    def _vote(self, rows: Ints, labels: Ints) -> None:
+        for row, label in zip(rows.tolist(), labels.tolist(), strict=True):
+            votes = self.notes[self.table["serial"][row]].votes
+            votes[label] = votes.get(label, 0) + 1
+            self.table["label"][row] = self._elected(votes) if len(votes) > 1 else label

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays.geometry import lengths
-from ..records import Floats, Ints
+from ..records import Flags, Floats, Ints
 from .state import MapState
 
 _SHAPE = (6, 24, 12)
@@ -42,6 +42,11 @@ class Visibility:
         typical = (self._counts**2).sum(axis=1) / np.maximum(self._counts.sum(axis=1), 1)
         self._plain = self._counts >= np.maximum(_PLAIN_VIEW * typical, 2)[:, None]
         self._plain[:, -_SHAPE[1] * _SHAPE[2] :] = False  # The outermost shell also holds all that is out of range.
+
+    def in_view(self, points: Floats) -> Flags:
+        """For points in the robot's frame: the newest run has seen objects there."""
+        self._update()
+        return (self._counts[-1, self._cells(points)] > 1) & (lengths(points) < 0.9 * self._max_range)
 
     def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
         """For each point in the map frame, how many of the keyframes had it in plain view."""

@@ -82,7 +82,7 @@ def candidates(submap: Submap, rows: Ints) -> tuple[Ints, Flags]:
     recent = recent[np.isin(slam.landmark_of[recent], others)]
     row, track = np.nonzero((submap.ended[recent] > began) & (submap.began[recent] <= ended))
     allowed[row, np.searchsorted(others, slam.landmark_of[recent[track]])] = False
-    allowed = submap.without_known_distinct(rows, others, allowed)
+    allowed = submap.without_known_distinct(own, others, allowed)
     used = allowed.any(axis=0)
     return others[used], allowed[:, used]
 

@@ -42,14 +42,14 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | No
         scores += [cheap_evidence(match) for match in matches[len(scores) :]]
     best, evidence = matches[int(np.argmax(scores))], max(scores)
     finding = Finding(best.pairs, best.fit.b_from_a, evidence, False, "", best.fit.cost, best.gc_threshold)
-    config, local = best.submap.config.merging, best.within_spacing()
-    needed = config.min_evidence * (1.0 if local else _LOOP_FACTOR if best.has_prior else _NO_PRIOR_FACTOR)
+    config = best.submap.config.merging
+    needed = config.min_evidence * (_LOOP_FACTOR if best.has_prior else _NO_PRIOR_FACTOR)
     verify = config.verify and best.has_prior
     doubt = (
-        _too_few(best, local)
+        _too_few(best)
         or _coincidence(evidence, needed, _WORTH_VERIFYING if verify else 1.0)
         or _rivalry(best, matches, scores, budget)
-        or ("it would repeat a merge that was rejected or undone" if not local and best.repeats_refusal() else "")
+        or ("it would repeat a merge that was rejected or undone" if best.repeats_refusal() else "")
     )
     if doubt:
         return replace(finding, reason=doubt)
@@ -67,7 +67,7 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | No
         ("not jointly compatible: the map cannot have drifted that way" if finding.jc > finding.jc_threshold else "")
         or _coincidence(finding.evidence, needed + _MISS_COST * overlap.missed * (not best.overlaps_anyway()))
         or ("the objects are placed too loosely to tell each from its neighbours" if loose else "")
-        or ("" if local else _repetition(best, evidence, rules))
+        or _repetition(best, evidence, rules)
     )
     if doubt:
         return replace(finding, reason=doubt)
@@ -75,10 +75,10 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | No
     return replace(finding, pairs=best.pairs[snug], convincing=True, reason=reason)
 
 
-def _too_few(best: Match, local: bool) -> str:
+def _too_few(best: Match) -> str:
     if not best.has_prior and len(best) < _NO_PRIOR_PAIRS:
         return f"{len(best)} objects match; with no drift bound {_NO_PRIOR_PAIRS} are needed"
-    return "two objects cannot close a loop" if len(best) < 3 and not local else ""
+    return "two objects cannot close a loop" if len(best) < 3 else ""
 
 
 def _coincidence(evidence: float, needed: float, share: float = 1.0) -> str:

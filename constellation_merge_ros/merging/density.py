@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..arrays.geometry import outer, transposed
-from ..records import Floats, Ints
+from ..records import Flags, Floats, Ints
 
 _NEIGHBOURS = 7
 
@@ -30,9 +30,9 @@ class Density:
         return np.log(self.per_area[rows]) - 0.5 * np.log(2 * np.pi * (self.thickness[rows] + blur))
 
 
-def density(points: Floats, labels: Ints, others: Floats, other_labels: Ints, reach: float) -> Density:
-    """The density at each point, from the nearest of its class among the others, which include it."""
-    distances = np.where(labels[:, None] == other_labels[None], cdist(points, others), np.inf)
+def density(points: Floats, others: Floats, counted: Flags, reach: float) -> Density:
+    """The density at each point, from the nearest of the others that count for it, which include itself."""
+    distances = np.where(counted, cdist(points, others), np.inf)
     nearest = np.argsort(distances, axis=1, kind="stable")[:, : _NEIGHBOURS + 1]
     distances, offsets = np.take_along_axis(distances, nearest, axis=1), others.take(nearest, axis=0) - points[:, None]
     near = distances <= reach

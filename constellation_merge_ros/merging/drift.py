@@ -104,7 +104,7 @@ def _edges(slam: SlamGraph, track_variances: Floats) -> tuple[Ints, Floats, Floa
     """The (2, n) keyframes, travel and variances of each step of odometry and each short cut."""
     steps = np.flatnonzero(np.isfinite(slam.step_variances[:, 0]))
     travel = np.minimum(slam.travel[steps] - slam.travel[steps - 1], 10.0 * slam.max_range)
-    tracks = np.flatnonzero((slam.landmark_of >= 0) & ~slam.is_landmark())
+    tracks = np.flatnonzero((slam.landmark_of >= 0) & (slam.landmark_of != np.arange(len(slam.landmark_of))))
     gaps = slam.travel[slam.first[tracks]] - slam.travel[slam.last[slam.landmark_of[tracks]]]
     tracks = tracks[gaps > 0.5 * slam.max_range]  # The pieces of one sighting cut nothing short.
     tracks = tracks[np.argsort(slam.nearest[tracks], kind="stable")]

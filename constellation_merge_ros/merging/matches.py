@@ -76,9 +76,7 @@ class Match:
 
     def exact(self) -> Compatibility:
         """JC from the joint covariance of all its landmarks."""
-        view = np.repeat(self.submap.slam.view_variances[self.pairs].sum(axis=1), 3)
-        solved = self.submap.joint_covariance(self.rows, self.others).reshape(len(view), -1)
-        return joint_compatibility(*self.points(), solved + np.diag(view + 1e-8))
+        return joint_compatibility(*self.points(), self.submap.joint_covariance(self.rows, self.others))
 
     def evidence_anywhere(self) -> float:
         """The evidence where A could lie anywhere in the map, at any angle."""
@@ -95,16 +93,6 @@ class Match:
         shift = np.vstack([np.eye(3, 6), lever])
         sigmas = np.array([0.1, 0.1, rotation_sigma, position_sigma, position_sigma, position_sigma])
         return self.evidence(self._under(a, rotated(shift, np.diag(sigmas**2))))
-
-    def within_spacing(self) -> bool:
-        """Drift is so small that no copy of B could be meant: a copy stands at least one spacing from it."""
-        if not self.has_prior:
-            return False
-        slam, (a, b) = self.submap.slam, self.points()
-        drift = self.submap.drift.covariance(slam, *self.keyframes, b.mean(axis=0))
-        sigmas = 1.5 if self.submap.is_revisit(self.rows, self.others).all() else 3.0
-        doubt = lengths((a - b).mean(axis=0)) + sigmas * np.sqrt(np.linalg.eigvalsh(drift[3:, 3:])[-1])
-        return bool(doubt < 0.75 * np.median(slam.backend.spacing(slam.labels[self.others])))
 
     def overlaps_anyway(self) -> bool:
         """The two visits cover the same ground even unmerged, so objects that one missed say nothing against this."""

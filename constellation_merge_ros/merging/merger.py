@@ -2,6 +2,7 @@
 
 from ..config import Config
 from ..records import Ints
+from .association import Association, Associator
 from .constellations import TEST_COST, query_rows, rules_of, search
 from .decision import decide
 from .drift import DriftBound
@@ -20,6 +21,7 @@ class Merger:
         self.marginals = LocalMarginals()
         self.searches_cut_short = 0
         self._graph = CorrespondenceGraph(rules_of(config))
+        self._associator = Associator()
         self._drift: DriftBound | None = None
         self._searched: set[tuple[int, bool]] = set()
         self._patience = 1
@@ -29,8 +31,8 @@ class Merger:
         self._drift = None
 
     def search_again(self) -> None:
-        """Have the next step search, though no landmark is new."""
-        self._searched = set()
+        """Have the next step search and associate anew, though no landmark is new."""
+        self._searched, self._associator = set(), Associator()
 
     def submap(self, slam: SlamGraph, keyframe: int) -> Submap:
         """Look at the stretch that ends at a keyframe."""
@@ -41,6 +43,10 @@ class Merger:
             drift = self._drift = self._drift or DriftBound(slam, keyframe, self.marginals.variances)
             drift.follow(slam)
         return Submap(slam, keyframe, self.marginals, drift, self.config)
+
+    def associate(self, submap: Submap) -> Association | None:
+        """The stretch's ties to the map around it; None if nothing is new."""
+        return self._associator.associate(submap)
 
     def find_constellation(self, submap: Submap) -> Finding | None:
         """The best hypothesis that the stretch duplicates another place, with the verdict on it."""

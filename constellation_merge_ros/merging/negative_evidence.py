@@ -49,7 +49,9 @@ def count_overlap(submap: Submap, b_from_a: Floats, anchors: Floats, old_keyfram
     laid, stood = transform(b_from_a, slam.positions[new]), slam.positions[old]
     bend = (_BEND * lengths(laid[:, None] - anchors).min(axis=1)) ** 2
     allowed = _SIGMAS**2 * ((submap.variances(new) + bend)[:, None] + submap.variances(old))
-    close = (lengths(laid[:, None] - stood) ** 2 <= allowed) & (slam.labels[new][:, None] == slam.labels[old])
+    close = lengths(laid[:, None] - stood) ** 2 <= allowed
+    rows, columns = np.nonzero(close)
+    close[rows, columns] = slam.backend.class_agreement(new[rows], old[columns]) > np.log(0.1)
     # The newest keyframes have seen objects that are not yet in the map.
     recent = np.flatnonzero(in_stretch)[: -2 if submap.keyframe == len(slam.travel) - 1 else None]
     lost_new = slam.backend.times_in_view(laid[~close.any(axis=1)], visit) >= _VIEWS

@@ -5,18 +5,41 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtri
 
-from ..arrays.geometry import EYE, outer, rotated, skew
+from ..arrays.geometry import EYE, outer, rotated, skew, turn_vectors
 from ..records import Floats
 
 _FLAT = np.diag([1.0, 1.0, 0.0])
-OUT_OF_PLANE = np.array([0.02, 0.02, 1.0, 1.0, 1.0, 0.02])
+_OUT_OF_PLANE = np.array([0.02, 0.02, 1.0, 1.0, 1.0, 0.02])
 """What is left of the odometry's sigmas for a planar robot, rotation first."""
+SLACK, SLACK_SHARE = 2.0, 0.3
+"""How many times its sigma a landmark's error may really be, and how often."""
+HUBER = 2.0
+"""The error, in sigmas, beyond which a measurement pulls no harder."""
 
 
 @cache
 def gate(degrees: int, confidence: float) -> float:
     """The chi-square value below which this share of true matches falls."""
     return float(chdtri(degrees, 1.0 - confidence)) if degrees > 0 else 0.0
+
+
+def step_sigmas(variances: Floats, planar: bool) -> Floats:
+    """(..., 6) of steps of odometry, rotation first, given (..., 2) variances of translation and rotation."""
+    return np.repeat(np.sqrt(variances + [1e-8, 1e-10])[..., ::-1], 3, axis=-1) * (_OUT_OF_PLANE if planar else 1.0)
+
+
+def bias_jacobians(steps: Floats, seconds: Floats) -> Floats:
+    """(n, 6, 5) the twist that each term of the bias adds to steps of odometry, on the axes of their start.
+
+    The terms are the scale of travel, the scale of turns, the heading's drift per metre forward and per second, and
+    the angle between where the robot points and where it goes.
+    """
+    shifts, jacobians = steps[:, :3, 3], np.zeros((len(steps), 6, 5))
+    jacobians[:, 2, 1:4] = np.column_stack([turn_vectors(steps[:, :3, :3])[:, 2], shifts[:, 0], seconds])
+    aside = shifts @ skew(EYE[2]).T
+    jacobians[:, 3:] = aside[..., None] * jacobians[:, 2:3] / 2.0
+    jacobians[:, 3:, 0], jacobians[:, 3:, 4] = shifts, aside
+    return jacobians
 
 
 def step_covariance(variances: Floats, levers: Floats, planar: bool) -> Floats:
@@ -35,7 +58,7 @@ def step_covariance(variances: Floats, levers: Floats, planar: bool) -> Floats:
 
 def twist_covariance(variances: Floats, arms: Floats, planar: bool) -> Floats:
     """(n, 6, 6) the noise of steps of odometry as twists about a centre, rotation first. `arms` lead to the steps."""
-    own = np.repeat(variances[:, ::-1], 3, axis=1) * (OUT_OF_PLANE**2 if planar else 1.0)
+    own = np.repeat(variances[:, ::-1], 3, axis=1) * (_OUT_OF_PLANE**2 if planar else 1.0)
     shift = np.tile(np.eye(6), (len(arms), 1, 1))
     shift[:, 3:, :3] = skew(arms)
     return rotated(shift, own[:, :, None] * np.eye(6))

@@ -14,14 +14,20 @@ class Backend(Protocol):
     def observations(self, track: int) -> tuple[Ints, Floats]:
         """The keyframes that saw a track, and the (n, 3, 3) sensor covariance of each sighting in its frame."""
 
-    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats]:
-        """For each observation made at these sorted keyframes: its keyframe, its landmark and its covariance."""
+    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """Each observation at these sorted keyframes: keyframe, landmark, the sensor's origin, arm, covariance."""
 
     def distinct_from(self, landmark: int) -> set[int]:
         """Landmarks that are other objects: those seen together with this one, and those ruled out."""
 
+    def class_agreement(self, newer: Ints, older: Ints) -> Floats:
+        """For pairs of landmarks, the log chance that the older would be classed as the newer was; 0 at best."""
+
     def spacing(self, labels: Ints) -> Floats:
-        """For each of these classes, the usual distance between an object and the nearest other of its kind."""
+        """For each of these classes, the usual distance between an object and the nearest other of its kind.
+
+        The class -1 stands for any.
+        """
 
     def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
         """For each point in the map frame, how many of the keyframes had it in plain view."""
@@ -35,8 +41,16 @@ class SlamGraph:
     """(k, 4, 4) map_from_base."""
     travel: Floats
     """(k,) rising, m. It leaps between runs, so that no stretch spans two."""
+    runs: Ints
+    steps: Floats
+    """(k, 4, 4) the motion from the keyframe before, by the corrected odometry."""
+    step_seconds: Floats
+    """(k,) the time that the robot spent moving in it."""
     step_variances: Floats
     """(k, 2) of the translation and rotation from the keyframe before; infinite where no odometry joins them."""
+    bias_covariance: Floats
+    biased_from: int
+    """What is still unknown of the odometry's bias, and the keyframe from which on that bias holds."""
     pieces: Ints
     """(k,) which connected piece of the map each keyframe is in. Pieces have unrelated frames."""
     ties: Ints
@@ -55,6 +69,9 @@ class SlamGraph:
     """(t,) the first and last keyframes that saw each track, and the one that saw it from closest."""
     sightings: Ints
     """(t,) how many observations each track has."""
+    detections: Ints
+    confirmed: Flags
+    """(t,) the track has shown that it is of an object. Any other is a glimpse, and counts only once it is merged."""
     open: Flags
     """(t,) the track is still being followed."""
     hint: tuple[float, float] | None
@@ -67,4 +84,4 @@ class SlamGraph:
 
     def is_landmark(self) -> Flags:
         """(t,) which rows are landmarks."""
-        return self.landmark_of == np.arange(len(self.landmark_of))
+        return self.confirmed & (self.landmark_of == np.arange(len(self.landmark_of)))

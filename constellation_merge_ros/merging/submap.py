@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from ..arrays.geometry import EYE, lengths
+from ..arrays.geometry import EYE
 from ..config import Config
 from ..records import Flags, Floats, Ints
 from .covariance import joint_covariance
@@ -16,7 +15,6 @@ from .marginals import Frames, LocalMarginals
 from .pairs import Cloud
 from .slam_graph import SlamGraph
 
-_SHORT_WAY = 0.7
 _SIGHTINGS = 4
 """Locality looks at this many of a landmark's tracks: the oldest and the newest."""
 
@@ -55,7 +53,7 @@ class Submap:
     ) -> None:
         self.slam, self.keyframe, self.marginals, self.drift, self.config = slam, keyframe, marginals, drift, config
         self.began, self.ended = slam.travel[slam.first], slam.travel[slam.last]
-        self.mapped = slam.landmark_of >= 0
+        self.mapped = (slam.landmark_of >= 0) & slam.confirmed[slam.landmark_of]
         self.all_landmarks = np.flatnonzero(slam.is_landmark())
         self.start = slam.travel[keyframe] - window_of(config)
         tracks = np.flatnonzero(self.mapped & (self.ended >= self.start) & (slam.first <= keyframe))[::-1]
@@ -115,46 +113,64 @@ class Submap:
             self._frames[key] = self.marginals.frames(self.slam, key, reach, criterion)
         return self._frames[key]
 
+    def solved(self, landmarks: Ints) -> Floats:
+        """(6n + 6) square: the covariance of n landmarks of this piece, of the rotation of each one's surroundings,
+        and of the stretch's last pose. The viewpoint's error is included.
+        """
+        # The stretch's newest merged landmarks tie it to the earlier visit.
+        merged = self.slam.landmark_of[np.sort(self.tracks[self.tracks != self.landmarks])[-2 * _SIGHTINGS :]]
+        tracks = self.sightings(np.concatenate([landmarks, merged]))
+        recent = (self.ended[tracks] >= self.start) & (self.slam.first[tracks] <= self.keyframe)
+        keyframes = self.slam.nearest[tracks]
+        distances, rows = self.drift.distances[keyframes], np.arange(len(tracks))
+        closest = keyframes[rows, distances.argmin(axis=1)]
+        earlier = keyframes[rows, np.where(recent, np.inf, distances).argmin(axis=1)]
+        anchors = np.concatenate([closest, earlier])
+        joint = joint_covariance(self.slam, self.drift, landmarks, closest[: len(landmarks)], anchors)
+        each = np.arange(3 * len(landmarks))
+        joint[each, each] += np.repeat(self.slam.view_variances[landmarks], 3) + 1e-8
+        return joint
+
     def joint_covariance(self, rows: Ints, others: Ints) -> Floats:
-        """(m, 3, m, 3) of the differences between these landmarks of the stretch and the others, in one piece."""
+        """(3m, 3m) of the differences between these landmarks of the stretch and the others, in one piece."""
         landmarks, places = np.unique([self.landmarks[rows], others], return_inverse=True)
-        a, b = places.reshape(2, -1)
-        sightings = self.sightings(others)
-        closest = self.drift.distances[self.slam.nearest[sightings]].argmin(axis=1)
-        tracks = np.concatenate([self.tracks[rows], sightings[np.arange(len(others)), closest]])
-        joint = joint_covariance(self.slam, self.drift, landmarks, tracks).reshape(len(landmarks), 3, -1, 3)
-        rows_of_differences = joint[a] - joint[b]
-        return rows_of_differences[:, :, a] - rows_of_differences[:, :, b]
+        a, b = (3 * places.reshape(2, -1, 1) + np.arange(3)).reshape(2, -1)
+        joint = self.solved(landmarks)
+        return (joint[a] - joint[b])[:, a] - (joint[a] - joint[b])[:, b]
 
     def same_piece(self, landmarks: Ints) -> Flags:
         """Which landmarks share the stretch's frame."""
         return self.slam.pieces[self.slam.first[landmarks]] == self.slam.pieces[self.keyframe]
 
-    @cached_property
-    def nearby(self) -> Ints:
-        """The landmarks of this piece that stand around those of the stretch."""
-        points = self.slam.positions[self.landmarks]
-        centre = points.mean(axis=0)
-        radius = lengths(points - centre).max() + self.slam.max_range
-        near = self.all_landmarks[cdist(centre[None], self.slam.positions)[0, self.all_landmarks] <= radius]
-        return near[self.same_piece(near)]
+    def density_at(self, landmarks: Ints, tracks: Ints, by_class: bool = True) -> Density:
+        """Around landmarks, among the objects of the same pass as these tracks: another pass may have drawn copies."""
+        slam, reach = self.slam, self.slam.max_range
+        passed = np.flatnonzero(
+            self.mapped & (self.ended >= self.began[tracks].min() - reach) & (slam.first <= self.keyframe)
+        )
+        others, columns = np.unique(np.append(slam.landmark_of[passed], landmarks), return_inverse=True)
+        gaps = np.maximum(self.began[passed] - self.ended[tracks, None], self.began[tracks, None] - self.ended[passed])
+        counted = landmarks[:, None] == others
+        rows, near = np.nonzero(gaps <= reach)
+        counted[rows, columns[near]] = True
+        counted &= (slam.labels[landmarks, None] == slam.labels[others]) | (not by_class)
+        return density(slam.positions[landmarks], slam.positions[others], counted, reach)
 
     @cached_property
     def density(self) -> Density:
         """At each landmark of the stretch."""
-        positions, labels, own = self.slam.positions, self.slam.labels, self.landmarks
-        return density(positions[own], labels[own], positions[self.nearby], labels[self.nearby], self.slam.max_range)
+        return self.density_at(self.landmarks, self.tracks)
 
     def log_density(self, rows: Ints, others: Ints, noise_scale: float = 1.0) -> Floats:
         """Of chance putting an object where these landmarks of the stretch would be taken for the others."""
         noise = self.covariances(self.landmarks[rows]) + self.covariances(others)
         return self.density.log_density(rows, noise_scale**2 * noise)
 
-    def is_revisit(self, rows: Ints, others: Ints) -> Flags:
-        """The two sightings are tied together by a short way: through recent merges, or along the path itself."""
-        own = self.drift.travel(self.slam.nearest[self.tracks[rows]])
+    def is_revisit(self, tracks: Ints, others: Ints) -> Flags:
+        """Tracks of the stretch and other landmarks are tied by a short way: through merges, or along the path."""
+        own = self.drift.travel(self.slam.nearest[tracks])
         theirs = self.drift.travel(self.slam.nearest[self.sightings(others)]).min(axis=1)
-        return theirs <= own + _SHORT_WAY * window_of(self.config)
+        return theirs <= own + window_of(self.config)
 
     def may_merge(self, rows: Ints, others: Ints) -> Flags:
         """(rows, others): U1 and U2 hold, and nothing has shown the two to be different objects. Both are sorted."""
@@ -162,10 +178,10 @@ class Submap:
         allowed = (slam.labels[own][:, None] == slam.labels[others]) & (own[:, None] != others)
         return allowed & ~((own[:, None] < slam.frozen) & (others < slam.frozen))
 
-    def without_known_distinct(self, rows: Ints, others: Ints, allowed: Flags) -> Flags:
+    def without_known_distinct(self, own: Ints, others: Ints, allowed: Flags) -> Flags:
         """`allowed`, less the pairs that were seen together or have been ruled out."""
         for row in np.flatnonzero(allowed.any(axis=1)):
-            distinct = self.slam.backend.distinct_from(int(self.landmarks[rows[row]]))
+            distinct = self.slam.backend.distinct_from(int(own[row]))
             columns = np.flatnonzero(allowed[row])
             allowed[row, columns] = [other not in distinct for other in others[columns].tolist()]
         return allowed

@@ -7,7 +7,8 @@ from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, Qo
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from ..config import Config
-from ..records import Odometry
+from ..mapping.uncertainty import PoseUncertainty
+from ..records import Floats, Odometry
 from ..views import MapView, Progress
 from . import topics
 from .markers import Markers
@@ -42,14 +43,14 @@ class OutputBag:
     def __exit__(self, *exception: object) -> None:
         self._writer.close()
 
-    def odometry(self, sample: Odometry, progress: Progress, odom_frame: str, base_frame: str) -> None:
+    def odometry(self, sample: Odometry, map_from_odom: Floats, uncertainty: PoseUncertainty, odom_frame: str) -> None:
         """Write the pose and map to odom for a sample that the engine has taken."""
         # Where the stamps go back, as in a looped bag, the bag's own time goes on.
         self._shift_ns = max(self._shift_ns, self._time_ns - sample.stamp_ns)
         self._time_ns = sample.stamp_ns + self._shift_ns
-        payloads = {"~/pose": topics.pose_payload(sample, progress.map_from_odom, self._config)}
+        payloads = topics.pose_payloads(sample, map_from_odom, uncertainty, self._config)
         if self._config.publish_tf:
-            payloads["/tf"] = topics.transform_payload(sample, progress.map_from_odom, odom_frame, self._config)
+            payloads["/tf"] = topics.transform_payload(sample, map_from_odom, odom_frame, self._config)
         self._write(payloads)
 
     def map_due(self, progress: Progress) -> bool:

@@ -20,8 +20,10 @@ from .text import csv_label
 
 BAG_NAME = "output"
 _BAG_FILES = {"metadata.yaml", f"{BAG_NAME}.mcap"}
-_FILES = ("trajectory.tum", "landmarks.csv", "associations.csv", "summary.json", "map.png", "map.cmap")
-_LANDMARK_COLUMNS = "id,class,x,y,z,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,size_x,size_y,size_z,detections,tracks"
+_FILES = ("trajectory.tum", "live.tum", "landmarks.csv", "associations.csv", "summary.json", "map.png", "map.cmap")
+_LANDMARK_COLUMNS = (
+    "id,class,x,y,z,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,size_x,size_y,size_z,detections,tracks,classes"
+)
 
 
 @contextmanager
@@ -84,7 +86,14 @@ def write_landmarks(path: Path, landmarks: Landmarks) -> None:
             shape = [f"{value:.6g}" for value in (*landmarks.covariances[k, rows, columns], *landmarks.sizes[k])]
             tracks = len({landmark_id, *landmarks.merged_ids.get(landmark_id, ())})
             label = csv_label(landmarks.labels[k])
-            writer.writerow([landmark_id, label, *position, *shape, landmarks.detections[k], tracks])
+            writer.writerow(
+                [landmark_id, label, *position, *shape, landmarks.detections[k], tracks, _classes(landmarks, k)]
+            )
+
+
+def _classes(landmarks: Landmarks, row: int) -> str:
+    shares = sorted(landmarks.classes[row].items(), key=lambda share: -share[1]) if landmarks.classes else []
+    return csv_label("|".join(f"{label}:{share:.3g}" for label, share in shares))
 
 
 def write_associations(path: Path, associations: Ints) -> None:
@@ -94,7 +103,16 @@ def write_associations(path: Path, associations: Ints) -> None:
 
 def map_figures(progress: Progress) -> dict[str, Any]:
     """The counts that open every summary."""
-    names = ("keyframes", "landmarks", "merges", "constellation_merges", "searches_cut_short", "recoveries")
+    names = (
+        "keyframes",
+        "landmarks",
+        "merges",
+        "constellation_merges",
+        "searches_cut_short",
+        "recoveries",
+        "slips",
+        "carries",
+    )
     return {name: int(getattr(progress, name)) for name in names}
 
 

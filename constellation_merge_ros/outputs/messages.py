@@ -42,6 +42,12 @@ def stamped_pose(stamp_ns: int, frame: str, frame_from_base: Floats) -> Any:
     return kind("geometry_msgs/PoseStamped")(header(stamp_ns, frame), placed)
 
 
+def with_covariance(stamped: Any, covariance: Floats) -> Any:
+    """geometry_msgs/PoseWithCovarianceStamped, from a PoseStamped."""
+    uncertain = kind("geometry_msgs/PoseWithCovariance")(stamped.pose, covariance.ravel())
+    return kind("geometry_msgs/PoseWithCovarianceStamped")(stamped.header, uncertain)
+
+
 def transforms(stamp_ns: int, parent: str, child: str, parent_from_child: Floats) -> Any:
     """tf2_msgs/TFMessage with one transform."""
     stamped = kind("geometry_msgs/TransformStamped")(header(stamp_ns, parent), child, _transform(parent_from_child))

@@ -1,4 +1,6 @@
-"""Class names come from a detector, and stay text wherever they are shown."""
+"""Text for people. Class names come from a detector, and stay text wherever they are shown."""
+
+from ..views import Progress
 
 UNLABELLED = "unlabelled"
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -13,6 +15,14 @@ def csv_label(label: str) -> str:
     """A class name that no spreadsheet takes for a formula. The unlabelled class stays empty."""
     text = _printable(label)
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
+def mishaps(progress: Progress) -> list[str]:
+    """What the objects have shown to be wrong with the odometry so far."""
+    found = "it was found in the map again" if progress.localized else "it is lost until it sees mapped objects again"
+    slipped = f"the wheels turned further than the robot moved ({progress.slips} so far); the objects overruled them"
+    carried = f"the robot was moved without its odometry noticing ({progress.carries} so far); {found}"
+    return [slipped] * bool(progress.slips) + [carried] * bool(progress.carries)
 
 
 def _printable(label: str) -> str:

@@ -1,6 +1,7 @@
 """What goes out on each of the node's topics, ready for DDS or a bag."""
 
 from ..config import Config
+from ..mapping.uncertainty import PoseUncertainty
 from ..records import Floats, Odometry
 from ..views import MapView
 from . import messages
@@ -15,7 +16,11 @@ LATCHED = {
     "~/path": "nav_msgs/msg/Path",
     "~/markers": "visualization_msgs/msg/MarkerArray",
 }
-STREAMED = {"~/pose": "geometry_msgs/msg/PoseStamped", "/tf": "tf2_msgs/msg/TFMessage"}
+STREAMED = {
+    "~/pose": "geometry_msgs/msg/PoseStamped",
+    "~/pose_with_covariance": "geometry_msgs/msg/PoseWithCovarianceStamped",
+    "/tf": "tf2_msgs/msg/TFMessage",
+}
 
 
 def map_payloads(view: MapView, frame: str) -> dict[str, bytes]:
@@ -33,9 +38,16 @@ def marker_payloads(markers: Markers, view: MapView, whole: bool = False) -> dic
     return {"~/markers": serialized(changes)} if changes.markers else {}
 
 
-def pose_payload(sample: Odometry, map_from_odom: Floats, config: Config) -> bytes:
+def pose_payloads(
+    sample: Odometry, map_from_odom: Floats, uncertainty: PoseUncertainty, config: Config
+) -> dict[str, bytes]:
     """The robot in the map, at the sample's stamp."""
-    return serialized(messages.stamped_pose(sample.stamp_ns, config.map_frame, map_from_odom @ sample.odom_from_base))
+    pose = messages.stamped_pose(sample.stamp_ns, config.map_frame, map_from_odom @ sample.odom_from_base)
+    covariance = uncertainty.at(sample.odom_from_base, map_from_odom, config)
+    return {
+        "~/pose": serialized(pose),
+        "~/pose_with_covariance": serialized(messages.with_covariance(pose, covariance)),
+    }
 
 
 def transform_stamp_ns(sample: Odometry, config: Config) -> int:

@@ -49,6 +49,12 @@ def check_state(state: MapState) -> None:
     _refer(state.ties, len(keyframes), "a keyframe")
     _refer([merge.keyframe for merge in state.merges.values()], len(keyframes), "a keyframe")
     _refer(tracks["label"], len(state.labels), "a class")
+    _refer([label for votes in state.votes.values() for label in votes], len(state.labels), "a class")
+    counted = all(count > 0 for votes in state.votes.values() for count in votes.values())
+    require(counted and sorted(state.votes) == list(range(len(tracks))), "its tracks and their votes disagree")
+    _refer(state.bias.since, len(keyframes) + 1, "a keyframe")
+    possible = np.abs(state.bias.terms).max() < 10.0 and np.linalg.eigvalsh(state.bias.covariance)[0] > 0.0
+    require(possible, "it holds an impossible bias")
     _refer(tracks["landmark"], len(tracks), "a track", lowest=-1)
     _refer(observations["track"], len(tracks), "a track")
     _refer(state.refusals, len(tracks), "a track")

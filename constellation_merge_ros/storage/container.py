@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import MapFileError
 
-FORMAT, VERSION = "constellation-merge-map", 1
+FORMAT, VERSION = "constellation-merge-map", 2
 MAX_BYTES = 1 << 30
 """Of the unpacked contents: several hundred kilometres of dense map."""
 _HEADER = "header.json"

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays.table import Table
 from ..errors import MapFileError
+from ..mapping.bias import Bias
 from ..mapping.mapper import OpenRun, held_observations
 from ..mapping.state import MapState, Merge
 from ..mapping.tracker import Notes, OpenTracks, open_tracks
@@ -15,6 +16,7 @@ from ..records import Floats, Odometry
 from ..views import FIGURES, Hypothesis, Status
 from .checks import check_state, check_unfinished, require
 from .container import read_container, write_container
+from .migrations import migrate
 
 
 @dataclass
@@ -32,6 +34,9 @@ def write_map(
 ) -> None:
     """`estimate` gives fresher poses and positions than the state's. Raises MapFileError."""
     tables = {"keyframes": state.keyframes, "tracks": state.tracks, "observations": state.observations}
+    tables["votes"] = votes = _vote_table()
+    rows = np.array([(track, *vote) for track, own in state.votes.items() for vote in own.items()], int).reshape(-1, 3)
+    votes.append(len(rows), track=rows[:, 0], label=rows[:, 1], count=rows[:, 2])
     header: dict[str, Any] = {
         "planar": state.planar,
         "labels": state.labels,
@@ -39,6 +44,7 @@ def write_map(
         "hypotheses": state.hypotheses,
         "refusals": state.refusals,
         "ties": state.ties,
+        "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items()},
         "merges": [_merge_to_json(merge) for merge in state.merges.values()],
         "unfinished": _unfinished_to_json(unfinished) if unfinished else None,
     }
@@ -54,7 +60,9 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
     """Raises MapFileError."""
     header, arrays = read_container(path)
     try:
+        migrate(header, arrays)
         state = MapState(
+            bias=_bias_from_json(header["bias"]),
             labels=list(header["labels"]),
             refusals=[(int(one), int(other)) for one, other in header["refusals"]],
             ties=[(int(one), int(other)) for one, other in header["ties"]],
@@ -65,6 +73,9 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
         )
         for name in ("keyframes", "tracks", "observations"):
             _fill(getattr(state, name), name, arrays)
+        _fill(votes := _vote_table(), "votes", arrays)
+        for track, label, count in np.column_stack(list(votes.columns().values())).tolist():
+            state.votes.setdefault(track, {})[label] = count
         check_state(state)
         state.reindex()
         if header["unfinished"] is None:
@@ -78,6 +89,18 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
         raise MapFileError(f"{path} is damaged: it lacks {error}") from error
     except (TypeError, ValueError, AttributeError, OverflowError) as error:
         raise MapFileError(f"{path} is damaged: {error}") from error
+
+
+def _vote_table() -> Table:
+    return Table(track=np.int64, label=np.int64, count=np.int64)
+
+
+def _bias_from_json(entry: dict[str, Any]) -> Bias:
+    bias = Bias()
+    for name, default in vars(bias).items():
+        if name in entry:
+            setattr(bias, name, int(entry[name]) if isinstance(default, int) else _numbers(entry[name], default.shape))
+    return bias
 
 
 def _fill(table: Table, name: str, arrays: dict[str, np.ndarray]) -> None:
@@ -136,6 +159,8 @@ def _unfinished_to_json(unfinished: Unfinished) -> dict[str, Any]:
         "tracked_from": None if tracks.odom_from_base is None else tracks.odom_from_base.tolist(),
         "notes": [[serial, list(notes.votes.items()), notes.identity] for serial, notes in tracks.notes.items()],
         "lists": {"ended": run.ended, "brief": unfinished.brief, "backlog": unfinished.backlog},
+        "moving_seconds": run.moving_seconds,
+        "stuck_ns": run.stuck_ns,
         "stepped_ns": int(unfinished.stepped_ns),
     }
 
@@ -148,5 +173,9 @@ def _unfinished_from_json(entry: dict[str, Any]) -> Unfinished:
         for serial, votes, identity in entry["notes"]
     }
     ended, brief, backlog = ([int(item) for item in entry["lists"][name]] for name in ("ended", "brief", "backlog"))
-    run = OpenRun(latest, OpenTracks(tracked_from, open_tracks(), notes), held_observations(), ended)
+    moving_seconds = float(_numbers(entry["moving_seconds"], ()))
+    stuck_ns = None if entry["stuck_ns"] is None else int(entry["stuck_ns"])
+    run = OpenRun(
+        latest, OpenTracks(tracked_from, open_tracks(), notes), held_observations(), ended, moving_seconds, stuck_ns
+    )
     return Unfinished(run, brief, backlog, int(entry["stepped_ns"]))

@@ -16,7 +16,7 @@ from constellation_merge_ros.inputs.bags.reader import Bag
 from constellation_merge_ros.inputs.messages.fields import stamp_of
 from constellation_merge_ros.simulation.scoring import score
 
-FILES = {"trajectory.tum", "landmarks.csv", "associations.csv", "summary.json", "map.png", "map.cmap"}
+FILES = {"trajectory.tum", "live.tum", "landmarks.csv", "associations.csv", "summary.json", "map.png", "map.cmap"}
 
 
 def run(*words):

@@ -51,7 +51,7 @@ def step_noise(step):
 
 
 def solve_with_full_ids(steps, sightings):
-    """The poses and the trees of the file's own 2D problem, with the robot's noise, by GTSAM alone."""
+    """The poses of the file's own 2D problem, with the robot's noise, by GTSAM alone."""
     isam, graph, values = gtsam.ISAM2(), gtsam.NonlinearFactorGraph(), gtsam.Values()
     robust = gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)  # A handful of sightings carry the wrong id.
     pose, known, offset = gtsam.Pose2(), set(), len(steps)
@@ -75,9 +75,7 @@ def solve_with_full_ids(steps, sightings):
             isam.update(graph, values)
             graph, values, pose = gtsam.NonlinearFactorGraph(), gtsam.Values(), isam.calculateEstimatePose2(number)
     solution = gtsam.LevenbergMarquardtOptimizer(isam.getFactorsUnsafe(), isam.calculateEstimate()).optimize()
-    return gtsam.utilities.extractPose2(solution) * [1, 1, 0], {
-        tree: solution.atPoint2(offset + tree) for tree in known
-    }
+    return gtsam.utilities.extractPose2(solution)
 
 
 def records_with_short_ids(steps, sightings):
@@ -103,19 +101,20 @@ def error(positions, reference):
     return np.sqrt((lengths(aligned - reference) ** 2).mean())
 
 
-def test_short_tracks_come_within_three_metres_of_the_full_ids():
+def test_short_tracks_come_within_a_metre_of_the_full_ids():
     steps, sightings = read()
     assert max(map(len, sightings)) == 2
-    (reference, trees), records = solve_with_full_ids(steps, sightings), list(records_with_short_ids(steps, sightings))
+    poses, records = solve_with_full_ids(steps, sightings), list(records_with_short_ids(steps, sightings))
+    reference = poses * [1, 1, 0]
     engine = feed(Engine(Config().updated(ROBOT), keep_history=True), records)
     assert error(np.array([record.odom_from_base[:3, 3] for record in records[::2]]), reference) > 30.0
     assert engine.progress().merges > 200
-    assert error(engine.trajectory()[1][:, :3, 3], reference) < 3.0
+    assert error(engine.trajectory()[1][:, :3, 3], reference) < 1.0
     places = defaultdict(list)
     for stamp, index, track, landmark in engine.associations().tolist():
-        places[landmark, track].append(trees[sightings[stamp // STEP_NS][index][0]])
+        (x, y, heading), (_, ahead, left) = poses[stamp // STEP_NS], sightings[stamp // STEP_NS][index]
+        # Some ids in the file are wrong, so a sighting is placed by the reference's pose.
+        places[landmark, track].append(complex(x, y) + np.exp(1j * heading) * complex(ahead, left))
     first_track = {}
     for (landmark, _), seen in places.items():
-        if len(seen) >= 4:  # Shorter tracks may be made of the sightings with the wrong id.
-            place = np.median(seen, axis=0)
-            assert lengths(place - first_track.setdefault(landmark, place)) < 2.0
+        assert abs(np.mean(seen) - first_track.setdefault(landmark, np.mean(seen))) < 2.0

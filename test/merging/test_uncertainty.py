@@ -84,14 +84,19 @@ def test_joint_covariance_is_the_smoothers_or_larger(whole, monkeypatch):
     parts = method_after(500)
     slam, record = parts.backend.graph(), parts.state
     if whole:
-        monkeypatch.setattr(covariance, "_AROUND", 100.0)
         monkeypatch.setattr(covariance, "_MAX_KEYFRAMES", 1000)
+    slam = replace(slam, bias_covariance=1e-14 * np.eye(5))
     root, landmarks = len(slam.poses) - 1, np.flatnonzero(slam.is_landmark())[[0, 1, -2, -1]]
     rows = np.flatnonzero(slam.landmark_of[record.observations["track"]] >= 0)
     dense = dense_marginals(record, np.arange(root + 1), rows, root)
     keys = [factors.point_key(landmark) for landmark in landmarks]
     expected = dense.jointMarginalCovariance(factors.key_list(keys)).fullMatrix()
-    own = covariance.joint_covariance(slam, DriftBound(slam, root, np.zeros(len(slam.first))), landmarks, landmarks)
+    drift, seen_from = DriftBound(slam, root, np.zeros(len(slam.first))), slam.nearest[landmarks]
+    own = covariance.joint_covariance(slam, drift, landmarks, seen_from[:0], seen_from)
+    from_root = np.hstack(
+        [np.eye(12), -motion_jacobian(slam.positions[landmarks] - slam.poses[root, :3, 3]).reshape(12, 6)]
+    )
+    own = rotated(from_root, own)
     ratios = np.linalg.eigvals(np.linalg.solve(expected, own)).real
     assert ratios.min() > 0.98
     assert ratios.max() < (1.02 if whole else 4.0)

@@ -23,12 +23,16 @@ def test_the_bag_holds_what_the_node_would_publish(tmp_path):
         for record in drive.records():
             engine.add(record)
             if isinstance(record, Odometry):
-                bag.odometry(record, engine.progress(), "odom", "base_link")
+                bag.odometry(record, engine.map_from_odom(), engine.uncertainty(), "odom")
             if bag.map_due(engine.progress()):
                 bag.map(engine.view())
         bag.map(view := engine.view())
     on = written(tmp_path / "output")
     assert [time_ns for time_ns, _ in on("/pose")] == drive.drive.stamps_ns.tolist()
+    first, last = (on("/pose_with_covariance")[row][1].pose for row in (0, -1))
+    assert (
+        last.pose.position == on("/pose")[-1][1].pose.position and first.covariance[0] < 1e-4 < last.covariance[0] < 1
+    )
     assert on("/tf")[-1][1].transforms[0].child_frame_id == "odom"
     assert 5 < len(on("/landmarks")) < len(on("/pose")) / 5
     assert [one.id for one in on("/landmarks")[-1][1].landmarks] == view.landmarks.ids.tolist() != []
@@ -47,9 +51,9 @@ def test_a_large_map_is_written_less_often(tmp_path):
 
 
 def test_the_bags_time_goes_on_where_stamps_go_back_and_publish_tf_is_obeyed(tmp_path):
-    progress = Engine(Config()).progress()
+    uncertainty = Engine(Config()).uncertainty()
     with OutputBag(tmp_path / "output", Config(publish_tf=False)) as bag:
         for stamp_ns, after in ((100, Break.NONE), (200, Break.NONE), (100, Break.RESTART), (150, Break.NONE)):
-            bag.odometry(Odometry(stamp_ns, np.eye(4), after), progress, "odom", "base_link")
+            bag.odometry(Odometry(stamp_ns, np.eye(4), after), np.eye(4), uncertainty, "odom")
     on = written(tmp_path / "output")
     assert [time_ns for time_ns, _ in on("/pose")] == [100, 200, 200, 250] and not on("/tf")

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays.geometry import inverse
 from ...config import Config
+from ...mapping.uncertainty import PoseUncertainty
 from ...outputs import topics
 from ...records import Floats, Odometry
 
@@ -24,6 +25,7 @@ class Broadcaster:
         self._publish = publish
         self._lock = threading.Lock()
         self._map_from_odom: Floats = np.eye(4)
+        self._uncertainty = PoseUncertainty()
         self._sample: Odometry | None = None
         self._odom_frame, self._breaks = "", 0
         self._own_stamps_ns: deque[int] = deque(maxlen=4096)
@@ -49,15 +51,17 @@ class Broadcaster:
             if self._sample is not None and breaks != self._breaks:
                 map_from_base = self._map_from_odom @ self._sample.odom_from_base
                 self._map_from_odom = map_from_base @ inverse(sample.odom_from_base)
+                self._uncertainty = PoseUncertainty()
             self._sample, self._breaks, self._odom_frame = sample, breaks, odom_frame
-            map_from_odom = self._map_from_odom
-        self._publish("~/pose", topics.pose_payload(sample, map_from_odom, self.config))
+            map_from_odom, uncertainty = self._map_from_odom, self._uncertainty
+        for topic, payload in topics.pose_payloads(sample, map_from_odom, uncertainty, self.config).items():
+            self._publish(topic, payload)
 
-    def correct(self, map_from_odom: Floats, breaks: int) -> None:
+    def correct(self, map_from_odom: Floats, uncertainty: PoseUncertainty, breaks: int) -> None:
         """Take the engine's correction, unless it is for an odometry frame that has jumped since."""
         with self._lock:
             if breaks == self._breaks:
-                self._map_from_odom = map_from_odom
+                self._map_from_odom, self._uncertainty = map_from_odom, uncertainty
 
     def is_map_to_odom(self, transform: Any) -> bool:
         """Whether a received transform is the one that this node publishes. Notes if another node sent it."""

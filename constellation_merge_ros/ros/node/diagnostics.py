@@ -9,6 +9,8 @@ from rclpy.node import Node
 from rclpy.time import Time
 
 from ...inputs.messages.typestore import DETECTIONS_2D, DETECTIONS_3D
+from ...outputs.text import mishaps
+from ...views import Progress
 from .subscription import Subscription
 from .wiring import Wiring
 
@@ -27,6 +29,7 @@ class Diagnostics:
         self._counts: dict[Subscription, int] = {}
         self._rates: dict[Subscription, float] = {}
         self._counted = self._active_since = time.monotonic()
+        self._mishap = (0, 0), 0.0
         self._logged: set[str] = set()
 
     def activated(self) -> None:
@@ -41,7 +44,7 @@ class Diagnostics:
             statuses = [self._status("inputs", [f"the node is {state}; a lifecycle manager must activate it"], {})]
         else:
             silences, worker = self._silences(wiring), _worker_problems(wiring)
-            mapping = wiring.files.problems() + wiring.broadcaster.problems()
+            mapping = wiring.files.problems() + wiring.broadcaster.problems() + self._mishaps(wiring.reply.progress)
             problems = silences + worker + mapping
             statuses = [self._inputs(wiring, silences), self._worker(wiring, worker), self._map(wiring, mapping)]
             if not stamp.nanoseconds and wiring.listener.intake.latest:  # use_sim_time with no /clock
@@ -52,6 +55,13 @@ class Diagnostics:
         message = DiagnosticArray(status=statuses)
         message.header.stamp = stamp.to_msg()
         self._publisher.publish(message)
+
+    def _mishaps(self, progress: Progress) -> list[str]:
+        """Slip and carrying count as problems while they last, and for a moment after."""
+        now, counts = time.monotonic(), (progress.slips, progress.carries)
+        if counts != self._mishap[0] or progress.stuck or (progress.carries and not progress.localized):
+            self._mishap = counts, now
+        return mishaps(progress) if now - self._mishap[1] < _BUSY_S else []
 
     def _inputs(self, wiring: Wiring, problems: list[str]) -> DiagnosticStatus:
         now, intake, values = time.monotonic(), wiring.listener.intake, {}
@@ -109,6 +119,9 @@ class Diagnostics:
             "merges": progress.merges,
             "constellation merges": progress.constellation_merges,
             "localized": str(progress.localized).lower(),
+            "wheel slips": progress.slips,
+            "times carried": progress.carries,
+            **{f"odometry bias {name}": f"{value:.4f}" for name, value in progress.odometry_bias.items()},
             "behind odometry (s)": f"{behind_ns * 1e-9:.2f}",
         }
         lost = [] if progress.localized else ["not yet localised in the earlier map; drive on, or give initialpose"]

@@ -12,7 +12,7 @@ from ..interfaces import ros_type
 from ..worker.protocol import Viewers
 
 _PACE_BYTES_PER_S = 5e7
-_DEPTHS = {"~/markers": 20, "~/pose": 100, "/tf": 100}
+_DEPTHS = {"~/markers": 20, "~/pose": 100, "~/pose_with_covariance": 100, "/tf": 100}
 
 
 class Publishers:

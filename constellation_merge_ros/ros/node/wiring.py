@@ -76,6 +76,6 @@ class Wiring:
         self._log.warning(text)
 
     def _on_reply(self, reply: Reply, breaks: int) -> None:
-        self.broadcaster.correct(reply.progress.map_from_odom, breaks)
+        self.broadcaster.correct(reply.progress.map_from_odom, reply.uncertainty, breaks)
         self._publishers.publish_map(reply.payloads)
         self.reply = reply

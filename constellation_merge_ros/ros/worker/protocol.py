@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from ...config import Config
+from ...mapping.uncertainty import PoseUncertainty
 from ...records import Floats, Odometry, Scan
 from ...views import Progress
 
@@ -80,3 +81,4 @@ class Reply:
     payloads: dict[str, bytes] = field(default_factory=dict)
     """Serialised messages, by topic."""
     publishing_seconds: float = 0.0
+    uncertainty: PoseUncertainty = field(default_factory=PoseUncertainty)

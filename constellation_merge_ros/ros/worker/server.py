@@ -71,7 +71,7 @@ class Worker:
     def reply(self, batch: Batch) -> Reply:
         """Apply the items, then save and publish as the batch asks."""
         refusals = [self._apply(item) for item in batch.items]
-        reply = Reply(self._engine.progress(), refusal="".join(refusals))
+        reply = Reply(self._engine.progress(), refusal="".join(refusals), uncertainty=self._engine.uncertainty())
         if batch.checkpoint and not reply.refusal:
             self._checkpoint(batch.checkpoint, reply)
         if batch.viewers:

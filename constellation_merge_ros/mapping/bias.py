@@ -1,0 +1,97 @@
+"""The odometry's steady errors, learnt while running: `bias_jacobians` lists the terms."""
+
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+
+from ..arrays.geometry import about_z, assemble
+from ..config import OdometryConfig
+from ..merging.linearization import LinearGraph
+from ..merging.noise import bias_jacobians
+from ..merging.slam_graph import SlamGraph
+from ..records import Floats
+
+TERMS = ("scale", "turn_scale", "heading_per_metre", "heading_per_second", "course")
+_PRESENT = 0.15
+"""The prior chance of each term. One is applied only once it is likelier than not, so good odometry is left alone."""
+_WINDOW = 2000
+"""The newest keyframes that the bias is learnt from, and applied to."""
+
+
+def _sigmas(noise: OdometryConfig) -> Floats:
+    """Of each term, where it is present. Noisy odometry is also more biased."""
+    return np.array([noise.translation_sigma, 0.1, 0.5 * noise.rotation_sigma, 0.25 * noise.rotation_sigma, 0.05])
+
+
+@dataclass
+class Bias:
+    """What is added to the odometry, by the terms of `bias_jacobians`."""
+
+    since: int = 0
+    """The keyframe from which on it holds: earlier ones may be another robot's."""
+    terms: Floats = field(default_factory=lambda: np.zeros(5))
+    covariance: Floats = field(default_factory=lambda: 1e-12 * np.eye(5))
+    learnt_at: int = 0
+    learnt_from: int = 0
+    """How many keyframes there were when it was last learnt, and from how many of them."""
+    pose_effects: Floats = field(default_factory=lambda: np.zeros((6, 5)))
+    """How the smoother's newest pose followed each term then."""
+
+    @classmethod
+    def unknown(cls, since: int, noise: OdometryConfig) -> "Bias":
+        """Before anything is learnt."""
+        return cls(since, covariance=np.diag(_PRESENT * _sigmas(noise) ** 2))
+
+    def corrected(self, steps: Floats, seconds: Floats) -> Floats:
+        """(n, 4, 4) steps of odometry without their steady errors."""
+        if not self.terms.any():
+            return steps
+        turns = bias_jacobians(steps, seconds)[:, 2] @ self.terms
+        shifts = (1.0 + self.terms[0]) * (about_z(turns / 2.0 + self.terms[4]) @ steps[:, :3, 3:])[..., 0]
+        return assemble(about_z(turns) @ steps[:, :3, :3], shifts)
+
+    def is_due(self, keyframes: int) -> bool:
+        """The drive has grown enough to learn more."""
+        return keyframes - max(self.learnt_at, self.since) >= np.clip((keyframes - self.since) // 6, 6, _WINDOW // 4)
+
+    def learn(self, slam: SlamGraph, noise: OdometryConfig) -> int | None:
+        """Solve for the bias along with the map. If the terms change, returns the keyframe they apply after."""
+        self.learnt_at = count = len(slam.travel)
+        unrelated = np.flatnonzero(~np.isfinite(slam.step_variances[:, 0]))[-1]
+        first = max(self.since, count - _WINDOW, int(unrelated))
+        if count - first < max(self.learnt_from // 2, 2):
+            return None
+        graph, prior = LinearGraph(slam, np.arange(first, count), first), np.diag(_sigmas(noise) ** 2)
+        try:
+            step, covariance, self.pose_effects = graph.bias_step(prior)
+        except np.linalg.LinAlgError:
+            return None
+        self.learnt_from = count - first
+        # That solve was about the present terms. Its prior is taken out again, which leaves what the data say.
+        information = np.linalg.inv(covariance) - np.linalg.inv(prior)
+        pull = np.linalg.solve(covariance, step) + information @ self.terms
+        # The detections' scale may be the wrong one. Each side is blamed by its noise, so boxes leave the scale alone.
+        shared = information[0] / (information[0, 0] + 1.0 / max(graph.range_variance, 1e-12))
+        information, pull = information - np.outer(shared, information[0]), pull - shared * pull[0]
+        terms, covariance = _averaged(information, pull, _sigmas(noise))
+        change = terms - self.terms
+        if (change**2 <= 0.25 * covariance.diagonal()).all():
+            self.covariance = covariance + np.outer(change, change)
+            return None
+        self.terms, self.covariance = terms, covariance
+        return max(self.since, count - _WINDOW)
+
+
+def _averaged(information: Floats, pull: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
+    """The terms that are proven, and their mean squared error over every choice of which terms are present."""
+    present = np.array(list(product((False, True), repeat=len(sigmas))))
+    variances = np.where(present, 1.0, 1e-8) * sigmas**2
+    covariances = np.linalg.inv(information + np.eye(len(sigmas)) / variances[:, None])
+    means = covariances @ pull
+    scores = (means @ pull + np.linalg.slogdet(covariances)[1] - np.log(variances).sum(axis=1)) / 2.0
+    scores += np.log(_PRESENT / (1.0 - _PRESENT)) * present.sum(axis=1)
+    weights = np.exp(scores - np.logaddexp.reduce(scores))
+    chosen = scores.argmax()
+    mean = means[chosen] * present[chosen]
+    return mean, np.einsum("n,nij->ij", weights, covariances + (means - mean)[:, :, None] * (means - mean)[:, None])

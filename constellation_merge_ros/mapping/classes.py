@@ -1,0 +1,52 @@
+"""Class as evidence: each landmark's votes, and which classes the detector mistakes for each other."""
+
+import numpy as np
+
+from ..records import Floats, Ints
+from .state import MapState
+
+_MISTAKEN, _PRIOR_OBJECTS = 0.02, 5.0
+"""How often any class is taken for any other before that is learnt, and for how many objects this guess counts."""
+
+
+class Confusion:
+    """The chance that another look at an object gives each class, given what one look gave."""
+
+    def __init__(self, state: MapState, strict: bool) -> None:
+        self._state, self._strict = state, strict
+        self._matrix, self._learnt_from = np.zeros((0, 0)), (0, 0)
+
+    def matrix(self) -> Floats:
+        """(c, c), with each row as a multiple of its largest entry. It is learnt from the latest landmarks."""
+        state = self._state
+        sizes = len(state.tracks) // 8, len(state.labels)
+        if sizes != self._learnt_from:
+            landmarks = np.unique(state.tracks["landmark"][-200:])
+            shares, same = self.shares(landmarks[landmarks >= 0]), np.eye(len(state.labels))
+            counts = shares.T @ shares + _PRIOR_OBJECTS * np.maximum(same, _MISTAKEN)
+            self._matrix, self._learnt_from = counts / counts.max(axis=1, keepdims=True), sizes
+        return self._matrix
+
+    def shares(self, landmarks: Ints) -> Floats:
+        """(n, c) of each landmark's detections."""
+        unique, rows = np.unique(landmarks, return_inverse=True)
+        votes = np.zeros((len(unique), len(self._state.labels)))
+        for row, landmark in enumerate(unique.tolist()):
+            counts = self._state.votes_of(landmark)
+            votes[row, list(counts)] = list(counts.values())
+        return (votes / np.maximum(votes.sum(axis=1, keepdims=True), 1.0))[rows]
+
+    def of_detections(self, detected: Ints, tracked: Ints) -> Floats:
+        """The log chance of each detection's class, given its track's; 0 at best."""
+        return np.where(detected == tracked, 0.0, np.log(self.matrix()[tracked, detected]))
+
+    def of_landmarks(self, newer: Ints, older: Ints) -> Floats:
+        """Likewise for pairs of landmarks. Under the paper's strict rule, different classes have none."""
+        labels = self._state.tracks["label"]
+        agreement, differ = np.zeros(len(newer)), np.flatnonzero(labels[newer] != labels[older])
+        if self._strict:
+            agreement[differ] = -np.inf
+        elif len(differ):
+            chances = self.shares(older[differ]) @ self.matrix()
+            agreement[differ] = np.log((chances * self.shares(newer[differ])).sum(axis=1) / chances.max(axis=1))
+        return agreement

@@ -1,0 +1,230 @@
+"""Ties the stretch's tracks to the map around them, while the drift is still below the objects' spacing.
+
+The rival associations are weighed afresh in every step, from the joint covariance, and a pair is merged only once
+all of them agree on it. Until then later sightings have their say.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..arrays.geometry import EYE, assemble, lengths, skew
+from ..records import Flags, Floats, Ints
+from .beam import NEW, Posterior, Problem, objects_of, weigh
+from .consistency import about
+from .noise import SLACK, gate
+from .submap import Finding, Submap, window_of
+
+_MAX_QUERIES, _MAX_CANDIDATES = 12, 8
+_CLUTTER_LASTS = 0.02
+"""The chance that a false detection is followed by another."""
+_ROOM = 0.6
+"""The share of the usual spacing that an object keeps free of others."""
+
+
+@dataclass(frozen=True)
+class Association:
+    """What is sure, and what the rest suggests of the robot's pose."""
+
+    findings: list[Finding] = field(default_factory=list)
+    correction: Floats = field(default_factory=lambda: np.eye(4))
+    """The motion of the stretch's last pose, averaged over the rival associations."""
+
+
+class Associator:
+    """Remembers what it has ruled out and what it has weighed, so as not to solve for either again."""
+
+    def __init__(self) -> None:
+        self._ruled_out: set[tuple[int, int]] = set()
+        self._weighed: set[tuple[int, int, int]] = set()
+
+    def associate(self, submap: Submap) -> Association | None:
+        """Weigh the stretch's landmarks against those that they could duplicate. None: nothing is new since last time.
+
+        Raises LinAlgError.
+        """
+        slam = submap.slam
+        if submap.keyframe < len(slam.travel) - 1:
+            return Associator()._weigh(submap, *_candidates(submap, set()))
+        tracks, others = _candidates(submap, self._ruled_out)
+        ages = np.where(slam.open[tracks], np.log2(slam.sightings[tracks]).astype(int), -1 - _gone_by(submap, tracks))
+        news = set(zip(tracks.tolist(), others.tolist(), ages.tolist(), strict=True))
+        if news and news <= self._weighed:
+            return None
+        self._weighed = news
+        return self._weigh(submap, tracks, others)
+
+    def _weigh(self, submap: Submap, tracks: Ints, others: Ints) -> Association:
+        if not len(tracks):
+            return Association()
+        pairs = _Pairs(submap, tracks, others)
+        self._ruled_out = {
+            pair for pair in self._ruled_out if pair[0] >= tracks.min() - 10 * _MAX_QUERIES
+        } | pairs.ruled_out
+        if not len(pairs.own):
+            return Association()
+        posterior = weigh(pairs.problem)
+        near = ((pairs.blur[posterior.choices] <= 1.0) | (posterior.choices == NEW)).all(axis=1)
+        twist = (posterior.weights * near) @ posterior.further / posterior.weights.sum()
+        return Association(_findings(submap, pairs, posterior), about(submap.slam.poses[submap.keyframe, :3, 3], twist))
+
+
+def _spacing(submap: Submap, own: Ints, others: Ints) -> Floats:
+    labels = submap.slam.labels
+    return submap.slam.backend.spacing(np.where(labels[own] == labels[others], labels[others], -1))
+
+
+def _candidates(submap: Submap, ruled_out: set[tuple[int, int]]) -> tuple[Ints, Ints]:
+    """Tracks of the stretch, and for each an older landmark that the drift bound lets be the same object."""
+    slam = submap.slam
+    # Where objects are few, those of the stretch are too few to vouch for each other.
+    tracks = np.flatnonzero((slam.landmark_of >= slam.frozen) & (slam.first <= submap.keyframe))[::-1]
+    tracks = tracks[(submap.ended[tracks] >= submap.start) | (np.arange(len(tracks)) < _MAX_QUERIES)]
+    tracks = tracks[submap.same_piece(tracks)]
+    own, newest = np.unique(slam.landmark_of[tracks], return_index=True)
+    if not len(tracks := tracks[newest]):
+        return tracks, own
+    reach = 1.0 / submap.density_at(own, tracks, by_class=False).per_area[:, None]
+    others = submap.all_landmarks[submap.same_piece(submap.all_landmarks)]
+    centre = slam.positions[own[-1]]
+    radius = lengths(slam.positions[own] - centre).max() + slam.max_range + 4.0 * np.sqrt(reach.max())
+    others = others[lengths(slam.positions[others] - centre) <= radius]
+    drift = submap.drift.variances(slam.nearest[tracks], slam.positions[own])[:, None] + submap.drift_variances(others)
+    noise = submap.variances(own)[:, None] + submap.variances(others)
+    squares = cdist(slam.positions[own], slam.positions[others], "sqeuclidean")
+    allowed = (others < own[:, None]) & (squares <= 25.0 * noise + 16.0 * np.minimum(drift, reach))
+    allowed &= drift <= 25.0 * reach
+    allowed = submap.without_known_distinct(own, others, allowed)
+    rows, columns = np.nonzero(allowed)
+    # The nearest count, and one of another class as if it stood farther off.
+    ranks = np.full(allowed.shape, np.inf)
+    ranks[rows, columns] = squares[rows, columns] / (noise + drift)[rows, columns] - 2.0 * slam.backend.class_agreement(
+        own[rows], others[columns]
+    )
+    nearest = np.argsort(ranks, axis=1, kind="stable")[:, :_MAX_CANDIDATES]
+    rows, places = np.nonzero(np.take_along_axis(ranks, nearest, axis=1) < 25.0)
+    tracks, others = tracks[rows], others[nearest[rows, places]]
+    kept = np.array([pair not in ruled_out for pair in zip(tracks.tolist(), others.tolist(), strict=True)], bool)
+    kept &= np.isin(tracks, np.unique(tracks[kept])[-_MAX_QUERIES:])
+    return tracks[kept], others[kept]
+
+
+class _Pairs:
+    """Those of some pairs that pass the gate of the joint covariance, as a `Problem`."""
+
+    def __init__(self, submap: Submap, tracks: Ints, others: Ints) -> None:
+        slam, own = submap.slam, submap.slam.landmark_of[tracks]
+        residuals = slam.positions[own] - slam.positions[others]
+        landmarks, places = np.unique([own, others], return_inverse=True)
+        joint, jacobian = submap.solved(landmarks), _residual_jacobian(residuals, places.reshape(2, -1), len(landmarks))
+        crossed = jacobian @ joint
+        spreads = crossed @ jacobian.swapaxes(1, 2)
+        costs = (residuals * np.linalg.solve(spreads, residuals[..., None])[..., 0]).sum(axis=1)
+        blur = np.sqrt(np.linalg.eigvalsh(spreads)[:, -1] * submap.density_at(own, tracks, by_class=False).per_area)
+        agreement = slam.backend.class_agreement(own, others)
+        fitting = costs - 2.0 * agreement <= SLACK * gate(3, submap.config.merging.confidence)
+        self.ruled_out = set(zip(tracks[~fitting].tolist(), others[~fitting].tolist(), strict=True))
+        kept = np.flatnonzero(fitting & (blur <= 2.0))
+        queries = np.unique(own[kept])
+        kept = kept[np.argsort(own[kept], kind="stable")]
+        self.tracks, self.own, self.others, self.costs = tracks[kept], own[kept], others[kept], costs[kept]
+        self.blur = blur[kept]
+        """Each residual's largest sigma, as a share of the spacing of objects there."""
+        if not len(kept):
+            return
+        numbers = np.searchsorted(queries, self.own)
+        rows, ahead = crossed[kept].reshape(3 * len(kept), -1), np.searchsorted(numbers, np.arange(len(queries)))
+        self.distinct = [slam.backend.distinct_from(query) for query in queries.tolist()]
+        noise = 2.0 * submap.covariances(queries)
+        log_densities = submap.density_at(queries, self.tracks[ahead]).log_density(np.arange(len(queries)), noise)
+        self.problem = Problem(
+            queries=numbers,
+            candidates=np.where(
+                np.isin(self.others, queries), queries.searchsorted(self.others), len(queries) + self.others
+            ),
+            residuals=residuals[kept],
+            covariance=np.hstack([rows @ jacobian[kept].reshape(len(rows), -1).T, rows[:, -6:]]),
+            log_priors=agreement[kept],
+            rooms=_ROOM * _spacing(submap, self.own, self.others),
+            log_unseen=_log_unseen(submap, numbers, self.others),
+            log_densities=log_densities,
+            log_clutter=log_densities + _log_clutter_odds(submap, queries),
+            distinct=np.array([[other in known for other in queries.tolist()] for known in self.distinct]),
+        )
+
+
+def _residual_jacobian(residuals: Floats, places: Ints, count: int) -> Floats:
+    """(p, 3, 6n + 6). Drift moves points along arcs; a residual that is turned back by half of it is nearly linear."""
+    jacobian, each = np.zeros((len(residuals), 2 * count + 2, 3, 3)), np.arange(len(residuals))
+    for side, sign in zip(places, (1.0, -1.0), strict=True):
+        jacobian[each, side], jacobian[each, count + side] = sign * EYE, skew(residuals) / 2.0
+    return jacobian.swapaxes(1, 2).reshape(len(residuals), 3, -1)
+
+
+def _log_unseen(submap: Submap, queries: Ints, candidates: Ints) -> Floats:
+    """Among objects with n tracks each, one in n is still unmapped, and that one comes into view n times as rarely."""
+    tracks = np.bincount(submap.slam.landmark_of[submap.mapped])[candidates]
+    return -2.0 * np.log(np.bincount(queries, tracks) / np.bincount(queries))
+
+
+def _log_clutter_odds(submap: Submap, landmarks: Ints) -> Floats:
+    """That a track is of no object. An object rarely shows just once where tracks are long; clutter rarely lasts."""
+    slam = submap.slam
+    detections = np.bincount(slam.landmark_of + 1, slam.detections)[landmarks + 1]
+    return np.log(np.median(slam.detections[submap.tracks]) / 2.0) + np.log(_CLUTTER_LASTS) * (detections - 1)
+
+
+def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Finding]:
+    """The pairs of the best hypothesis that hold in all the others."""
+    problem, config = pairs.problem, submap.config.merging
+    objects, count = objects_of(problem, posterior.choices), posterior.choices.shape[1]
+    short_way = submap.is_revisit(pairs.tracks, pairs.others)
+    # A long loop is left to the constellations, unless the drift is small and the object has gone by without one.
+    local = np.where(
+        short_way, pairs.blur <= 1.0, (pairs.blur * config.drift_margin <= 1.0) & _gone_by(submap, pairs.tracks)
+    )
+    findings = []
+    for query, pair in enumerate(posterior.choices[0].tolist()):
+        if pair == NEW or not local[pair] or (not short_way[pair] and _refused_nearby(submap, pairs, pair)):
+            continue
+        candidate, choices = problem.candidates[pair], posterior.choices[:, query]
+        agree = objects[:, query] == (objects[:, candidate] if candidate < count else candidate)
+        rivals = _rivals(submap, pairs, pair)
+        as_new = posterior.weights[choices == NEW].sum() + posterior.cut[len(rivals) + query]
+        as_rival = (
+            posterior.weights[~agree & (choices != NEW) & rivals[choices]].sum()
+            + posterior.cut[: len(rivals)][rivals].sum()
+        )
+        evidence, margin = np.log(posterior.weights[agree].sum() / (np.array([as_new, as_rival]) + 1e-30))
+        if evidence >= config.min_evidence and margin >= config.min_margin:
+            ids, motion = np.array([[pairs.own[pair], pairs.others[pair]]]), assemble(EYE, -problem.residuals[pair])
+            figures = {"jc": float(pairs.costs[pair]), "jc_threshold": SLACK * gate(3, config.confidence)}
+            reason = "the object stands where the map has it, under every association of its neighbours"
+            findings.append(Finding(ids, motion, float(evidence), True, reason, **figures))
+    return findings
+
+
+def _gone_by(submap: Submap, tracks: Ints) -> Flags:
+    slam = submap.slam
+    return (submap.ended[tracks] < slam.travel[-1] - slam.max_range) | (not slam.open.any())
+
+
+def _rivals(submap: Submap, pairs: _Pairs, pair: int) -> Flags:
+    """The other pairs of its query, but for those whose candidate may be one more copy of the same object."""
+    problem, known = pairs.problem, submap.slam.backend.distinct_from(int(pairs.others[pair]))
+    rivals = problem.queries == problem.queries[pair]
+    blocks = problem.covariance[:, :-6].reshape(len(rivals), 3, -1, 3)
+    for other in np.flatnonzero(rivals).tolist():
+        apart = problem.residuals[pair] - problem.residuals[other]
+        spread = blocks[pair, :, pair] + blocks[other, :, other] - blocks[pair, :, other] - blocks[other, :, pair]
+        cost = apart @ np.linalg.solve(spread + 1e-9 * EYE, apart)
+        rivals[other] = pairs.others[other] in known or cost > gate(3, submap.config.merging.confidence)
+    return rivals
+
+
+def _refused_nearby(submap: Submap, pairs: _Pairs, pair: int) -> bool:
+    """A merge between the same two stretches was rejected or undone."""
+    ends = np.sort(submap.began[[pairs.tracks[pair], pairs.others[pair]]])
+    gaps = np.abs(np.sort(submap.began[submap.slam.refusals], axis=1) - ends)
+    return bool((gaps <= window_of(submap.config)).all(axis=1).any())

@@ -1,0 +1,136 @@
+"""A part of the SLAM graph, linearised at the present estimate, with the odometry's bias as a variable.
+
+Each pose's error is a twist on the map's axes about its own position, rotation first.
+"""
+
+import numpy as np
+from scipy.linalg import cholesky, lapack
+from scipy.sparse import csc_matrix
+from scipy.sparse.linalg import splu
+
+from ..arrays.geometry import EYE, inverse, lengths, motion_jacobian, outer, skew, transform, transposed, turn_vectors
+from ..records import Floats, Ints
+from .noise import HUBER, SLACK, bias_jacobians, step_sigmas
+from .slam_graph import SlamGraph
+
+_HELD = 1e5
+"""The inverse sigma that holds a keyframe still."""
+
+
+class LinearGraph:
+    """Some sorted keyframes, the odometry between neighbours, and every observation made at them. One is held still."""
+
+    def __init__(self, slam: SlamGraph, keyframes: Ints, held: int) -> None:
+        self._slam, self._keyframes = slam, keyframes
+        self._blocks: list[tuple[Ints, Ints, Floats]] = []
+        self._residuals: list[Floats] = []
+        self._rows = 0
+        seen_from, seen, origins, arms, sensed = slam.backend.observations_from(keyframes)
+        self._landmarks = np.unique(seen)
+        self.bias_columns = 6 * len(keyframes) + 3 * len(self._landmarks) + np.arange(len(slam.bias_covariance))
+        shares = np.einsum("ni,nij,nj->n", arms, sensed, arms) / np.maximum(lengths(arms), 1e-6) ** 4
+        self.range_variance = float(shares.sum()) / max(len(seen), 1)
+        """Of a detection's range, as a share of that range."""
+        self._add_observations(seen_from, seen, origins, arms, sensed)
+        self._add_odometry(keyframes[1:][np.diff(keyframes) == 1])
+        self._add(_HELD * np.eye(6)[None], np.zeros((1, 6)), (self.pose_columns(np.array([held])), np.eye(6)))
+
+    def pose_columns(self, keyframes: Ints) -> Ints:
+        """(n, 6) the variables of these keyframes."""
+        return 6 * np.searchsorted(self._keyframes, keyframes)[:, None] + np.arange(6)
+
+    def point_columns(self, landmarks: Ints) -> Ints:
+        """(n, 3) the variables of these landmarks."""
+        return 6 * len(self._keyframes) + 3 * np.searchsorted(self._landmarks, landmarks)[:, None] + np.arange(3)
+
+    def _add(self, roots: Floats, errors: Floats, *terms: tuple[Ints, Floats]) -> None:
+        """Factors |roots (errors + sum of Jacobian times variables)|^2, weighted down as the smoother does."""
+        residuals = (roots @ errors[..., None])[..., 0]
+        weights = np.sqrt(HUBER / np.maximum(lengths(residuals), HUBER))[:, None]
+        rows = self._rows + np.arange(residuals.size).reshape(residuals.shape)
+        self._blocks += [(rows, columns, weights[..., None] * roots @ jacobian) for columns, jacobian in terms]
+        self._residuals.append((weights * residuals).ravel())
+        self._rows += residuals.size
+
+    def _add_observations(
+        self, keyframes: Ints, landmarks: Ints, origins: Floats, arms: Floats, sensed: Floats
+    ) -> None:
+        """By bearing and range, so that a bearing says nothing of the scale."""
+        poses, positions = self._slam.poses[keyframes], self._slam.positions[landmarks]
+        expected = transform(inverse(poses), positions) - origins
+        ranges, reach = (np.maximum(lengths(vectors), 1e-6)[:, None] for vectors in (arms, expected))
+        seen, aimed = arms / ranges, expected / reach
+        errors = ranges * (aimed - seen) + (reach - ranges) * seen
+        by_arm = (ranges / reach)[..., None] * (EYE - outer(aimed)) + seen[:, :, None] * aimed[:, None]
+        by_point = by_arm @ transposed(poses[:, :3, :3])
+        by_pose = -by_point @ motion_jacobian(positions - poses[:, :3, 3])
+        # Detections lie on the near side of their objects by some share of the viewpoint's error. That is solved for
+        # too, or it would pass for an error of the odometry's scale.
+        face, by_face = self.bias_columns[None, -1:] + 1, -seen * np.sqrt(self._slam.view_variances[landmarks, None])
+        terms = (self.pose_columns(keyframes), by_pose), (self.point_columns(landmarks), by_point)
+        self._add(np.linalg.inv(np.linalg.cholesky(sensed)), errors, *terms, (face, by_face[..., None]))
+        self._add(np.ones((1, 1, 1)) / SLACK, np.zeros((1, 1)), (face, np.eye(1)))
+
+    def _add_odometry(self, keyframes: Ints) -> None:
+        slam = self._slam
+        keyframes = keyframes[np.isfinite(slam.step_variances[keyframes, 0])]
+        before, after = slam.poses[keyframes - 1], slam.poses[keyframes]
+        expected = before @ slam.steps[keyframes]
+        turns = turn_vectors(after[:, :3, :3] @ transposed(expected[:, :3, :3]))
+        errors = np.hstack([turns, after[:, :3, 3] - expected[:, :3, 3]])
+        roots = np.eye(6) / step_sigmas(slam.step_variances[keyframes], slam.planar)[:, None]
+        self._add_motions(keyframes - 1, keyframes, roots, errors, self.bias_effects(keyframes))
+
+    def bias_effects(self, keyframes: Ints) -> Floats:
+        """(n, 6, 5) how a change of the bias moves each keyframe against the one before."""
+        slam = self._slam
+        before = slam.poses[keyframes - 1]
+        # The measured step holds the very noise that is to be explained, so the estimated one stands in for it.
+        local = bias_jacobians(inverse(before) @ slam.poses[keyframes], slam.step_seconds[keyframes])
+        biased = (keyframes > slam.biased_from) & (np.diff(slam.runs[[keyframes - 1, keyframes]], axis=0)[0] == 0)
+        return biased[:, None, None] * (before[:, None, :3, :3] @ local.reshape(-1, 2, 3, 5)).reshape(-1, 6, 5)
+
+    def _add_motions(self, starts: Ints, ends: Ints, roots: Floats, errors: Floats, effects: Floats) -> None:
+        carried = np.tile(np.eye(6), (len(starts), 1, 1))
+        carried[:, 3:, :3] = -skew(self._slam.poses[ends, :3, 3] - self._slam.poses[starts, :3, 3])
+        poses = (self.pose_columns(ends), np.eye(6)), (self.pose_columns(starts), -carried)
+        self._add(roots, errors, *poses, (self.bias_columns[None], -effects))
+
+    def tie(self, start: int, end: int, covariance: Floats, effects: Floats) -> None:
+        """Add the motion between two keyframes, with its noise and the bias's effects as twists about the end."""
+        root = np.linalg.inv(np.linalg.cholesky(covariance + np.diag(step_sigmas(np.zeros(2), False) ** 2)))
+        self._add_motions(np.array([start]), np.array([end]), root[None], np.zeros((1, 6)), effects[None])
+
+    def _system(self, bias_covariance: Floats) -> tuple[csc_matrix, Floats]:
+        """The information matrix and the gradient, under a prior on the bias's change."""
+        root = np.linalg.inv(np.linalg.cholesky(bias_covariance))[None]
+        prior = self._rows + np.arange(root.shape[1])[None], self.bias_columns[None], root
+        entries = [np.broadcast_arrays(r[:, :, None], c[:, None, :], block) for r, c, block in (*self._blocks, prior)]
+        rows, places, values = (np.concatenate([entry[part].ravel() for entry in entries]) for part in range(3))
+        jacobian = csc_matrix((values, (rows, places)))
+        return csc_matrix(jacobian.T @ jacobian), jacobian.T @ np.concatenate(
+            [*self._residuals, np.zeros(len(root[0]))]
+        )
+
+    def covariance(self, columns: Ints) -> Floats:
+        """Of some distinct variables, by a dense solve: for a small graph. Raises LinAlgError."""
+        information = self._system(self._slam.bias_covariance)[0]
+        # Eliminated last, their own factor is the corner of the whole.
+        order = np.concatenate([np.setdiff1d(np.arange(information.shape[0]), columns), columns])
+        root = cholesky(information[order][:, order].toarray("F"), lower=True, overwrite_a=True, check_finite=False)
+        corner = lapack.dtrtri(root[-len(columns) :, -len(columns) :], lower=True)[0]
+        return corner.T @ corner
+
+    def bias_step(self, prior: Floats) -> tuple[Floats, Floats, Floats]:
+        """The bias's Gauss-Newton step, its covariance, and how the last pose follows it. Raises LinAlgError."""
+        information, gradient = self._system(prior)
+        wanted = (np.arange(len(gradient))[:, None] == self.bias_columns).astype(float)
+        try:
+            solved = splu(information, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(wanted)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        covariance = (solved[self.bias_columns] + solved[self.bias_columns].T) / 2.0
+        if not np.isfinite(solved).all() or np.linalg.eigvalsh(covariance)[0] <= 0.0:
+            raise np.linalg.LinAlgError("the graph is too ill-conditioned")
+        follows = np.linalg.solve(covariance, solved[self.pose_columns(self._keyframes[-1:])[0]].T).T
+        return -gradient @ solved, covariance, follows

@@ -1,0 +1,27 @@
+"""Brings the contents of a map from an earlier release to the present format, one version at a time."""
+
+from typing import Any
+
+import numpy as np
+
+
+def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """In place. Raises KeyError, TypeError or ValueError for damaged contents."""
+    for step in _STEPS[header["version"] - 1 :]:
+        step(header, arrays)
+
+
+def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """It knew no bias and no glimpses, and kept only the winner of each track's votes."""
+    stamps_ns, labels = arrays["keyframes/stamp_ns"], arrays["tracks/label"]
+    arrays["keyframes/seconds"] = np.diff(stamps_ns, prepend=stamps_ns[:1]).clip(min=0) * 1e-9
+    arrays["tracks/confirmed"] = np.ones(len(labels), bool)
+    arrays["votes/track"], arrays["votes/label"] = np.arange(len(labels)), labels
+    arrays["votes/count"] = arrays["tracks/detections"].clip(min=1)
+    header["bias"] = {"since": max(len(stamps_ns) - 1, 0)}
+    if header["unfinished"] is not None:
+        arrays["open_tracks/first_ns"] = arrays["open_tracks/seen_ns"]
+        header["unfinished"] |= {"moving_seconds": 0.0, "stuck_ns": None}
+
+
+_STEPS = (_from_version_1,)
