@@ -96,7 +96,7 @@ def _simulate_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="BAG", help="the bag's directory, which must not exist")
     add("--seed", type=int, help="draws the world and the noise (default: 0)")
-    add("--route", help="loops (default), lap, open or streets")
+    add("--route", help="loops (default), lap, open, streets or rows")
     add("--noise", help="low (default) or high")
     add("--sensor", help="depth (default) or boxes")
     add("-s", "--set", action="append", default=[], metavar="NAME:=VALUE", help="any field in docs/simulator.md")

@@ -16,6 +16,8 @@ CLUTTER = -1
 _SCAN_PERIOD_NS = 200_000_000
 _MIN_DEPTH_M = 0.5
 _MIN_BOX_PIXELS = 2.0
+_TAKEN_FOR = np.array([1, 0, 2])
+"""What each of `CLASSES` is confused with."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ def make_stream(scenario: Scenario, objects: Objects, drive: Drive, camera: Came
         usable = lengths(points) <= scenario.max_range
     kept = random.permutation(np.flatnonzero(usable & ~_missed(scenario, which, random)))
     kept = kept[np.argsort(scans[kept], kind="stable")]
+    sightings = _sightings(scans, which, random)
+    classes = _confused(scenario, camera, classes, sightings)
     return Stream(
         camera=camera,
         stamps_ns=drive.stamps_ns[0] + elapsed_ns,
@@ -77,7 +81,7 @@ def make_stream(scenario: Scenario, objects: Objects, drive: Drive, camera: Came
         odom_from_base=_poses_at(drive.odom_from_base, elapsed_ns),
         starts=np.searchsorted(scans[kept], np.arange(len(elapsed_ns) + 1)),
         objects=which[kept],
-        sightings=_sightings(scans, which, random)[kept],
+        sightings=sightings[kept],
         classes=_flipped(scenario, classes, random)[kept],
         sizes=sizes[kept],
         points=points[kept],
@@ -137,6 +141,11 @@ def _boxes(scenario: Scenario, camera: Camera, points: Floats, sizes: Floats, ra
 
 def _missed(scenario: Scenario, which: Ints, random: np.random.Generator) -> Flags:
     return (which != CLUTTER) & (random.random(len(which)) < scenario.missed)
+
+
+def _confused(scenario: Scenario, camera: Camera, classes: Ints, sightings: Ints) -> Ints:
+    draws = scenario.drive_random(f"{camera.frame} confusion").random(len(sightings))
+    return np.where(draws[sightings] < scenario.confusion, _TAKEN_FOR[classes], classes)
 
 
 def _flipped(scenario: Scenario, classes: Ints, random: np.random.Generator) -> Ints:

@@ -9,7 +9,7 @@ from ..arrays.geometry import assemble, inverse, lengths
 from ..errors import UserError
 from ..records import Floats, Ints
 from .routes import Route, distances_along, headings_of, points_at
-from .scenario import ODOMETRY_NOISE, Scenario
+from .scenario import Scenario
 from .world import ground_height
 
 ODOMETRY_PERIOD_NS = 100_000_000
@@ -61,7 +61,7 @@ def _weaving(places: Floats, distances: Floats, random: np.random.Generator) -> 
 
 def _measured(scenario: Scenario, steps: Floats) -> Floats:
     """Each step with its error, whose variance grows with the distance travelled and the angle turned."""
-    noise, random = ODOMETRY_NOISE[scenario.noise], scenario.drive_random("odometry")
+    noise, random = scenario.odometry(), scenario.drive_random("odometry")
     travelled = lengths(steps[:, :3, 3])[:, None]
     turned = Rotation.from_matrix(steps[:, :3, :3]).magnitude()[:, None]
     draws = random.standard_normal((len(steps), 6))
@@ -72,6 +72,8 @@ def _measured(scenario: Scenario, steps: Floats) -> Floats:
     heading_bias, scale_bias = random.choice([-1.0, 1.0], 2) * scenario.bias / np.sqrt(_BIAS_DISTANCE_M)
     turns[:, 2:] += heading_bias * noise.rotation_sigma * travelled
     shifts[:, :1] += scale_bias * noise.translation_sigma * travelled
+    turns[:, 2] += scenario.turn_scale * Rotation.from_matrix(steps[:, :3, :3]).as_rotvec()[:, 2]
+    shifts += scenario.wheel_scale * np.einsum("nji,nj->ni", steps[:, :3, :3], steps[:, :3, 3])
     return steps @ assemble(Rotation.from_rotvec(turns).as_matrix(), shifts)
 
 

@@ -13,6 +13,7 @@ from .scenario import Scenario
 STEP_M = 0.1
 _ROUNDING_M = 1.5
 _BLOCK_M = 45.0
+_ALLEYS, _ALLEY_M, _ALLEY_GAP_M = 5, 30.0, 6.0
 
 Junction = tuple[int, int]
 Street = tuple[Junction, Junction]
@@ -32,7 +33,7 @@ class Route:
 def make_route(scenario: Scenario) -> Route:
     """The whole route of this world; for "lap", once round."""
     random = scenario.world_random("route")
-    layout = {"loops": _loops, "lap": _lap, "open": _open, "streets": _streets}[scenario.route]
+    layout = {"loops": _loops, "lap": _lap, "open": _open, "streets": _streets, "rows": _rows}[scenario.route]
     corners = layout(scenario.size, random) * [1.0, random.choice([-1.0, 1.0])]
     closed = scenario.route == "lap"
     rounded = gaussian_filter1d(_evenly(corners), _ROUNDING_M / STEP_M, axis=0, mode="wrap" if closed else "nearest")
@@ -80,6 +81,13 @@ def _open(size: float, random: np.random.Generator) -> Floats:
     headings = np.concatenate([[0.0], random.uniform(-0.25, 0.25, round(7 * size) - 1)])
     legs = 36.0 * np.column_stack([np.cos(headings), np.sin(headings)])
     return np.vstack([[0.0, 0.0], np.cumsum(legs, axis=0)])
+
+
+def _rows(size: float, random: np.random.Generator) -> Floats:
+    """Up one alley and down the next, so that what stands between two is seen from both."""
+    ends = np.resize([0.0, 1.0, 1.0, 0.0], 2 * _ALLEYS) * size * (_ALLEY_M + random.uniform(-1.0, 1.0))
+    gaps = _ALLEY_GAP_M + random.uniform(-0.3, 0.3, _ALLEYS - 1)
+    return np.column_stack([ends, np.repeat([0.0, *np.cumsum(gaps)], 2)])
 
 
 def _streets(size: float, random: np.random.Generator) -> Floats:

@@ -1,6 +1,6 @@
 """What to simulate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ DETECTION_NOISE = {
     "high": DetectionsConfig(range_sigma=0.15, bearing_sigma=0.01, pixel_sigma=4.0, position_sigma=0.1),
 }
 CHOICES = {
-    "route": ("loops", "lap", "open", "streets"),
+    "route": ("loops", "lap", "open", "streets", "rows"),
     "noise": tuple(ODOMETRY_NOISE),
     "sensor": ("depth", "boxes"),
     "repeated": ("none", "bays", "copies", "grid"),
 }
+_ODOMETRY_SIGMAS = ("translation_sigma", "rotation_sigma", "turn_sigma")
 _LIMITS = {
     "seed": (0, 2**63),
     "size": (0.5, 10),
@@ -36,6 +37,10 @@ _LIMITS = {
     "missed": (0, 1),
     "clutter": (0, 100),
     "label_flips": (0, 1),
+    "wheel_scale": (-0.5, 0.5),
+    "turn_scale": (-0.5, 0.5),
+    "confusion": (0, 1),
+    "odometry_noise": (0.01, 30),
 }
 
 
@@ -47,8 +52,9 @@ class Scenario:
         world_seed: Draws the route and the objects. None: as `seed`.
         route: "loops" is about 250 m, with a revisit in the same direction, a crossing, and a stretch driven
             the opposite way. "lap" is a ring of about 80 m. "open" is about 250 m with no revisit. "streets"
-            covers a city grid, and revisits as it goes.
+            covers a city grid, and revisits as it goes. "rows" is about 165 m, up and down five alleys 6 m apart.
         size: Scales the route. A city grows by blocks: 1, 2 and 3.2 hold about 600, 2,000 and 5,000 objects.
+            Alleys grow in length only.
         density: Objects per square metre beside the route.
         repeated: "bays" lines the route's first leg, which it revisits, with identical bays. "copies" puts one
             group of six objects at several places. "grid" makes the whole world a regular grid of one class.
@@ -63,6 +69,9 @@ class Scenario:
         speed: m/s.
         noise: "low" or "high", for odometry and detections alike. "high" drifts by several metres in 100 m.
         bias: Steady errors of heading and scale that the parameters do not state, in stated sigmas after 100 m.
+        wheel_scale: The share by which the odometry overstates travel. The parameters do not state it.
+        turn_scale: Likewise for turns about the robot's vertical.
+        odometry_noise: Multiplies the odometry's sigmas, both the real and the stated ones.
 
     The detector:
         sensor: "depth" gives 3D positions. "boxes" gives 2D boxes, clipped at the image border.
@@ -74,6 +83,7 @@ class Scenario:
         missed: The chance that an object in view is not detected.
         clutter: False detections per message, on average.
         label_flips: The chance that a detection has a wrong class.
+        confusion: The chance that a box is taken for a plant, or a plant for a box, for a whole unbroken sighting.
     """
 
     seed: int = 0
@@ -99,6 +109,10 @@ class Scenario:
     missed: float = 0.1
     clutter: float = 0.05
     label_flips: float = 0.02
+    wheel_scale: float = 0.0
+    turn_scale: float = 0.0
+    confusion: float = 0.0
+    odometry_noise: float = 1.0
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -120,11 +134,16 @@ class Scenario:
         """A generator for one aspect of the drive."""
         return _generator(self.seed, purpose)
 
+    def odometry(self) -> OdometryConfig:
+        """The odometry's noise."""
+        level = ODOMETRY_NOISE[self.noise]
+        return replace(level, **{name: self.odometry_noise * getattr(level, name) for name in _ODOMETRY_SIGMAS})
+
     def parameters(self) -> dict[str, Any]:
         """What a user would know about this robot, by ROS name."""
-        odometry, detections = ODOMETRY_NOISE[self.noise], DETECTION_NOISE[self.noise]
+        odometry, detections = self.odometry(), DETECTION_NOISE[self.noise]
         values: dict[str, Any] = {"planar": self.planar, "detections.max_range": float(self.max_range)}
-        for name in ("translation_sigma", "rotation_sigma", "turn_sigma"):
+        for name in _ODOMETRY_SIGMAS:
             values[f"odometry.{name}"] = getattr(odometry, name)
         for name in ("range_sigma", "bearing_sigma", "pixel_sigma", "position_sigma"):
             values[f"detections.{name}"] = getattr(detections, name)

@@ -38,9 +38,10 @@ def real_detections(sim, camera=0):
     return rows, transform(inverse(world_from_sensor), centres), transform(inverse(world_from_sensor), apparent)
 
 
-@pytest.mark.parametrize("noise", ["low", "high"])
-def test_odometry_steps_have_the_stated_noise(noise):
-    sim = simulate(Scenario(route="lap", laps=30, noise=noise, density=0))
+@pytest.mark.parametrize(("noise", "factor", "sigma"), [("low", 1.0, 0.02), ("high", 1.0, 0.08), ("low", 8.0, 0.16)])
+def test_odometry_steps_have_the_stated_noise(noise, factor, sigma):
+    sim = simulate(Scenario(route="lap", laps=30, noise=noise, density=0, odometry_noise=factor))
+    assert sim.parameters["odometry.translation_sigma"] == sigma
     stated, poses = Config().updated(sim.parameters).odometry, sim.drive.world_from_base
     steps = inverse(poses[:-1]) @ poses[1:]
     metres, turned = lengths(steps[:, :3, 3]), Rotation.from_matrix(steps[:, :3, :3]).magnitude()
@@ -58,6 +59,18 @@ def test_heading_drift_over_100_m_is_as_stated_plus_the_bias(bias):
     errors = [drift(make_drive(replace(scenario, seed=seed), route), 0, 500)[0] for seed in range(150)]
     sigma = 10.0 * scenario.parameters()["odometry.rotation_sigma"]
     assert rms(errors, axis=0) == pytest.approx([0, 0, sigma * np.hypot(1, bias)], rel=0.15)
+
+
+@pytest.mark.parametrize("planar", [True, False])
+@pytest.mark.parametrize(("wheel_scale", "turn_scale"), [(0.1, 0.0), (0.0, -0.08), (-0.05, 0.05)])
+def test_biased_wheels_scale_travel_and_turns_unstated(planar, wheel_scale, turn_scale):
+    exact = Scenario(route="lap", planar=planar, density=0, odometry_noise=0.01)
+    sim = simulate(replace(exact, wheel_scale=wheel_scale, turn_scale=turn_scale))
+    true, measured = (inverse(p[:-1]) @ p[1:] for p in (sim.drive.world_from_base, sim.drive.odom_from_base))
+    turns = [Rotation.from_matrix(steps[:, :3, :3]).as_rotvec() for steps in (true, measured)]
+    assert measured[:, :3, 3] == pytest.approx((1 + wheel_scale) * true[:, :3, 3], abs=5e-4)
+    assert turns[1] == pytest.approx(turns[0] * [1, 1, 1 + turn_scale], abs=5e-4)
+    assert sim.parameters == exact.parameters()
 
 
 def test_high_noise_drifts_by_metres_before_the_first_closure():
@@ -100,6 +113,18 @@ def test_misses_clutter_and_flips_come_at_their_rates():
     assert real.sum() / len(perfect.detection_truth) == pytest.approx(0.7, abs=0.02)
     assert (~real).sum() / len(stream.stamps_ns) == pytest.approx(0.5, abs=0.04)
     assert (stream.classes[real] != sim.objects.classes[stream.objects[real]]).mean() == pytest.approx(0.1, abs=0.015)
+
+
+def test_confusion_swaps_boxes_and_plants_for_whole_sightings():
+    scenario = Scenario(route="streets", clutter=0, label_flips=0)
+    right, confused = (simulate(replace(scenario, confusion=share)).streams[0] for share in (0.0, 0.3))
+    assert np.array_equal(right.points, confused.points)
+    sightings = np.unique(np.column_stack([confused.sightings, right.classes, confused.classes]), axis=0)
+    assert len(sightings) == len(set(confused.sightings))
+    counts = np.histogram2d(sightings[:, 1], sightings[:, 2], bins=3)[0]
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    assert shares[:2, :2] == pytest.approx(np.array([[0.7, 0.3], [0.3, 0.7]]), abs=0.06)
+    assert shares[2].tolist() == shares[:, 2].tolist() == [0, 0, 1]
 
 
 @pytest.mark.parametrize(("camera", "facing"), [(0, 1.0), (1, -1.0)])

@@ -73,6 +73,23 @@ def test_laps_go_round_smoothly():
     assert np.linalg.norm(poses[-1, :3, 3] - poses[0, :3, 3]) < 1.0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_what_stands_between_two_rows_is_seen_from_both(seed):
+    sim = simulate(Scenario(seed=seed, route="rows", max_range=8.0))
+    poses, truth = sim.drive.world_from_base, sim.detection_truth
+    crossings = np.flatnonzero(np.diff(poses[:, 0, 3] > 15.0))
+    assert np.sign(poses[crossings, 0, 0]).tolist() == [1, -1, 1, -1, 1]
+    assert np.abs(np.diff(poses[crossings, 1, 3])) == pytest.approx([6.0] * 4, abs=0.8)
+    assert length_of(sim) == pytest.approx(165, abs=8)
+    x, y, _ = np.abs(sim.objects.positions).T
+    between = np.flatnonzero(
+        (np.abs(x - 15.0) < 7.0) & (y < 23.0) & (sim.objects.positions[:, 1] * poses[-1, 1, 3] > 0)
+    )
+    headings = poses[sim.drive.stamps_ns.searchsorted(truth[:, 0]), 0, 0]
+    both_ways = [np.ptp(headings[truth[:, 2] == which]) > 1.9 for which in between]
+    assert len(between) >= 4 and all(both_ways)
+
+
 @pytest.mark.parametrize(("size", "objects"), [(1, 600), (2, 2000)])
 def test_a_city_grows_with_its_size(size, objects):
     sim = simulate(Scenario(route="streets", size=size))
@@ -125,6 +142,10 @@ def test_an_empty_world_gives_empty_scans(sensor, repeated):
         ("world_seed", -1),
         ("size", float("nan")),
         ("missed", 1.5),
+        ("wheel_scale", -1.0),
+        ("turn_scale", 5.0),
+        ("confusion", -0.1),
+        ("odometry_noise", 0.0),
         ("part", (0.6, 0.2)),
         ("part", (0.5, 0.5001)),
     ],
