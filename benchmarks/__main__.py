@@ -4,18 +4,20 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import against_jc, cases, live, maps, seeds, speed, tails, trees
+from . import against_jc, cases, honesty, live, maps, seeds, speed, sweep, tails, trees
 
 WITH_RECORDINGS = {
     "cases": [cases.table],
     "check": [cases.check, maps.recorded],
     "robustness": [cases.robustness],
     "relocalising": [maps.recorded],
+    "sweep": [sweep.run],
     "speed": [speed.cases],
     "live": [live.run],
 }
 SIMULATED = {
     "seeds": [seeds.run],
+    "honesty": [honesty.run],
     "strangers": [maps.simulated],
     "paper": [
         lambda: tails.run(Path("docs/img/tails.png")),
@@ -31,7 +33,7 @@ def main():
     names = [*WITH_RECORDINGS, *SIMULATED]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="+", choices=[*names, "all"])
-    parser.add_argument("--cases", type=Path, help="the folder of recordings, which has score.py beside it")
+    parser.add_argument("--cases", type=Path, help="the folder of recordings, with score.py and baseline.py beside it")
     options = parser.parse_args()
     chosen = [name for name in names if name != "check"] if "all" in options.names else options.names
     if WITH_RECORDINGS.keys() & set(chosen) and not (options.cases and options.cases.is_dir()):

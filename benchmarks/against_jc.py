@@ -45,18 +45,20 @@ def _fastest_method(parts):
 def _timed_drive(sim, method):
     """The figures of a drive, and the mean milliseconds of a merge step. A method makes it the baseline."""
     engine, seconds, sizes = Engine(Config().updated(sim.parameters), keep_history=True), Counter(), []
-    closer = engine._method
+    merger = engine._method.merger
     if method:
-        closer.merger = FullMerger(engine.config, engine._method, method)
-        closer.merger.recover = _adding_time(seconds, "covariance")(closer.merger.recover)
-    closer.merger.marginals.update = _adding_time(seconds, "covariance")(closer.merger.marginals.update)
-    closer.merger._graph.update = _adding_time(seconds, "graph")(closer.merger._graph.update)
+        merger = engine._method.merger = FullMerger(engine.config, engine._method, method)
+        merger.recover = _adding_time(seconds, "covariance")(merger.recover)
+    merger.marginals.update = _adding_time(seconds, "covariance")(merger.marginals.update)
+    merger.associate = _adding_time(seconds, "association")(merger.associate)
+    merger._graph.update = _adding_time(seconds, "graph")(merger._graph.update)
     with timed_steps() as steps:
         for record in sim.records():
             engine.add(record)
             if len(steps) > len(sizes):
                 sizes.append(engine.progress().landmarks)
-    stages = np.array([seconds["covariance"], seconds["graph"], sum(steps) - seconds.total(), sum(steps)]) / len(steps)
+    timed = [seconds[name] for name in ("covariance", "association", "graph")]
+    stages = np.array([*timed, sum(steps) - sum(timed), sum(steps)]) / len(steps)
     at_full_size = np.mean(steps, where=np.array(sizes) >= _FULL_SIZE)
     engine.finish()
     return score(sim, engine.trajectory(), engine.associations()), 1e3 * np.append(stages, at_full_size)
@@ -80,7 +82,7 @@ def _whole_drives(method):
             rows.append([noise, name, figures.landmarks, *merges, *times[:-1], whole, times[-1], late])
         good &= baseline_times[-1] >= 20 * own_times[-1] and own.correct_merges >= 0.98 * baseline.correct_merges
     outcome = ["Noise", "Search", "Landmarks", "Correct merges", "Wrong", "Error, m"]
-    stages = ["Covariance, ms", "Graph", "Search", "Step", "Times faster"]
+    stages = ["Covariance, ms", "Association", "Graph", "Search", "Step", "Times faster"]
     print_table([*outcome, *stages, f"Step, from {_FULL_SIZE} landmarks on", "Times faster"], rows)
     return good
 

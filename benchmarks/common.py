@@ -1,7 +1,7 @@
 """What the benchmarks share."""
 
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from unittest.mock import patch
 
@@ -40,6 +40,17 @@ def in_parallel(function, jobs, workers=None):
     """The function's result for each job, in order."""
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         return list(tqdm(pool.map(function, jobs), total=len(jobs), disable=None, leave=False))
+
+
+def as_finished(function, jobs, workers=None):
+    """Each job with the function's result, as soon as that is known."""
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    try:
+        futures = {pool.submit(function, job): job for job in jobs}
+        for future in tqdm(as_completed(futures), total=len(jobs), disable=None, leave=False):
+            yield futures[future], future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def print_table(header, rows):

@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import lapack
 
-from constellation_merge_ros.mapping.factors import gtsam, key_list, point_key, pose_key
+from constellation_merge_ros.mapping.factors import gtsam, key_list, point_key
 from constellation_merge_ros.merging import constellations
 from constellation_merge_ros.merging.decision import decide
 from constellation_merge_ros.merging.graph import hypotheses
@@ -17,7 +17,7 @@ from constellation_merge_ros.merging.search import Budget
 from constellation_merge_ros.merging.submap import Submap
 
 
-def _by_marginals(isam, keys, _):
+def _by_marginals(isam, keys):
     return (
         gtsam.Marginals(isam.getFactorsUnsafe(), isam.calculateEstimate())
         .jointMarginalCovariance(key_list(keys))
@@ -25,14 +25,15 @@ def _by_marginals(isam, keys, _):
     )
 
 
-def _by_bayes_tree(isam, keys, _):
+def _by_bayes_tree(isam, keys):
     return isam.jointMarginalCovariance(keys).fullMatrix()
 
 
-def _by_schur_complement(isam, keys, poses):
-    """GTSAM eliminates the poses, and LAPACK inverts what is left."""
-    linear = isam.getFactorsUnsafe().linearize(isam.calculateEstimate())
-    remaining = linear.eliminatePartialMultifrontal(key_list(poses))[1]
+def _by_schur_complement(isam, keys):
+    """GTSAM eliminates the poses and the unconfirmed tracks, and LAPACK inverts what is left."""
+    values = isam.calculateEstimate()
+    linear = isam.getFactorsUnsafe().linearize(values)
+    remaining = linear.eliminatePartialMultifrontal(key_list(sorted(set(values.keys()) - set(keys))))[1]
     ordering = gtsam.Ordering()
     for key in keys:
         ordering.push_back(key)
@@ -49,34 +50,34 @@ def whole_covariance(parts, method):
     """The landmarks' ids, and their joint covariance as (n, 3, n, 3)."""
     parts.estimator.smooth()
     ids = np.flatnonzero(parts.backend.graph().is_landmark())
-    poses = [pose_key(keyframe) for keyframe in range(len(parts.state.keyframes))]
-    matrix = METHODS[method](parts.estimator.smoother.isam, [point_key(landmark) for landmark in ids], poses)
+    matrix = METHODS[method](parts.estimator.smoother.isam, [point_key(landmark) for landmark in ids])
     return ids, matrix.reshape(len(ids), 3, len(ids), 3)
 
 
-def difference_covariance(ids, joint, a, b):
-    """The paper's covariance of the stacked residuals, as (m, 3, m, 3)."""
+def difference_covariance(ids, joint, slam, a, b):
+    """(3m, 3m) the paper's covariance of the stacked residuals, with the viewpoint's variance."""
     rows = joint[np.searchsorted(ids, a)] - joint[np.searchsorted(ids, b)]
-    return rows[:, :, np.searchsorted(ids, a)] - rows[:, :, np.searchsorted(ids, b)]
+    blocks = rows[:, :, np.searchsorted(ids, a)] - rows[:, :, np.searchsorted(ids, b)]
+    return blocks.reshape(3 * len(a), -1) + np.diag(np.repeat(slam.view_variances[a] + slam.view_variances[b], 3))
 
 
 class _FullSubmap(Submap):
     def joint_covariance(self, rows, others):
-        return difference_covariance(*self.whole, self.landmarks[rows], others)
+        return difference_covariance(*self.whole, self.slam, self.landmarks[rows], others)
 
 
 class FullMerger(Merger):
-    """The decision is the product's own, so that only the covariance and the tree's test differ."""
+    """The decision and the local association are the product's own: only the search's covariance and test differ."""
 
     def __init__(self, config, parts, method):
         super().__init__(config)
-        self._method, self._method, self._state, self._whole = parts, method, None, None
+        self._parts, self._method, self._state, self._whole = parts, method, None, None
 
     def recover(self):
-        self._whole = whole_covariance(self._method, self._method)
+        self._whole = whole_covariance(self._parts, self._method)
 
     def submap(self, slam, keyframe):
-        record = self._method.state
+        record = self._parts.state
         state = len(record.keyframes), len(record.tracks), sum(merge.closure for merge in record.merges.values())
         if state != self._state or not np.isin(np.flatnonzero(slam.is_landmark()), self._whole[0]).all():
             self._state = state
@@ -94,8 +95,7 @@ class FullMerger(Merger):
 
         def compatible(pairs):
             a, b = submap.landmarks[rows[pairs[:, 0]]], others[pairs[:, 1]]
-            covariance = submap.joint_covariance(rows[pairs[:, 0]], b).reshape(3 * len(a), -1)
-            covariance = covariance + np.diag(np.repeat(slam.view_variances[a] + slam.view_variances[b], 3))
+            covariance = submap.joint_covariance(rows[pairs[:, 0]], b)
             cost = joint_compatibility(slam.positions[a], slam.positions[b], covariance).cost()
             return cost <= gate(3 * len(a), self.config.merging.confidence)
 

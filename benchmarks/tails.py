@@ -43,8 +43,7 @@ def _statistics(seed):
             a = submap.landmarks[chosen]
             b = np.array([duplicates[one] for one in a], int)
             if len(set(b)) == size and (match := make_match(submap, chosen, b, b[:, None])):
-                covariance = full_jc.difference_covariance(*whole, a, b).reshape(3 * size, -1)
-                covariance = covariance + np.diag(np.repeat(slam.view_variances[a] + slam.view_variances[b], 3))
+                covariance = full_jc.difference_covariance(*whole, slam, a, b)
                 residual = (slam.positions[a] - slam.positions[b]).ravel()
                 samples.append(
                     (size, match.fit.cost, residual @ np.linalg.solve(covariance, residual), match.exact().cost())

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
-from ..arrays.geometry import lengths
+from ..arrays.geometry import inverse, lengths, transposed
 from ..records import Floats, Ints
 from .detector import CLUTTER
 from .recording import Simulation
@@ -88,6 +89,26 @@ def trajectory_error(drives: Sequence[Simulation], stamps_ns: Ints, map_from_bas
     left, _, right = np.linalg.svd(found.T @ true)
     left[:, 2] *= np.sign(np.linalg.det(left @ right))  # a mirror image is no rigid motion
     return float(np.sqrt(np.mean(lengths(found @ left @ right - true) ** 2)))
+
+
+def normalised_errors(
+    simulation: Simulation, stamps_ns: Ints, map_from_base: Floats, covariances: Floats
+) -> tuple[Floats, int]:
+    """The normalised squared error (NEES) of each pose, and its degrees of freedom.
+
+    The truth is aligned at the drive's first pose. The (n, 6, 6) covariances are on the map's axes, position first.
+    Raises ValueError unless the stamps are the odometry's.
+    """
+    drive = simulation.drive
+    if not np.isin(stamps_ns, drive.stamps_ns).all():
+        raise ValueError("the poses have a stamp at which this drive has no odometry")
+    map_from_world = drive.odom_from_base[0] @ inverse(drive.world_from_base[0])
+    true = map_from_world @ drive.world_from_base[drive.stamps_ns.searchsorted(stamps_ns)]
+    turns = Rotation.from_matrix(map_from_base[:, :3, :3] @ transposed(true[:, :3, :3])).as_rotvec()
+    axes = [0, 1, 5] if simulation.scenario.planar else list(range(6))
+    errors = np.hstack([(map_from_base - true)[:, :3, 3], turns])[:, axes]
+    weighted = np.linalg.solve(covariances[:, axes][:, :, axes], errors[..., None])[..., 0]
+    return (errors * weighted).sum(axis=1), len(axes)
 
 
 def _objects_of_tracks(truth: Ints, associations: Ints) -> list[list[int]]:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from constellation_merge_ros.arrays.geometry import pose_from
+from constellation_merge_ros.arrays.geometry import about_z, pose_from
 from constellation_merge_ros.simulation import Scenario, simulate
-from constellation_merge_ros.simulation.scoring import score, trajectory_error
+from constellation_merge_ros.simulation.scoring import normalised_errors, score, trajectory_error
 
 SIM = simulate(Scenario(repeated="copies", moving=0.2, clutter=0.2))
 TRUTH = SIM.detection_truth
@@ -92,3 +92,16 @@ def test_an_answer_that_does_not_fit_the_drives_is_refused():
         score([SIM, SIM], PATH, nothing)
     with pytest.raises(ValueError, match="one world"):
         score([SIM, simulate(Scenario(seed=5))], PATH, nothing)
+
+
+@pytest.mark.parametrize(("planar", "expected"), [(True, (2.0**2 + 3.0**2, 3)), (False, (2.0**2 + 1.0 + 3.0**2, 6))])
+def test_normalised_errors_count_sigmas_on_the_maps_axes(planar, expected):
+    sim = simulate(Scenario(route="lap", part=(0.3, 0.8), planar=planar))
+    drive, covariances = sim.drive, np.tile(np.diag([0.1, 1.0, 0.5, 1.0, 1.0, 0.01]) ** 2, (3, 1, 1))
+    poses = drive.odom_from_base[0] @ np.linalg.inv(drive.world_from_base[0]) @ drive.world_from_base[[0, 90, 200]]
+    poses[:, :3, 3] += [0.2, 0.0, 0.5]
+    poses[:, :3, :3] = about_z(np.array(0.03)) @ poses[:, :3, :3]
+    errors, degrees = normalised_errors(sim, drive.stamps_ns[[0, 90, 200]], poses, covariances)
+    assert (errors, degrees) == (pytest.approx([expected[0]] * 3), expected[1])
+    with pytest.raises(ValueError, match="no odometry"):
+        normalised_errors(sim, drive.stamps_ns[:3] + 1, poses, covariances)
