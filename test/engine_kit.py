@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 
@@ -10,12 +11,27 @@ from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.records import Odometry, Scan
 from constellation_merge_ros.simulation import Scenario, simulate
+from constellation_merge_ros.simulation.detector import make_stream
+from constellation_merge_ros.simulation.drive import ODOMETRY_PERIOD_NS, Drive
 from constellation_merge_ros.simulation.scoring import score
 
 
 @cache
 def world(**fields):
     return simulate(Scenario(**fields))
+
+
+def steps_of(poses):
+    return inverse(poses[:-1]) @ poses[1:]
+
+
+def redriven(sim, rows, steps):
+    """The same world, with the robot at these rows of its drive, and these steps of odometry between them."""
+    odometry = np.array(list(accumulate(steps, np.matmul, initial=sim.drive.odom_from_base[rows[0]])))
+    stamps_ns = sim.drive.stamps_ns[0] + ODOMETRY_PERIOD_NS * np.arange(len(rows))
+    drive = Drive(stamps_ns, sim.drive.world_from_base[rows], odometry)
+    streams = tuple(make_stream(sim.scenario, sim.objects, drive, stream.camera) for stream in sim.streams)
+    return replace(sim, drive=drive, streams=streams)
 
 
 def configured(sim, **parameters):

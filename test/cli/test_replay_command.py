@@ -73,6 +73,23 @@ def test_the_files_hold_a_closed_loop(first):
         assert bag.counts["/constellation_merge/pose"] == bag.counts["/tf"] == len(rows)
 
 
+def test_live_tum_holds_the_poses_as_they_were_published(first):
+    with Bag(first / "out/output") as bag:
+        published = [item[-1] for item in bag.messages(["/constellation_merge/pose"])]
+    rows = [line.split() for line in (first / "out/live.tum").read_text().splitlines()]
+    assert [int(row[0].replace(".", "")) for row in rows] == [stamp_of(one.header) for one in published]
+    poses = [
+        [
+            *(getattr(one.pose.position, axis) for axis in "xyz"),
+            *(getattr(one.pose.orientation, axis) for axis in "xyzw"),
+        ]
+        for one in published
+    ]
+    live, final = np.array(rows, float), np.loadtxt(first / "out/trajectory.tum")
+    assert live[:, 1:] == pytest.approx(np.array(poses), abs=1e-6)
+    assert live.shape == final.shape and 0.1 < np.abs(live - final).max() < 1.0
+
+
 def test_another_process_without_ros_gives_the_same_result(first, tmp_path):
     program = "import sys; sys.modules['rclpy'] = None; import constellation_merge_ros.cli as c; sys.exit(c.main())"
     words = ["replay", first / "bag", "--out", tmp_path, "--params", first / "bag/params.yaml"]

@@ -17,6 +17,7 @@ from constellation_merge_ros.storage import container
 
 SIM = world(route="lap", noise="high", laps=1.6)
 VERSION_1 = Path(__file__).with_name("version_1.cmap")
+VERSION_2 = Path(__file__).with_name("version_2.cmap")
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +71,33 @@ def test_version_1_opens_whole_and_its_merges_can_be_undone():
     assert view.landmarks.positions == pytest.approx(np.array(expected["positions"]), abs=0.03)
     merge = engine.undo(engine.decisions()[-1].id)
     assert engine.progress().landmarks == len(expected["labels"]) + len(merge.pairs)
+
+
+def test_version_1_gains_what_it_lacked_and_saves_as_the_present_version(tmp_path):
+    config = Config().updated({"detections.max_range": 15.0})
+    engine = Engine.load(VERSION_1, config)
+    view = engine.view()
+    assert view.landmarks.classes == tuple({label: 1.0} for label in view.landmarks.labels)
+    assert set(view.progress.odometry_bias.values()) == {0.0}
+    with np.load(VERSION_1) as old:
+        assert view.landmarks.detections.sum() == old["tracks/detections"][old["tracks/landmark"] >= 0].sum()
+        assert view.path_stamps_ns.tolist() == old["keyframes/stamp_ns"].tolist()
+    engine.save(tmp_path / "map.cmap")
+    with zipfile.ZipFile(tmp_path / "map.cmap") as archive:
+        assert json.loads(archive.read("header.json"))["version"] == 2
+    assert_same_map(Engine.load(tmp_path / "map.cmap", config).view(), view, 0.03)
+
+
+def test_version_2_opens_whole_with_its_classes_and_its_bias():
+    engine = Engine.load(VERSION_2, Config().updated({"detections.max_range": 12.0}))
+    view, expected = engine.view(), json.loads(VERSION_2.with_suffix(".json").read_text())
+    assert (len(view.path), view.progress.merges) == (expected["keyframes"], expected["merges"])
+    assert list(view.landmarks.labels) == expected["labels"]
+    assert list(view.landmarks.classes) == [pytest.approx(shares, abs=1e-3) for shares in expected["classes"]]
+    assert view.landmarks.positions == pytest.approx(np.array(expected["positions"]), abs=0.03)
+    assert view.progress.odometry_bias == pytest.approx(expected["odometry_bias"], abs=1e-6)
+    merge = engine.undo(engine.decisions()[-1].id)
+    assert engine.progress().merges == expected["merges"] - len(merge.pairs)
 
 
 def rewritten(path, name, change):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from engine_kit import driven
 from live_rig import Rig, matrix, resident_mb, stamp_ns, xyz
 from live_worlds import lap, shown
 from rclpy.serialization import deserialize_message
@@ -28,7 +29,9 @@ def rig(tmp_path_factory):
         rig.send(recording[:open_loop])
         rig.settle()
         rig.before = {"landmarks": rig.landmarks(), "path": rig.latest("~/path")}
-        rig.send(recording[open_loop:])
+        rig.send(recording[open_loop:-1])
+        rig.settle()  # The last pose then goes out with all that the worker knows.
+        rig.send(recording[-1:])
         rig.settle()
         yield rig
     finally:
@@ -107,6 +110,22 @@ def test_outputs_are_stamped_from_the_inputs(rig):
     for topic in ("~/landmarks", "~/path", "~/merge_hypotheses", "/diagnostics"):
         assert stamps[0] < stamp_ns(rig.latest(topic)) <= stamps[-1]
     assert rig.call("get_parameters", names=["use_sim_time"]).values[0].bool_value
+
+
+def test_each_pose_also_comes_with_the_engines_covariance(rig):
+    stamps = DRIVE.drive.stamps_ns.tolist()
+    rig.pose_reaches(stamps[-1])
+    rig.wait(lambda: stamp_ns(rig.latest("~/pose_with_covariance")) == stamps[-1], "the last covariance")
+    heard = rig.heard["~/pose_with_covariance"]
+    assert [(one.header, one.pose.pose) for one in heard] == [(one.header, one.pose) for one in rig.heard["~/pose"]]
+    covariances = np.array([one.pose.covariance.reshape(6, 6) for one in heard])
+    assert covariances == pytest.approx(covariances.swapaxes(1, 2)) and np.linalg.eigvalsh(covariances).min() > 0
+    sigmas = np.sqrt(covariances[:, 0, 0] + covariances[:, 1, 1])
+    known = sigmas[np.argmax(sigmas < 100.0) :]  # Until the worker first answers, the pose counts as unknown.
+    engine = driven(DRIVE, finish=False)
+    expected = engine.uncertainty().at(DRIVE.drive.odom_from_base[-1], engine.map_from_odom(), engine.config)
+    assert known.max() < 100.0
+    assert np.sqrt(covariances[-1].diagonal()) == pytest.approx(np.sqrt(expected.diagonal()), rel=0.5)
 
 
 def test_diagnostics_count_the_inputs_and_name_what_fell_silent(rig):

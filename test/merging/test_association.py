@@ -1,0 +1,96 @@
+"""New tracks are tied to the map around them where little is in view, and only once that is sure."""
+
+import numpy as np
+import pytest
+from engine_kit import at, configured, drive_past, driven, feed, scan, scored, world
+
+from constellation_merge_ros.config import Config
+from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.records import Scan
+
+LAPS = {"route": "lap", "size": 0.6, "laps": 3.0}
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"planar": True, "max_range": 5.0, "field_of_view": 2.0, "density": 0.12, "speed": 1.5, "odometry_noise": 3.0},
+        {"density": 0.015, "odometry_noise": 3.0},
+    ],
+    ids=["short range", "few objects"],
+)
+def test_a_sparse_world_keeps_one_landmark_for_each_object(fields):
+    sim = world(**LAPS, **fields)
+    assert np.diff(sim.streams[0].starts).mean() < 2.0
+    figures = scored(sim, driven(sim))
+    assert figures.duplicates > 1.5 * figures.landmarks and figures.coverage > 0.9
+    assert (figures.wrong_merges, figures.correct_merges, figures.ghosts) == (0, figures.duplicates, 0)
+    assert figures.trajectory_error < 0.3
+
+
+@pytest.mark.parametrize("true_tree", [0, 1])
+def test_an_ambiguous_track_waits_until_later_sightings_decide(true_tree):
+    """On the way back one tree is seen, midway between two in the map. The lamp and the bench then tell which."""
+    points = np.array([[9.0, 2.0, 1.0], [9.8, 2.0, 1.0], [2.0, -2.0, 2.0], [1.0, 1.5, 0.5]])
+    labels, drift = np.array(["tree", "tree", "lamp", "bench"]), 9.4 - points[true_tree, 0]
+    out, back = np.arange(0.0, 18.0, 0.2), np.arange(18.0, -2.0, -0.2)
+    parameters = {"planar": True, "detections.max_range": 4.0, "detections.position_sigma": 0.02}
+    parameters |= {"detections.range_sigma": 0.03, "odometry.translation_sigma": 0.08, "odometry.rotation_sigma": 0.002}
+    engine = feed(Engine(Config().updated(parameters)), drive_past(points, labels, out, reach=3.5), finish=False)
+    ids, undecided = engine.view().landmarks.ids, None
+    trees = ids[np.array(engine.view().landmarks.labels) == "tree"]
+    for step, x in enumerate(back, len(out)):
+        seen = (np.linalg.norm(points + [drift - x, 0, 0], axis=1) < 3.5) & (np.arange(4) != 1 - true_tree)
+        if seen[2:].any() and undecided is None:
+            undecided = engine.progress()
+        feed(engine, scan(step, at(x), points[seen] + [drift, 0, 0], labels[seen].tolist()), finish=False)
+    engine.finish()
+    landmarks = engine.view().landmarks
+    assert (undecided.landmarks, undecided.merges) == (5, 0)
+    assert landmarks.ids.tolist() == ids.tolist() and set(landmarks.merged_ids) == set(ids) - {trees[1 - true_tree]}
+
+
+@pytest.mark.parametrize("noise", ["low"])
+def test_a_map_drawn_several_times_over_folds_up(noise):
+    sim = world(**LAPS | {"laps": 4.0}, noise=noise)
+    records, engine = list(sim.records()), Engine(configured(sim, merging__mode="off"), keep_history=True)
+    cut = 3 * len(records) // 4
+    drawn = feed(engine, records[:cut], finish=False).progress()
+    engine.reconfigure(configured(sim))
+    figures = scored(sim, feed(engine, records[cut:]))
+    assert drawn.merges == 0 and drawn.landmarks > 2.7 * figures.landmarks
+    assert (figures.wrong_merges, figures.correct_merges) == (0, figures.duplicates)
+
+
+def test_missed_merges_do_not_raise_the_density():
+    def density_after(laps):
+        sim = world(**LAPS | {"size": 1.0, "laps": laps}, speed=3.0, clutter=0.0)
+        method = driven(sim, finish=False, merging__mode="off")._method
+        submap = method.merger.submap(method.backend.graph(), len(method.state.keyframes) - 1)
+        return len(submap.all_landmarks), np.median(submap.density.per_area)
+
+    (once, sparse), (thrice, crowded) = density_after(0.9), density_after(2.9)
+    assert thrice > 2.8 * once and crowded == pytest.approx(sparse, rel=0.2)
+
+
+@pytest.fixture(scope="module")
+def slow_detector():
+    """One message a second: an object is seen a few times on each pass."""
+    sim = world(**LAPS)
+    slow = set(sim.streams[0].stamps_ns[::5].tolist())
+    records = [one for one in sim.records() if not isinstance(one, Scan) or one.stamp_ns in slow]
+    engine = feed(Engine(configured(sim), keep_history=True), records)
+    return scored(sim, engine), engine.associations()
+
+
+def test_a_slow_detector_makes_a_map(slow_detector):
+    figures, _ = slow_detector
+    assert (figures.wrong_merges, figures.ghosts) == (0, 0) and figures.coverage > 0.9
+    assert figures.correct_merges > figures.landmarks and figures.trajectory_error < 0.1
+
+
+@pytest.mark.parametrize("sightings", [2])
+def test_a_slow_detectors_shortest_tracks_are_tied_to_the_map(slow_detector, sightings):
+    figures, rows = slow_detector
+    ties, counts = np.unique(rows[:, 2:], axis=0, return_counts=True)
+    assert (ties[:, 0] != ties[:, 1])[counts == sightings].sum() >= 2 and figures.wrong_merges == 0
