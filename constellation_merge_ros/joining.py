@@ -112,6 +112,7 @@ def _side_by_side(first: MapState, second: MapState, planar: bool) -> MapState:
         both.refusals += [(one + track, other + track) for one, other in part.refusals]
         both.ties += [(one + frame, other + frame) for one, other in part.ties]
         both.scans += part.scans
+        both.strays += part.strays
         both.hypotheses += part.hypotheses
     both.reindex()
     return both

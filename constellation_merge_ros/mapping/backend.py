@@ -59,6 +59,7 @@ class StateBackend:
                 name: tracks[name]
                 for name in ("first", "last", "nearest", "sightings", "detections", "confirmed", "open")
             },
+            strays=self._state.strays,
             hint=self._state.hint,
             frozen=self._frozen_tracks,
             max_range=self._max_range,

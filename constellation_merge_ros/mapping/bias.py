@@ -10,18 +10,21 @@ from ..config import OdometryConfig
 from ..merging.linearization import LinearGraph
 from ..merging.noise import bias_jacobians
 from ..merging.slam_graph import SlamGraph
-from ..records import Floats
+from ..records import Flags, Floats
 
-TERMS = ("scale", "turn_scale", "heading_per_metre", "heading_per_second", "course")
+TERMS = ("scale", "turn_scale", "heading_per_metre", "heading_per_second", "course", "sideslip")
 _PRESENT = 0.15
-"""The prior chance of each term. One is applied only once it is likelier than not, so good odometry is left alone."""
+"""The prior chance of each term."""
+_PROOF = 3.0
+"""The log odds that a term needs to be applied, so that good odometry is left alone. It stays while likelier than not."""
 _WINDOW = 2000
 """The newest keyframes that the bias is learnt from, and applied to."""
 
 
 def _sigmas(noise: OdometryConfig) -> Floats:
     """Of each term, where it is present. Noisy odometry is also more biased."""
-    return np.array([noise.translation_sigma, 0.1, 0.5 * noise.rotation_sigma, 0.25 * noise.rotation_sigma, 0.05])
+    shift, turn = noise.translation_sigma, noise.rotation_sigma
+    return np.array([shift, 0.1, 0.5 * turn, 0.25 * turn, 0.05, 3.0 * shift])
 
 
 @dataclass
@@ -30,12 +33,12 @@ class Bias:
 
     since: int = 0
     """The keyframe from which on it holds: earlier ones may be another robot's."""
-    terms: Floats = field(default_factory=lambda: np.zeros(5))
-    covariance: Floats = field(default_factory=lambda: 1e-12 * np.eye(5))
+    terms: Floats = field(default_factory=lambda: np.zeros(len(TERMS)))
+    covariance: Floats = field(default_factory=lambda: 1e-12 * np.eye(len(TERMS)))
     learnt_at: int = 0
     learnt_from: int = 0
     """How many keyframes there were when it was last learnt, and from how many of them."""
-    pose_effects: Floats = field(default_factory=lambda: np.zeros((6, 5)))
+    pose_effects: Floats = field(default_factory=lambda: np.zeros((6, len(TERMS))))
     """How the smoother's newest pose followed each term then."""
 
     @classmethod
@@ -47,9 +50,10 @@ class Bias:
         """(n, 4, 4) steps of odometry without their steady errors."""
         if not self.terms.any():
             return steps
-        turns = bias_jacobians(steps, seconds)[:, 2] @ self.terms
+        jacobians = bias_jacobians(steps, seconds)
+        turns = jacobians[:, 2] @ self.terms
         shifts = (1.0 + self.terms[0]) * (about_z(turns / 2.0 + self.terms[4]) @ steps[:, :3, 3:])[..., 0]
-        return assemble(about_z(turns) @ steps[:, :3, :3], shifts)
+        return assemble(about_z(turns) @ steps[:, :3, :3], shifts + jacobians[:, 3:, 5] * self.terms[5])
 
     def is_due(self, keyframes: int) -> bool:
         """The drive has grown enough to learn more."""
@@ -71,10 +75,10 @@ class Bias:
         # That solve was about the present terms. Its prior is taken out again, which leaves what the data say.
         information = np.linalg.inv(covariance) - np.linalg.inv(prior)
         pull = np.linalg.solve(covariance, step) + information @ self.terms
-        # The detections' scale may be the wrong one. Each side is blamed by its noise, so boxes leave the scale alone.
-        shared = information[0] / (information[0, 0] + 1.0 / max(graph.range_variance, 1e-12))
-        information, pull = information - np.outer(shared, information[0]), pull - shared * pull[0]
-        terms, covariance = _averaged(information, pull, _sigmas(noise))
+        if _sensor_is_off(self.terms[0] + step[0], _sigmas(noise)[0] ** 2, graph.range_variance):
+            shared = information[0] / max(information[0, 0], 1e-9)
+            information, pull = information - np.outer(shared, information[0]), pull - shared * pull[0]
+        terms, covariance = _averaged(information, pull, _sigmas(noise), self.terms != 0.0)
         change = terms - self.terms
         if (change**2 <= 0.25 * covariance.diagonal()).all():
             self.covariance = covariance + np.outer(change, change)
@@ -83,7 +87,13 @@ class Bias:
         return max(self.since, count - _WINDOW)
 
 
-def _averaged(information: Floats, pull: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
+def _sensor_is_off(mismatch: float, wheels: float, sensor: float) -> bool:
+    """Which of two variances explains a mismatch of scale better. Wheels are the usual culprit."""
+    sensor = max(sensor, 1e-12)
+    return bool(mismatch**2 * (1.0 / wheels - 1.0 / sensor) > np.log(sensor / wheels) + 2.0)
+
+
+def _averaged(information: Floats, pull: Floats, sigmas: Floats, applied: Flags) -> tuple[Floats, Floats]:
     """The terms that are proven, and their mean squared error over every choice of which terms are present."""
     present = np.array(list(product((False, True), repeat=len(sigmas))))
     variances = np.where(present, 1.0, 1e-8) * sigmas**2
@@ -92,6 +102,6 @@ def _averaged(information: Floats, pull: Floats, sigmas: Floats) -> tuple[Floats
     scores = (means @ pull + np.linalg.slogdet(covariances)[1] - np.log(variances).sum(axis=1)) / 2.0
     scores += np.log(_PRESENT / (1.0 - _PRESENT)) * present.sum(axis=1)
     weights = np.exp(scores - np.logaddexp.reduce(scores))
-    chosen = scores.argmax()
+    chosen = (scores - _PROOF * (present & ~applied).sum(axis=1)).argmax()
     mean = means[chosen] * present[chosen]
     return mean, np.einsum("n,nij->ij", weights, covariances + (means - mean)[:, :, None] * (means - mean)[:, None])

@@ -12,7 +12,7 @@ from .state import RUN_GAP, MapState
 _FAR_ORIGIN = 1e4
 """Odometry that starts farther out than this, m, is in a world grid such as UTM; the map then starts at the robot."""
 _CREEP = 0.2
-"""Odometry also slips in a turn on the spot and creeps with time, as if the robot drove at least this many m/s."""
+"""Odometry also slips in a turn on the spot, and creeps as if the robot drove at least this many m/s."""
 _TURN_TRAVEL = 0.25
 """A turn changes the view too: a radian counts as this share of the sensor's range in travel."""
 
@@ -31,10 +31,11 @@ def motion_between(start: Floats, end: Floats) -> tuple[float, float]:
 
 def drift_variances(config: Config, distance: float, turn: float, seconds: float = 0.0) -> Floats:
     """The variances of translation and rotation that odometry gathers over this motion."""
-    noise = config.odometry
+    noise, creep = config.odometry, _CREEP * min(seconds, 30.0)
+    # Creep is steady, so over a long wait it adds up in a line, not as a random walk.
     return np.array(
         [
-            noise.translation_sigma**2 * max(distance + 0.1 * turn, _CREEP * min(seconds, 30.0)),
+            noise.translation_sigma**2 * max(distance + 0.1 * turn, creep, creep**2),
             noise.rotation_sigma**2 * distance + noise.turn_sigma**2 * turn,
         ]
     )
@@ -79,7 +80,7 @@ class Keyframer:
             odom_from_base=odom_from_base,
             step=step,
             seconds=self.moving_seconds,
-            step_variances=drift_variances(self._config, *motion, max(stamp_ns - keyframes["stamp_ns"][-1], 0) * 1e-9),
+            step_variances=drift_variances(self._config, *motion, self.moving_seconds),
             travel=keyframes["travel"][-1] + travel_of(self._config, *motion),
             pose=keyframes["pose"][-1] @ step,
         )

@@ -325,6 +325,7 @@ class Mapper:
             return
         table = self.tracker.table
         for row in np.flatnonzero(lost & (table["track"] < 0) & ~table["moving"]).tolist():
+            self.state.strays += 1
             self._keep_glimpse(row)
         mapped = lost & (table["track"] >= 0)
         self.state.tracks["open"][table["track"][mapped]] = False

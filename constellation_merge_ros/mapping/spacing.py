@@ -8,10 +8,15 @@ from .state import MapState
 
 _SAMPLE = 100
 _FEW = 5
+_NEIGHBOURS = 6
+"""This many tracks before and after one are of the same pass."""
 
 
 class Spacing:
-    """The median distance to the nearest other object of each class. No noise parameter enters it."""
+    """The median distance to the nearest other object of each class. No noise parameter enters it.
+
+    Objects farther apart than half the range are seldom seen together, and only their lowest decile is trusted.
+    """
 
     def __init__(self, state: MapState, max_range: float) -> None:
         self._state, self._max_range = state, max_range
@@ -29,13 +34,17 @@ class Spacing:
         count = len(tracks) if len(tracks) < 32 else 1 << len(tracks).bit_length() - 1
         if self._known.get(label, (-1, 0.0))[0] != count:
             sample = tracks[: count : -(-count // _SAMPLE) or 1]
-            distances = [self._nearest(track, label) for track in sample.tolist()]
-            self._known[label] = count, float(np.median(distances + [0.15 * self._max_range] * _FEW))
+            distances = np.array([self._nearest(track, label) for track in sample.tolist()])
+            median = np.median([*np.minimum(distances, 0.5 * self._max_range), *[0.15 * self._max_range] * _FEW])
+            self._known[label] = count, float(max(median, np.sort([0.0, *distances])[len(sample) // 10]))
         return self._known[label][1]
 
     def _nearest(self, track: int, label: int) -> float:
         tracks = self._state.tracks
-        own, others = tracks["landmark"][track], tracks["landmark"][sorted(self._state.companions[track])]
-        others = others[(others >= 0) & (others != own) & ((tracks["label"][others] == label) | (label < 0))]
-        position = tracks["position"][own if own >= 0 else track]
-        return float(lengths(tracks["position"][others] - position).min(initial=0.5 * self._max_range))
+        together = sorted(self._state.companions[track])
+        passed = np.arange(max(track - _NEIGHBOURS, 0), min(track + _NEIGHBOURS + 1, len(tracks)))
+        own, others = tracks["landmark"][track], tracks["landmark"][[*together, *passed]]
+        distances = lengths(tracks["position"][others] - tracks["position"][own if own >= 0 else track])
+        distinct = (np.arange(len(others)) < len(together)) | (distances > 0.5 * self._max_range)
+        distinct &= (others >= 0) & (others != own) & ((tracks["label"][others] == label) | (label < 0))
+        return float(distances[distinct].min(initial=2.0 * self._max_range))

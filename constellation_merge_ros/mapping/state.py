@@ -65,6 +65,8 @@ class MapState:
     ties: list[tuple[int, int]] = field(default_factory=list)
     """A run's first keyframe and a keyframe of a frozen map, where the run starts already localised."""
     scans: int = 0
+    strays: int = 0
+    """How many tracks have ended without showing that they were of an object."""
     hypotheses: int = 0
     planar: bool = False
     bias: Bias = field(default_factory=Bias)

@@ -41,6 +41,8 @@ class _Reference:
     covariances: Floats
     mapped: Flags
     confirmed_ns: int
+    doubted_ns: int = 0
+    """The first scan since then that disagreed."""
     strikes: int = 0
 
 
@@ -87,7 +89,7 @@ class Watchdog:
             return Verdict.STUCK if 2 * none_of_it > possible else Verdict.NONE
         if 3 * all_of_it <= possible:
             return self._disagreement(scan, reference, odom_from_base, seen, (all_of_it, none_of_it))
-        reference.strikes, reference.confirmed_ns = 0, scan.stamp_ns
+        reference.strikes, reference.doubted_ns, reference.confirmed_ns = 0, 0, scan.stamp_ns
         if 2 * none_of_it <= possible:  # Until the robot has clearly moved it stays, so that slow slip adds up.
             del self._references[scan.sensor]
         return Verdict.NONE
@@ -115,9 +117,10 @@ class Watchdog:
         # Fewer objects may just have been hidden, as others came round a corner; but that takes no time.
         gone = (expected & reference.mapped).sum()
         vanished = gone >= _WITNESSES or scan.stamp_ns - reference.confirmed_ns > BLIND_S * 1e9
-        replaced = vanished and come >= _WITNESSES and 4 * max(part, *found) < min(gone, come)
-        reference.strikes = reference.strikes + 1 if replaced else 0
-        self.suspect_since_ns = (reference.confirmed_ns + scan.stamp_ns) // 2
+        replaced = reference.strikes or (vanished and come >= _WITNESSES)
+        reference.strikes += bool(replaced and 4 * max(part, *found) < min(gone, come))
+        reference.doubted_ns = reference.doubted_ns or scan.stamp_ns
+        self.suspect_since_ns = (reference.confirmed_ns + reference.doubted_ns) // 2
         return Verdict.CARRIED if reference.strikes >= _WITNESSES else Verdict.NONE
 
     def _found(self, reference: _Reference, odom_from_base: Floats, seen: Measurements, share: float) -> int:

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from ..arrays.geometry import EYE, assemble, lengths, skew
 from ..records import Flags, Floats, Ints
-from .beam import NEW, Posterior, Problem, objects_of, weigh
+from .beam import NEW, Posterior, Problem, chances_distinct, objects_of, weigh
 from .consistency import about
 from .noise import SLACK, gate
 from .submap import Finding, Submap, window_of
@@ -80,7 +80,7 @@ def _candidates(submap: Submap, ruled_out: set[tuple[int, int]]) -> tuple[Ints, 
     slam = submap.slam
     # Where objects are few, those of the stretch are too few to vouch for each other.
     tracks = np.flatnonzero((slam.landmark_of >= slam.frozen) & (slam.first <= submap.keyframe))[::-1]
-    tracks = tracks[(submap.ended[tracks] >= submap.start) | (np.arange(len(tracks)) < _MAX_QUERIES)]
+    tracks = tracks[(submap.ended[tracks] >= submap.start) | (np.cumsum(slam.confirmed[tracks]) <= _MAX_QUERIES)]
     tracks = tracks[submap.same_piece(tracks)]
     own, newest = np.unique(slam.landmark_of[tracks], return_index=True)
     if not len(tracks := tracks[newest]):
@@ -106,7 +106,10 @@ def _candidates(submap: Submap, ruled_out: set[tuple[int, int]]) -> tuple[Ints, 
     rows, places = np.nonzero(np.take_along_axis(ranks, nearest, axis=1) < 25.0)
     tracks, others = tracks[rows], others[nearest[rows, places]]
     kept = np.array([pair not in ruled_out for pair in zip(tracks.tolist(), others.tolist(), strict=True)], bool)
-    kept &= np.isin(tracks, np.unique(tracks[kept])[-_MAX_QUERIES:])
+    confirmed = slam.confirmed[slam.landmark_of[tracks]]
+    kept &= np.isin(
+        tracks, np.concatenate([np.unique(tracks[kept & kind])[-_MAX_QUERIES:] for kind in (confirmed, ~confirmed)])
+    )
     return tracks[kept], others[kept]
 
 
@@ -135,7 +138,7 @@ class _Pairs:
             return
         numbers = np.searchsorted(queries, self.own)
         rows, ahead = crossed[kept].reshape(3 * len(kept), -1), np.searchsorted(numbers, np.arange(len(queries)))
-        self.distinct = [slam.backend.distinct_from(query) for query in queries.tolist()]
+        distinct = [slam.backend.distinct_from(query) for query in queries.tolist()]
         noise = 2.0 * submap.covariances(queries)
         log_densities = submap.density_at(queries, self.tracks[ahead]).log_density(np.arange(len(queries)), noise)
         self.problem = Problem(
@@ -150,7 +153,8 @@ class _Pairs:
             log_unseen=_log_unseen(submap, numbers, self.others),
             log_densities=log_densities,
             log_clutter=log_densities + _log_clutter_odds(submap, queries),
-            distinct=np.array([[other in known for other in queries.tolist()] for known in self.distinct]),
+            distinct=np.array([[other in known for other in queries.tolist()] for known in distinct]),
+            glimpses=~slam.confirmed[queries],
         )
 
 
@@ -163,40 +167,46 @@ def _residual_jacobian(residuals: Floats, places: Ints, count: int) -> Floats:
 
 
 def _log_unseen(submap: Submap, queries: Ints, candidates: Ints) -> Floats:
-    """Among objects with n tracks each, one in n is still unmapped, and that one comes into view n times as rarely."""
+    """Among objects with n tracks each, one in n is still unmapped, and that one comes into view n times as rarely.
+
+    The mapped one beside it goes unseen once in n times.
+    """
     tracks = np.bincount(submap.slam.landmark_of[submap.mapped])[candidates]
-    return -2.0 * np.log(np.bincount(queries, tracks) / np.bincount(queries))
+    return -3.0 * np.log(np.bincount(queries, tracks) / np.bincount(queries))
 
 
 def _log_clutter_odds(submap: Submap, landmarks: Ints) -> Floats:
-    """That a track is of no object. An object rarely shows just once where tracks are long; clutter rarely lasts."""
+    """That a track is of no object. Clutter is as common as the tracks that came to nothing, and rarely lasts."""
     slam = submap.slam
     detections = np.bincount(slam.landmark_of + 1, slam.detections)[landmarks + 1]
-    return np.log(np.median(slam.detections[submap.tracks]) / 2.0) + np.log(_CLUTTER_LASTS) * (detections - 1)
+    return np.log((slam.strays + 1) / (slam.confirmed.sum() + 1)) + np.log(_CLUTTER_LASTS) * (detections - 1)
 
 
 def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Finding]:
     """The pairs of the best hypothesis that hold in all the others."""
     problem, config = pairs.problem, submap.config.merging
-    objects, count = objects_of(problem, posterior.choices), posterior.choices.shape[1]
+    objects, weights = objects_of(problem, posterior.choices), posterior.weights[:, None] * posterior.chances
     short_way = submap.is_revisit(pairs.tracks, pairs.others)
     # A long loop is left to the constellations, unless the drift is small and the object has gone by without one.
     local = np.where(
         short_way, pairs.blur <= 1.0, (pairs.blur * config.drift_margin <= 1.0) & _gone_by(submap, pairs.tracks)
     )
     findings = []
-    for query, pair in enumerate(posterior.choices[0].tolist()):
-        if pair == NEW or not local[pair] or (not short_way[pair] and _refused_nearby(submap, pairs, pair)):
+    for query in range(len(problem.glimpses)):
+        these = problem.queries == query
+        pair = int(np.argmax(posterior.chances[0] * these))
+        if posterior.chances[0, pair] * these[pair] < 0.5 or not local[pair]:
             continue
-        candidate, choices = problem.candidates[pair], posterior.choices[:, query]
-        agree = objects[:, query] == (objects[:, candidate] if candidate < count else candidate)
-        rivals = _rivals(submap, pairs, pair)
-        as_new = posterior.weights[choices == NEW].sum() + posterior.cut[len(rivals) + query]
-        as_rival = (
-            posterior.weights[~agree & (choices != NEW) & rivals[choices]].sum()
-            + posterior.cut[: len(rivals)][rivals].sum()
+        if not short_way[pair] and _refused_nearby(submap, pairs, pair):
+            continue
+        known = submap.slam.backend.distinct_from(int(pairs.others[pair]))
+        rivals = np.where(np.isin(pairs.others, list(known)), these, chances_distinct(problem, pair))
+        agree, rivals[pair] = these & (objects == objects[:, pair, None]), 0.0
+        as_new = (
+            posterior.weights @ np.maximum(1.0 - posterior.chances @ these, 0.0) + posterior.cut[len(these) + query]
         )
-        evidence, margin = np.log(posterior.weights[agree].sum() / (np.array([as_new, as_rival]) + 1e-30))
+        as_rival = ((weights * ~agree).sum(axis=0) + posterior.cut[: len(these)]) @ rivals
+        evidence, margin = np.log(weights[agree].sum() / (np.array([as_new, as_rival]) + 1e-30))
         if evidence >= config.min_evidence and margin >= config.min_margin:
             ids, motion = np.array([[pairs.own[pair], pairs.others[pair]]]), assemble(EYE, -problem.residuals[pair])
             figures = {"jc": float(pairs.costs[pair]), "jc_threshold": SLACK * gate(3, config.confidence)}
@@ -208,19 +218,6 @@ def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Findi
 def _gone_by(submap: Submap, tracks: Ints) -> Flags:
     slam = submap.slam
     return (submap.ended[tracks] < slam.travel[-1] - slam.max_range) | (not slam.open.any())
-
-
-def _rivals(submap: Submap, pairs: _Pairs, pair: int) -> Flags:
-    """The other pairs of its query, but for those whose candidate may be one more copy of the same object."""
-    problem, known = pairs.problem, submap.slam.backend.distinct_from(int(pairs.others[pair]))
-    rivals = problem.queries == problem.queries[pair]
-    blocks = problem.covariance[:, :-6].reshape(len(rivals), 3, -1, 3)
-    for other in np.flatnonzero(rivals).tolist():
-        apart = problem.residuals[pair] - problem.residuals[other]
-        spread = blocks[pair, :, pair] + blocks[other, :, other] - blocks[pair, :, other] - blocks[other, :, pair]
-        cost = apart @ np.linalg.solve(spread + 1e-9 * EYE, apart)
-        rivals[other] = pairs.others[other] in known or cost > gate(3, submap.config.merging.confidence)
-    return rivals
 
 
 def _refused_nearby(submap: Submap, pairs: _Pairs, pair: int) -> bool:

@@ -7,6 +7,7 @@ residual is zero, so it sharpens the residuals of all other pairs, as in a filte
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit, softmax
 
 from ..arrays.geometry import lengths, transposed
 from ..records import Flags, Floats, Ints
@@ -40,6 +41,8 @@ class Problem:
     """(q,) of new objects and of false detections at each query, per m^3."""
     distinct: Flags
     """(q, q) the queries that are known to be different objects."""
+    glimpses: Flags
+    """(q,) they vouch for nothing and are nobody's candidate: ten glimpses of one new object are not ten witnesses."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,9 @@ class Posterior:
     """h hypotheses, the best first."""
 
     choices: Ints
-    """(h, q) the pair of each query, or NEW."""
+    """(h, q) the pair of each query, or NEW; NEW for every glimpse."""
+    chances: Floats
+    """(h, p) of each pair. Only a glimpse's lie between 0 and 1."""
     weights: Floats
     """(h,) relative to the best."""
     cut: Floats
@@ -64,23 +69,17 @@ def weigh(problem: Problem) -> Posterior:
     # A hypothesis's covariance is the prior's less G'G, where G has three rows for each query.
     means, gains = np.zeros((1, rows.shape[2])), np.zeros((1, 0, rows.shape[2]))
     means[0, : 3 * pairs] = problem.residuals.ravel()
-    choices, scores, novelty, cut = np.zeros((1, 0), int), np.zeros(1), np.zeros((1, 0)), np.zeros(pairs + count)
+    choices, scores, novelty, cut = np.full((1, count), NEW), np.zeros(1), np.zeros((1, count)), np.zeros(pairs + count)
 
     def conditioned(these: Ints) -> tuple[Floats, Floats, Floats]:
         columns = 3 * these[:, None] + np.arange(3)
         known = gains[:, :, columns].transpose(0, 2, 3, 1)
         return means[:, columns], own[these] - known @ transposed(known) + 1e-9 * np.eye(3), known
 
-    for query in range(count):
+    for query in np.flatnonzero(~problem.glimpses).tolist():
         these = np.flatnonzero(problem.queries == query)
         residuals, spreads, known = conditioned(these)
-        whiten = np.linalg.inv(np.linalg.cholesky(spreads))
-        white = (whiten @ residuals[..., None])[..., 0]
-        costs = lengths(white) ** 2
-        fits = (
-            _log_likelihood(costs) + np.log(np.einsum("...ii->...i", whiten)).sum(axis=-1) + problem.log_priors[these]
-        )
-        fits[~_open_to(problem, choices, query, these)] = -np.inf
+        whiten, white, fits = _fits(problem, choices, query, residuals, spreads)
         as_new = _log_novelty(problem, query, these, residuals, spreads)
 
         totals = scores[:, None] + np.column_stack([fits, as_new])
@@ -88,40 +87,73 @@ def weigh(problem: Problem) -> Posterior:
         parents, options = np.unravel_index(order, totals.shape)
         behind = totals.ravel()[order] - totals.max()
         kept = min(_WIDTH, int((behind > -_DEPTH).sum()))
-        choices = np.column_stack([choices[parents], np.append(these, NEW)[options]])
-        lost = np.where(choices[kept:] == NEW, pairs + np.arange(query + 1), choices[kept:])
+        choices, novelty = choices[parents], novelty[parents]
+        choices[:, query], novelty[:, query] = np.append(these, NEW)[options], as_new[parents]
+        lost = np.where(choices[kept:] == NEW, pairs + np.arange(count), choices[kept:])[:, : query + 1]
         cut += np.bincount(lost.ravel(), np.repeat(np.exp(behind[kept:]), query + 1), len(cut))
-        parents, options, choices, scores = parents[:kept], options[:kept], choices[:kept], behind[:kept]
-        novelty = np.column_stack([novelty[parents], as_new[parents]])
+        parents, options, choices, scores, novelty = (a[:kept] for a in (parents, options, choices, behind, novelty))
 
         matched, picked = options < len(these), (parents, np.minimum(options, len(these) - 1))
         # A match that fits badly is trusted less, as the smoother will.
-        trust = matched / np.sqrt(np.maximum(costs[picked] / 9.0, 1.0))
+        trust = matched / np.sqrt(np.maximum(lengths(white[picked]) ** 2 / 9.0, 1.0))
         gain = trust[:, None, None] * whiten[picked] @ (rows[these[picked[1]]] - known[picked] @ gains[parents])
         means = means[parents] - np.einsum("hi,hid->hd", trust[:, None] * white[picked], gain)
         gains = np.concatenate([gains[parents], gain], axis=1)
 
     # Later matches tell where the earlier queries stand, and so whether a new object has room there.
     residuals, spreads, _ = conditioned(np.arange(pairs))
+    chances = (choices[:, problem.queries] == np.arange(pairs)).astype(float)
     for query in range(count):
         these = np.flatnonzero(problem.queries == query)
         as_new = _log_novelty(problem, query, these, residuals[:, these], spreads[:, these])
-        scores = scores + (choices[:, query] == NEW) * (as_new - novelty[:, query])
+        if problem.glimpses[query]:
+            fits = _fits(problem, choices, query, residuals[:, these], spreads[:, these])[2]
+            chances[:, these] = softmax(np.column_stack([fits, as_new]), axis=1)[:, :-1]
+        else:
+            scores = scores + (choices[:, query] == NEW) * (as_new - novelty[:, query])
+    cut[pairs:][problem.glimpses] = 0.0
     order = np.argsort(-scores, kind="stable")
-    return Posterior(choices[order], np.exp(scores[order] - scores.max()), cut, means[order, 3 * pairs :])
+    weights = np.exp(scores[order] - scores.max())
+    return Posterior(choices[order], chances[order], weights, cut, means[order, 3 * pairs :])
+
+
+def _fits(problem: Problem, choices: Ints, query: int, residuals: Floats, spreads: Floats) -> tuple[Floats, ...]:
+    """For each hypothesis and pair of a query: the whitening matrix, the whitened residual, and the log likelihood."""
+    these, whiten = np.flatnonzero(problem.queries == query), np.linalg.inv(np.linalg.cholesky(spreads))
+    white = (whiten @ residuals[..., None])[..., 0]
+    fits = _log_likelihood(lengths(white) ** 2) + np.log(np.einsum("...ii->...i", whiten)).sum(axis=-1)
+    return whiten, white, np.where(_open_to(problem, choices, query, these), fits + problem.log_priors[these], -np.inf)
 
 
 def objects_of(problem: Problem, choices: Ints) -> Ints:
-    """The landmark that each query is taken for: itself where it is new."""
-    return np.where(choices == NEW, np.arange(choices.shape[1]), problem.candidates[choices])
+    """(h, p) the landmark that each pair's candidate is taken for: itself, unless it is a query with a match."""
+    own = np.where(problem.candidates < choices.shape[1], choices[:, problem.candidates % choices.shape[1]], NEW)
+    return np.where(own == NEW, problem.candidates, problem.candidates[own])
+
+
+def chances_distinct(problem: Problem, pair: int) -> Floats:
+    """For each pair of this pair's query, that its candidate is another object than this pair's, and no copy of it."""
+    query, count = problem.queries[pair], len(problem.queries)
+    these, blocks = problem.queries == query, problem.covariance[:, : 3 * count].reshape(count, 3, count, 3)
+    others = np.flatnonzero(these)
+    apart, crossed = problem.residuals[others] - problem.residuals[pair], blocks[others, :, pair]
+    spreads = blocks[others, :, others] + blocks[pair, :, pair] - crossed - transposed(crossed) + 1e-9 * np.eye(3)
+    costs = (apart * np.linalg.solve(spreads, apart[..., None])[..., 0]).sum(axis=1)
+    as_copy = _log_likelihood(costs) - np.linalg.slogdet(spreads)[1] / 2.0
+    as_other = problem.log_densities[query] + _log_room(problem.rooms[others, None], apart[:, None], spreads[:, None])
+    chances = np.zeros(count)
+    chances[these] = expit(as_other + problem.log_unseen[query] - as_copy)
+    return chances
 
 
 def _open_to(problem: Problem, choices: Ints, query: int, pairs: Ints) -> Flags:
     """(h, pairs) no different object has taken the candidate, and it has not itself been taken for another."""
-    objects, candidates = objects_of(problem, choices)[..., None], problem.candidates[pairs]
-    taken = (objects == candidates) & problem.distinct[query, :query, None]
-    replaced = (np.arange(query)[:, None] == candidates) & (objects != candidates)
-    return ~(taken | replaced).any(axis=1)
+    candidates, chosen = (
+        problem.candidates[pairs],
+        np.where(choices == NEW, np.arange(choices.shape[1]), problem.candidates[choices]),
+    )
+    taken = ((chosen[..., None] == candidates) & problem.distinct[query, :, None]).any(axis=1)
+    return ~taken & (objects_of(problem, choices)[:, pairs] == candidates)
 
 
 def _log_likelihood(costs: Floats) -> Floats:
@@ -130,11 +162,14 @@ def _log_likelihood(costs: Floats) -> Floats:
     return np.logaddexp(right, too_sure) - 1.5 * np.log(2.0 * np.pi)
 
 
-def _log_novelty(problem: Problem, query: int, pairs: Ints, residuals: Floats, spreads: Floats) -> Floats:
-    """(h,) the density of the query as something new, times the chance that it lies clear of each candidate."""
-    clearance = np.maximum(problem.rooms[pairs] - lengths(residuals), 0.0)
+def _log_room(rooms: Floats, residuals: Floats, spreads: Floats) -> Floats:
+    """(h,) that an object can stand at these (h, n, 3) offsets from n others."""
+    clearance = np.maximum(rooms - lengths(residuals), 0.0)
     clear = -(clearance**2 / np.linalg.eigvalsh(spreads)[..., -1]).max(axis=1) / 2.0
-    as_object = (
-        problem.log_densities[query] + problem.log_unseen[query] + np.logaddexp(clear, np.log(_UNSEEN_NEIGHBOUR))
-    )
-    return np.logaddexp(as_object, problem.log_clutter[query])
+    return np.logaddexp(clear, np.log(_UNSEEN_NEIGHBOUR))
+
+
+def _log_novelty(problem: Problem, query: int, pairs: Ints, residuals: Floats, spreads: Floats) -> Floats:
+    """(h,) the density of the query as something new: an object that lies clear of each candidate, or clutter."""
+    room = _log_room(problem.rooms[pairs], residuals, spreads)
+    return np.logaddexp(problem.log_densities[query] + problem.log_unseen[query] + room, problem.log_clutter[query])

@@ -82,13 +82,13 @@ class LinearGraph:
         self._add_motions(keyframes - 1, keyframes, roots, errors, self.bias_effects(keyframes))
 
     def bias_effects(self, keyframes: Ints) -> Floats:
-        """(n, 6, 5) how a change of the bias moves each keyframe against the one before."""
+        """(n, 6, 6) how a change of the bias moves each keyframe against the one before."""
         slam = self._slam
         before = slam.poses[keyframes - 1]
         # The measured step holds the very noise that is to be explained, so the estimated one stands in for it.
         local = bias_jacobians(inverse(before) @ slam.poses[keyframes], slam.step_seconds[keyframes])
         biased = (keyframes > slam.biased_from) & (np.diff(slam.runs[[keyframes - 1, keyframes]], axis=0)[0] == 0)
-        return biased[:, None, None] * (before[:, None, :3, :3] @ local.reshape(-1, 2, 3, 5)).reshape(-1, 6, 5)
+        return biased[:, None, None] * (before[:, None, :3, :3] @ local.reshape(-1, 2, 3, 6)).reshape(-1, 6, 6)
 
     def _add_motions(self, starts: Ints, ends: Ints, roots: Floats, errors: Floats, effects: Floats) -> None:
         carried = np.tile(np.eye(6), (len(starts), 1, 1))

@@ -99,9 +99,15 @@ class Match:
         return self.has_prior and bool(lengths(np.subtract(*self.points())).mean() < 0.25 * self.submap.slam.max_range)
 
     def snug(self) -> Flags:
-        """The pairs that fit well within their class's spacing. The rest are judged alone, after the closure."""
-        slam, (a, b) = self.submap.slam, self.points()
-        return lengths(transform(self.fit.b_from_a, a) - b) <= 0.25 * slam.backend.spacing(slam.labels[self.others])
+        """The pairs that fit well within their class's spacing. The rest are judged alone, after the closure.
+
+        A track that is still open will be placed better, so its present error counts against it.
+        """
+        slam, (a, b), tracks = self.submap.slam, self.points(), self.submap.tracks[self.rows]
+        doubt = 2.0 * np.sqrt(self.submap.marginals.variances[tracks]) * slam.open[tracks]
+        return lengths(transform(self.fit.b_from_a, a) - b) + doubt <= 0.25 * slam.backend.spacing(
+            slam.labels[self.others]
+        )
 
     def repeats_refusal(self) -> bool:
         """Its motion is that of a hypothesis nearby which was rejected or undone, though its pairs may be others."""

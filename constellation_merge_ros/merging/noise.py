@@ -29,16 +29,17 @@ def step_sigmas(variances: Floats, planar: bool) -> Floats:
 
 
 def bias_jacobians(steps: Floats, seconds: Floats) -> Floats:
-    """(n, 6, 5) the twist that each term of the bias adds to steps of odometry, on the axes of their start.
+    """(n, 6, 6) the twist that each term of the bias adds to steps of odometry, on the axes of their start.
 
-    The terms are the scale of travel, the scale of turns, the heading's drift per metre forward and per second, and
-    the angle between where the robot points and where it goes.
+    The terms are the scale of travel, the scale of turns, the heading's drift per metre forward and per second, the
+    angle between where the robot points and where it goes, and how far it slips to the left for each radian it turns.
     """
-    shifts, jacobians = steps[:, :3, 3], np.zeros((len(steps), 6, 5))
+    shifts, jacobians = steps[:, :3, 3], np.zeros((len(steps), 6, 6))
     jacobians[:, 2, 1:4] = np.column_stack([turn_vectors(steps[:, :3, :3])[:, 2], shifts[:, 0], seconds])
     aside = shifts @ skew(EYE[2]).T
     jacobians[:, 3:] = aside[..., None] * jacobians[:, 2:3] / 2.0
     jacobians[:, 3:, 0], jacobians[:, 3:, 4] = shifts, aside
+    jacobians[:, 3:, 5] = jacobians[:, 2, 1:2] * (EYE[1] + steps[:, :3, 1]) / 2.0
     return jacobians
 
 

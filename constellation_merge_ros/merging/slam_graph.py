@@ -74,6 +74,8 @@ class SlamGraph:
     """(t,) the track has shown that it is of an object. Any other is a glimpse, and counts only once it is merged."""
     open: Flags
     """(t,) the track is still being followed."""
+    strays: int
+    """How many tracks have ended unconfirmed, kept or not."""
     hint: tuple[float, float] | None
     """Sigmas of position and rotation, where an operator has laid the newest piece onto the first."""
     frozen: int

@@ -17,6 +17,7 @@ from .slam_graph import SlamGraph
 
 _SIGHTINGS = 4
 """Locality looks at this many of a landmark's tracks: the oldest and the newest."""
+_FEW = 12
 
 
 @dataclass(frozen=True)
@@ -167,10 +168,15 @@ class Submap:
         return self.density.log_density(rows, noise_scale**2 * noise)
 
     def is_revisit(self, tracks: Ints, others: Ints) -> Flags:
-        """Tracks of the stretch and other landmarks are tied by a short way: through merges, or along the path."""
+        """Tracks of the stretch and other landmarks are tied by a short way: through merges, or along the path.
+
+        Where objects are few, a way is short for as long as it would pass few of them.
+        """
+        window, latest = window_of(self.config), np.flatnonzero(self.mapped & (self.slam.first <= self.keyframe))
+        passed = self.slam.travel[self.keyframe] - self.began[latest[-_FEW:]].min()
         own = self.drift.travel(self.slam.nearest[tracks])
         theirs = self.drift.travel(self.slam.nearest[self.sightings(others)]).min(axis=1)
-        return theirs <= own + window_of(self.config)
+        return theirs <= own + np.clip(passed, window, _FEW * window)
 
     def may_merge(self, rows: Ints, others: Ints) -> Flags:
         """(rows, others): U1 and U2 hold, and nothing has shown the two to be different objects. Both are sorted."""

@@ -42,7 +42,7 @@ def test_spinning_wheels_are_reported_and_move_no_robot(planar):
 
 @pytest.mark.parametrize(
     ("planar", "start", "length", "blind"),
-    [(True, 321, 125, 0), (False, 341, 75, 40)],
+    [(True, 321, 125, 0), (False, 341, 75, 40), (True, 361, 125, 40), (False, 341, 75, 0), (False, 321, 125, 0)],
 )
 def test_a_carried_robot_is_reported_and_found_again(planar, start, length, blind):
     """On its second lap it is set down further along the route. For `blind` samples it sees nothing on the way."""

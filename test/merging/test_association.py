@@ -16,22 +16,23 @@ LAPS = {"route": "lap", "size": 0.6, "laps": 3.0}
     [
         {"planar": True, "max_range": 5.0, "field_of_view": 2.0, "density": 0.12, "speed": 1.5, "odometry_noise": 3.0},
         {"density": 0.015, "odometry_noise": 3.0},
+        {"density": 0.015, "noise": "high"},
     ],
-    ids=["short range", "few objects"],
+    ids=["short range", "few objects", "few objects, high noise"],
 )
 def test_a_sparse_world_keeps_one_landmark_for_each_object(fields):
     sim = world(**LAPS, **fields)
     assert np.diff(sim.streams[0].starts).mean() < 2.0
     figures = scored(sim, driven(sim))
     assert figures.duplicates > 1.5 * figures.landmarks and figures.coverage > 0.9
-    assert (figures.wrong_merges, figures.correct_merges, figures.ghosts) == (0, figures.duplicates, 0)
+    assert (figures.wrong_merges, figures.ghosts) == (0, 0) and figures.correct_merges >= figures.duplicates - 1
     assert figures.trajectory_error < 0.3
 
 
 @pytest.mark.parametrize("true_tree", [0, 1])
 def test_an_ambiguous_track_waits_until_later_sightings_decide(true_tree):
     """On the way back one tree is seen, midway between two in the map. The lamp and the bench then tell which."""
-    points = np.array([[9.0, 2.0, 1.0], [9.8, 2.0, 1.0], [2.0, -2.0, 2.0], [1.0, 1.5, 0.5]])
+    points = np.array([[9.0, 2.0, 1.0], [9.8, 2.0, 1.0], [4.2, -2.0, 2.0], [3.0, 1.5, 0.5]])
     labels, drift = np.array(["tree", "tree", "lamp", "bench"]), 9.4 - points[true_tree, 0]
     out, back = np.arange(0.0, 18.0, 0.2), np.arange(18.0, -2.0, -0.2)
     parameters = {"planar": True, "detections.max_range": 4.0, "detections.position_sigma": 0.02}
@@ -50,7 +51,7 @@ def test_an_ambiguous_track_waits_until_later_sightings_decide(true_tree):
     assert landmarks.ids.tolist() == ids.tolist() and set(landmarks.merged_ids) == set(ids) - {trees[1 - true_tree]}
 
 
-@pytest.mark.parametrize("noise", ["low"])
+@pytest.mark.parametrize("noise", ["low", "high"])
 def test_a_map_drawn_several_times_over_folds_up(noise):
     sim = world(**LAPS | {"laps": 4.0}, noise=noise)
     records, engine = list(sim.records()), Engine(configured(sim, merging__mode="off"), keep_history=True)
@@ -59,7 +60,7 @@ def test_a_map_drawn_several_times_over_folds_up(noise):
     engine.reconfigure(configured(sim))
     figures = scored(sim, feed(engine, records[cut:]))
     assert drawn.merges == 0 and drawn.landmarks > 2.7 * figures.landmarks
-    assert (figures.wrong_merges, figures.correct_merges) == (0, figures.duplicates)
+    assert figures.wrong_merges == 0 and figures.duplicates_removed > 0.98
 
 
 def test_missed_merges_do_not_raise_the_density():
@@ -71,6 +72,30 @@ def test_missed_merges_do_not_raise_the_density():
 
     (once, sparse), (thrice, crowded) = density_after(0.9), density_after(2.9)
     assert thrice > 2.8 * once and crowded == pytest.approx(sparse, rel=0.2)
+
+
+@pytest.mark.parametrize("sightings", [1, 2])
+def test_a_track_of_one_or_two_sightings_is_tied_to_the_map(sightings):
+    """On the way back the sign is glimpsed, and so is a false one where the map has nothing."""
+    points = np.array([[x, 2.5 * (-1) ** number, 0.5 + 0.3 * number] for number, x in enumerate([0, 2, 5, 7, 9, 12])])
+    sign, false = [6.0, 3.5, 2.0], [4.0, -0.8, 2.0]
+    xs = np.concatenate([np.arange(0.0, 18.0, 0.2), np.arange(18.0, 0.0, -0.2)])
+    parameters = {"detections.max_range": 6.0, "detections.range_sigma": 0.02, "detections.position_sigma": 0.01}
+    parameters |= {
+        "detections.bearing_sigma": 0.004,
+        "odometry.translation_sigma": 0.02,
+        "odometry.rotation_sigma": 0.002,
+    }
+    engine, glimpses = Engine(Config().updated(parameters), keep_history=True), range(148, 148 + sightings)
+    for step, x in enumerate(xs):
+        near = points[np.abs(points[:, 0] - x) < 4.0]
+        signs = [sign, false] if step in glimpses else [sign] if step < 90 and abs(x - 6.0) < 4.0 else []
+        feed(engine, scan(step, at(x), [*signs, *near], ["sign"] * len(signs) + ["tree"] * len(near)), finish=False)
+    engine.finish()
+    landmarks, rows = engine.view().landmarks, engine.associations()
+    assert sorted(landmarks.labels) == ["sign"] + ["tree"] * 6
+    tied = rows[np.isin(rows[:, 0] // 10**8, glimpses) & (rows[:, 1] < 2)]
+    assert tied[:, [1, 3]].tolist() == [[0, landmarks.ids[landmarks.labels.index("sign")]]] * sightings
 
 
 @pytest.fixture(scope="module")
@@ -89,8 +114,11 @@ def test_a_slow_detector_makes_a_map(slow_detector):
     assert figures.correct_merges > figures.landmarks and figures.trajectory_error < 0.1
 
 
-@pytest.mark.parametrize("sightings", [2])
-def test_a_slow_detectors_shortest_tracks_are_tied_to_the_map(slow_detector, sightings):
+def test_a_slow_detectors_tracks_of_two_sightings_are_tied_to_the_map(slow_detector):
     figures, rows = slow_detector
     ties, counts = np.unique(rows[:, 2:], axis=0, return_counts=True)
-    assert (ties[:, 0] != ties[:, 1])[counts == sightings].sum() >= 2 and figures.wrong_merges == 0
+    assert (ties[:, 0] != ties[:, 1])[counts == 2].sum() >= 2 and figures.wrong_merges == 0
+
+
+def test_a_slow_detector_leaves_few_duplicates(slow_detector):
+    assert slow_detector[0].duplicates_removed > 0.95

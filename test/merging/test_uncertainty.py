@@ -85,7 +85,7 @@ def test_joint_covariance_is_the_smoothers_or_larger(whole, monkeypatch):
     slam, record = parts.backend.graph(), parts.state
     if whole:
         monkeypatch.setattr(covariance, "_MAX_KEYFRAMES", 1000)
-    slam = replace(slam, bias_covariance=1e-14 * np.eye(5))
+    slam = replace(slam, bias_covariance=1e-14 * np.eye(len(slam.bias_covariance)))
     root, landmarks = len(slam.poses) - 1, np.flatnonzero(slam.is_landmark())[[0, 1, -2, -1]]
     rows = np.flatnonzero(slam.landmark_of[record.observations["track"]] >= 0)
     dense = dense_marginals(record, np.arange(root + 1), rows, root)
