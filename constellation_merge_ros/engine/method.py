@@ -93,7 +93,7 @@ class Method:
 
     def calibrate(self) -> None:
         """Learn the odometry's bias."""
-        if self.estimator.recalibrate(self.backend.graph, self._config.odometry):
+        if self.estimator.recalibrate(self.backend.graph, self._config):
             self._map_changed()
 
     def map_from_odom(self) -> Floats:
@@ -167,7 +167,7 @@ class Method:
             self._map_changed()
             self.state.hint = None
         if self.mapper.latest is None:
-            self.state.bias = Bias.unknown(len(self.state.keyframes), self._config.odometry)
+            self.state.bias = Bias.unknown(len(self.state.keyframes), self._config)
         self.mapper.add_odometry(sample)
 
     def add_scan(self, scan: Scan) -> Ints:

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from ..arrays.geometry import about_z, assemble
-from ..config import OdometryConfig
+from ..config import Config
 from ..merging.linearization import LinearGraph
 from ..merging.noise import bias_jacobians
 from ..merging.slam_graph import SlamGraph
@@ -21,10 +21,10 @@ _WINDOW = 2000
 """The newest keyframes that the bias is learnt from, and applied to."""
 
 
-def _sigmas(noise: OdometryConfig) -> Floats:
-    """Of each term, where it is present. Noisy odometry is also more biased."""
-    shift, turn = noise.translation_sigma, noise.rotation_sigma
-    return np.array([shift, 0.1, 0.5 * turn, 0.25 * turn, 0.05, 3.0 * shift])
+def _sigmas(config: Config) -> Floats:
+    """Of each term, where it is present. Noisy odometry is also more biased, and a far-sighted robot is large."""
+    shift, turn = config.odometry.translation_sigma, config.odometry.rotation_sigma
+    return np.array([shift, 0.1, 0.5 * turn, 0.25 * turn, 0.05, 0.005 * config.detections.max_range])
 
 
 @dataclass
@@ -42,9 +42,9 @@ class Bias:
     """How the smoother's newest pose followed each term then."""
 
     @classmethod
-    def unknown(cls, since: int, noise: OdometryConfig) -> "Bias":
+    def unknown(cls, since: int, config: Config) -> "Bias":
         """Before anything is learnt."""
-        return cls(since, covariance=np.diag(_PRESENT * _sigmas(noise) ** 2))
+        return cls(since, covariance=np.diag(_PRESENT * _sigmas(config) ** 2))
 
     def corrected(self, steps: Floats, seconds: Floats) -> Floats:
         """(n, 4, 4) steps of odometry without their steady errors."""
@@ -59,14 +59,14 @@ class Bias:
         """The drive has grown enough to learn more."""
         return keyframes - max(self.learnt_at, self.since) >= np.clip((keyframes - self.since) // 6, 6, _WINDOW // 4)
 
-    def learn(self, slam: SlamGraph, noise: OdometryConfig) -> int | None:
+    def learn(self, slam: SlamGraph, config: Config) -> int | None:
         """Solve for the bias along with the map. If the terms change, returns the keyframe they apply after."""
         self.learnt_at = count = len(slam.travel)
         unrelated = np.flatnonzero(~np.isfinite(slam.step_variances[:, 0]))[-1]
         first = max(self.since, count - _WINDOW, int(unrelated))
         if count - first < max(self.learnt_from // 2, 2):
             return None
-        graph, prior = LinearGraph(slam, np.arange(first, count), first), np.diag(_sigmas(noise) ** 2)
+        graph, prior = LinearGraph(slam, np.arange(first, count), first), np.diag(_sigmas(config) ** 2)
         try:
             step, covariance, self.pose_effects = graph.bias_step(prior)
         except np.linalg.LinAlgError:
@@ -75,10 +75,10 @@ class Bias:
         # That solve was about the present terms. Its prior is taken out again, which leaves what the data say.
         information = np.linalg.inv(covariance) - np.linalg.inv(prior)
         pull = np.linalg.solve(covariance, step) + information @ self.terms
-        if _sensor_is_off(self.terms[0] + step[0], _sigmas(noise)[0] ** 2, graph.range_variance):
+        if _sensor_is_off(self.terms[0] + step[0], _sigmas(config)[0] ** 2, graph.range_variance):
             shared = information[0] / max(information[0, 0], 1e-9)
             information, pull = information - np.outer(shared, information[0]), pull - shared * pull[0]
-        terms, covariance = _averaged(information, pull, _sigmas(noise), self.terms != 0.0)
+        terms, covariance = _averaged(information, pull, _sigmas(config), self.terms != 0.0)
         change = terms - self.terms
         if (change**2 <= 0.25 * covariance.diagonal()).all():
             self.covariance = covariance + np.outer(change, change)

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays.geometry import inverse, lengths
-from ..config import OdometryConfig
+from ..config import Config
 from ..merging.slam_graph import SlamGraph
 from ..records import Floats, Ints
 from .smoother import Frozen, Smoother, SmootherError
@@ -142,12 +142,12 @@ class Estimator:
         rays, rows_of = self.state.observations["ray"], self.state.rows_of
         self.smoother.rekey(track for track in tracks if rays[rows_of[track][0]])
 
-    def recalibrate(self, slam: Callable[[], SlamGraph], noise: OdometryConfig) -> bool:
+    def recalibrate(self, slam: Callable[[], SlamGraph], config: Config) -> bool:
         """Learn the odometry's bias, and take it out of the steps so far. Says whether that changed them."""
         self.smooth()
         self.guarded(self.smoother.read_all)
         keyframes, bias = self.state.keyframes, self.state.bias
-        if (first := bias.learn(slam(), noise)) is None:
+        if (first := bias.learn(slam(), config)) is None:
             return False
         steps = first + 1 + np.flatnonzero(np.diff(keyframes["run"][first:]) == 0)
         measured = inverse(keyframes["odom_from_base"][steps - 1]) @ keyframes["odom_from_base"][steps]

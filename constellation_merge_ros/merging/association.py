@@ -17,8 +17,8 @@ from .noise import SLACK, gate
 from .submap import Finding, Submap, window_of
 
 _MAX_QUERIES, _MAX_CANDIDATES = 12, 8
-_CLUTTER_LASTS = 0.02
-"""The chance that a false detection is followed by another."""
+_CLUTTER_LASTS, _MISSED, _HIDDEN = 0.02, 0.1, 1e-4
+"""The chances that a false detection is followed by another, and that an object is missed once, or all the time."""
 _ROOM = 0.6
 """The share of the usual spacing that an object keeps free of others."""
 
@@ -141,6 +141,9 @@ class _Pairs:
         distinct = [slam.backend.distinct_from(query) for query in queries.tolist()]
         noise = 2.0 * submap.covariances(queries)
         log_densities = submap.density_at(queries, self.tracks[ahead]).log_density(np.arange(len(queries)), noise)
+        detections = np.bincount(slam.landmark_of + 1, slam.detections)[queries + 1]
+        # Clutter is as common as the tracks that came to nothing, and rarely lasts.
+        log_strays = np.log((slam.strays + 1) / (slam.confirmed.sum() + 1)) + np.log(_CLUTTER_LASTS) * (detections - 1)
         self.problem = Problem(
             queries=numbers,
             candidates=np.where(
@@ -151,8 +154,9 @@ class _Pairs:
             log_priors=agreement[kept],
             rooms=_ROOM * _spacing(submap, self.own, self.others),
             log_unseen=_log_unseen(submap, numbers, self.others),
+            log_neighbours=np.log(_HIDDEN + _MISSED**detections),
             log_densities=log_densities,
-            log_clutter=log_densities + _log_clutter_odds(submap, queries),
+            log_clutter=log_densities + log_strays,
             distinct=np.array([[other in known for other in queries.tolist()] for known in distinct]),
             glimpses=~slam.confirmed[queries],
         )
@@ -175,13 +179,6 @@ def _log_unseen(submap: Submap, queries: Ints, candidates: Ints) -> Floats:
     return -3.0 * np.log(np.bincount(queries, tracks) / np.bincount(queries))
 
 
-def _log_clutter_odds(submap: Submap, landmarks: Ints) -> Floats:
-    """That a track is of no object. Clutter is as common as the tracks that came to nothing, and rarely lasts."""
-    slam = submap.slam
-    detections = np.bincount(slam.landmark_of + 1, slam.detections)[landmarks + 1]
-    return np.log((slam.strays + 1) / (slam.confirmed.sum() + 1)) + np.log(_CLUTTER_LASTS) * (detections - 1)
-
-
 def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Finding]:
     """The pairs of the best hypothesis that hold in all the others."""
     problem, config = pairs.problem, submap.config.merging
@@ -200,7 +197,9 @@ def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Findi
         if not short_way[pair] and _refused_nearby(submap, pairs, pair):
             continue
         known = submap.slam.backend.distinct_from(int(pairs.others[pair]))
-        rivals = np.where(np.isin(pairs.others, list(known)), these, chances_distinct(problem, pair))
+        # Another candidate is no rival as far as it may be a copy of this one, unless the beam has weighed that.
+        weighed = np.isin(np.maximum(pairs.others, pairs.others[pair]), pairs.own)
+        rivals = np.where(weighed | np.isin(pairs.others, list(known)), these, chances_distinct(problem, pair))
         agree, rivals[pair] = these & (objects == objects[:, pair, None]), 0.0
         as_new = (
             posterior.weights @ np.maximum(1.0 - posterior.chances @ these, 0.0) + posterior.cut[len(these) + query]

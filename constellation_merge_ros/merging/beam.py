@@ -11,13 +11,11 @@ from scipy.special import expit, softmax
 
 from ..arrays.geometry import lengths, transposed
 from ..records import Flags, Floats, Ints
-from .noise import SLACK, SLACK_SHARE
+from .noise import NOISE_SCALES
 
 NEW = -1
 _WIDTH, _DEPTH = 64, 25.0
 """How many hypotheses are kept, and how far behind the best in log odds."""
-_UNSEEN_NEIGHBOUR = 1e-4
-"""The chance that an object stands in the room of a mapped one, and the two were never seen together."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,8 @@ class Problem:
     """(p,) the distance from the candidate within which no other object stands."""
     log_unseen: Floats
     """(q,) the chance that an object near the query has stayed out of the map so far."""
+    log_neighbours: Floats
+    """(q,) the chance that it stands in the room of a mapped one, and the two were never seen together."""
     log_densities: Floats
     log_clutter: Floats
     """(q,) of new objects and of false detections at each query, per m^3."""
@@ -140,9 +140,9 @@ def chances_distinct(problem: Problem, pair: int) -> Floats:
     spreads = blocks[others, :, others] + blocks[pair, :, pair] - crossed - transposed(crossed) + 1e-9 * np.eye(3)
     costs = (apart * np.linalg.solve(spreads, apart[..., None])[..., 0]).sum(axis=1)
     as_copy = _log_likelihood(costs) - np.linalg.slogdet(spreads)[1] / 2.0
-    as_other = problem.log_densities[query] + _log_room(problem.rooms[others, None], apart[:, None], spreads[:, None])
+    as_other = _log_unmapped(problem, query, problem.rooms[others, None], apart[:, None], spreads[:, None])
     chances = np.zeros(count)
-    chances[these] = expit(as_other + problem.log_unseen[query] - as_copy)
+    chances[these] = expit(as_other - as_copy)
     return chances
 
 
@@ -157,19 +157,22 @@ def _open_to(problem: Problem, choices: Ints, query: int, pairs: Ints) -> Flags:
 
 
 def _log_likelihood(costs: Floats) -> Floats:
-    """Of whitened residuals, for a model that is either right about its errors or too sure."""
-    right, too_sure = np.log1p(-SLACK_SHARE) - costs / 2.0, np.log(SLACK_SHARE / SLACK**3) - costs / SLACK**2 / 2.0
-    return np.logaddexp(right, too_sure) - 1.5 * np.log(2.0 * np.pi)
+    """Of whitened residuals, for a model whose errors may be other than it states."""
+    scales, shares = np.transpose(NOISE_SCALES)
+    return np.logaddexp.reduce(np.log(shares / scales**3) - costs[..., None] / scales**2 / 2.0, -1) - 1.5 * np.log(
+        2.0 * np.pi
+    )
 
 
-def _log_room(rooms: Floats, residuals: Floats, spreads: Floats) -> Floats:
-    """(h,) that an object can stand at these (h, n, 3) offsets from n others."""
+def _log_unmapped(problem: Problem, query: int, rooms: Floats, residuals: Floats, spreads: Floats) -> Floats:
+    """(h,) the density of another object at these (h, n, 3) offsets from n mapped ones."""
     clearance = np.maximum(rooms - lengths(residuals), 0.0)
     clear = -(clearance**2 / np.linalg.eigvalsh(spreads)[..., -1]).max(axis=1) / 2.0
-    return np.logaddexp(clear, np.log(_UNSEEN_NEIGHBOUR))
+    return problem.log_densities[query] + problem.log_unseen[query] + np.logaddexp(clear, problem.log_neighbours[query])
 
 
 def _log_novelty(problem: Problem, query: int, pairs: Ints, residuals: Floats, spreads: Floats) -> Floats:
     """(h,) the density of the query as something new: an object that lies clear of each candidate, or clutter."""
-    room = _log_room(problem.rooms[pairs], residuals, spreads)
-    return np.logaddexp(problem.log_densities[query] + problem.log_unseen[query] + room, problem.log_clutter[query])
+    return np.logaddexp(
+        _log_unmapped(problem, query, problem.rooms[pairs], residuals, spreads), problem.log_clutter[query]
+    )

@@ -11,8 +11,10 @@ from ..records import Floats
 _FLAT = np.diag([1.0, 1.0, 0.0])
 _OUT_OF_PLANE = np.array([0.02, 0.02, 1.0, 1.0, 1.0, 0.02])
 """What is left of the odometry's sigmas for a planar robot, rotation first."""
-SLACK, SLACK_SHARE = 2.0, 0.3
-"""How many times its sigma a landmark's error may really be, and how often."""
+SLACK = 2.0
+"""By what factor a stated sigma may be off."""
+NOISE_SCALES = ((1.0 / SLACK, 0.25), (1.0, 0.5), (SLACK, 0.25))
+"""Each multiple of the stated sigmas that is considered, with its prior share."""
 HUBER = 2.0
 """The error, in sigmas, beyond which a measurement pulls no harder."""
 

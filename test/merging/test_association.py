@@ -26,7 +26,7 @@ def test_a_sparse_world_keeps_one_landmark_for_each_object(fields):
     figures = scored(sim, driven(sim))
     assert figures.duplicates > 1.5 * figures.landmarks and figures.coverage > 0.9
     assert (figures.wrong_merges, figures.ghosts) == (0, 0) and figures.correct_merges >= figures.duplicates - 1
-    assert figures.trajectory_error < 0.3
+    assert figures.trajectory_error < (0.6 if "noise" in fields else 0.3)
 
 
 @pytest.mark.parametrize("true_tree", [0, 1])

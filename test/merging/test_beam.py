@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from constellation_merge_ros.merging.beam import NEW, Problem, weigh
-from constellation_merge_ros.merging.noise import SLACK, SLACK_SHARE
+from constellation_merge_ros.merging.noise import NOISE_SCALES
 
 MAPPED, FURTHER = 2, 2
 
@@ -32,6 +32,7 @@ def random_problem(seed, count=3):
         log_priors=-rng.random(len(pairs)),
         rooms=np.zeros(len(pairs)),
         log_unseen=-rng.random(count),
+        log_neighbours=np.full(count, np.log(1e-4)),
         log_densities=rng.uniform(-4.0, -2.0, count),
         log_clutter=rng.uniform(-6.0, -3.0, count),
         distinct=distinct | distinct.T,
@@ -63,8 +64,8 @@ def weight_and_further(problem, choices):
             continue
         (mean, covariance), own = conditioned(problem, matches, noise), slice(3 * pair, 3 * pair + 3)
         residual, spread = mean[own], covariance[own, own]
-        right, too_sure = (multivariate_normal.pdf(residual, cov=scale**2 * spread) for scale in (1.0, SLACK))
-        weight *= np.exp(problem.log_priors[pair]) * ((1.0 - SLACK_SHARE) * right + SLACK_SHARE * too_sure)
+        fit = sum(share * multivariate_normal.pdf(residual, cov=scale**2 * spread) for scale, share in NOISE_SCALES)
+        weight *= np.exp(problem.log_priors[pair]) * fit
         matches.append(pair)
         # A match beyond three sigmas gets the noise that brings it back to three.
         noise.append(spread * max(residual @ np.linalg.solve(spread, residual) / 9.0 - 1.0, 0.0))
