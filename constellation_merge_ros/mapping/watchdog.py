@@ -117,8 +117,8 @@ class Watchdog:
         # Fewer objects may just have been hidden, as others came round a corner; but that takes no time.
         gone = (expected & reference.mapped).sum()
         vanished = gone >= _WITNESSES or scan.stamp_ns - reference.confirmed_ns > BLIND_S * 1e9
-        replaced = reference.strikes or (vanished and come >= _WITNESSES)
-        reference.strikes += bool(replaced and 4 * max(part, *found) < min(gone, come))
+        others = len(seen.whole) if reference.strikes else come * vanished
+        reference.strikes += bool(others >= _WITNESSES and 4 * max(part, *found) < min(gone, others))
         reference.doubted_ns = reference.doubted_ns or scan.stamp_ns
         self.suspect_since_ns = (reference.confirmed_ns + reference.doubted_ns) // 2
         return Verdict.CARRIED if reference.strikes >= _WITNESSES else Verdict.NONE
