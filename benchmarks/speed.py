@@ -15,7 +15,7 @@ from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.scoring import score
 from constellation_merge_ros.storage.maps import read_map
 
-from .cases import NAMES, config_of, quiet_replay, report
+from .cases import LARGE, config_of, quiet_replay, report
 from .cases import score as score_case
 from .common import drive, in_parallel, print_table, timed_steps
 
@@ -87,10 +87,10 @@ def _step_cells(steps):
 
 def cases(folder):
     """Says whether the targets are met."""
-    names = ["city_small"] * _SMALL_RUNS + list(NAMES)
+    names = ["city_small"] * _SMALL_RUNS + list(LARGE)
     runs = [(name, in_parallel(_measure, [folder / name], 1)[0]) for name in names]
     small = sorted((one for name, one in runs if name == "city_small"), key=lambda one: one["seconds"]["merging"])
-    results = {name: dict(runs)[name] for name in NAMES} | {"city_small": small[len(small) // 2]}
+    results = {name: dict(runs)[name] for name in LARGE} | {"city_small": small[len(small) // 2]}
     rows = [
         [
             f"`{name}`",

@@ -117,8 +117,8 @@ class Engine:
 
     def _note_tracks(self) -> None:
         if self._history:
-            self._history.add_tracks(self._method.mapper.entered)
-        self._method.mapper.entered.clear()
+            self._history.add_tracks(self._method.mapper.recorder.entered)
+        self._method.mapper.recorder.entered.clear()
 
     def _take_up(self, unfinished: Unfinished) -> None:
         self._method.restore(unfinished)

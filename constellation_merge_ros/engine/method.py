@@ -1,10 +1,10 @@
 """The method: track, smooth, and close loops by merging duplicated constellations."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from ..arrays.geometry import rotated
 from ..closing.hypotheses import Hypotheses
 from ..closing.rechecking import Rechecker
 from ..closing.schedule import Schedule
@@ -14,7 +14,7 @@ from ..mapping.bias import Bias
 from ..mapping.classes import Confusion
 from ..mapping.estimator import Estimator
 from ..mapping.mapper import Mapper
-from ..mapping.smoother import Frozen, SmootherError
+from ..mapping.smoother import Frozen
 from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
 from ..merging.merger import Merger
@@ -49,7 +49,7 @@ class Method:
     def step(self, stamp_ns: int) -> bool:
         """One merge step, if the mapper has brought anything new. Says whether it has."""
         self._stepped_ns, sizes = stamp_ns, (len(self.state.keyframes), len(self.state.observations))
-        if sizes == self._stepped_sizes and not self.mapper.ended and not self._schedule:
+        if sizes == self._stepped_sizes and not self.mapper.recorder.ended and not self._schedule:
             return False
         with self._stopwatch("smoothing"):
             self.estimator.smooth()  # iSAM2
@@ -61,8 +61,8 @@ class Method:
                 if self._config.merging.mode != "off":
                     self._merge_in(submap, 1)
                     self._look_back()
-                self.mapper.disown()
-        self.mapper.ended.clear()
+                self.mapper.recorder.disown()
+        self.mapper.recorder.ended.clear()
         self._stepped_sizes = sizes
         return True
 
@@ -72,7 +72,7 @@ class Method:
             return
         # A covariance too ill-conditioned to factorise is no evidence; the stretch waits for its next look.
         with suppress(np.linalg.LinAlgError):
-            while rounds and self._associate(submap):
+            while rounds and self._associate(submap):  # rival associations with the nearby map
                 submap, merged, rounds = self._submap(keyframe, merged or rounds > 1), True, rounds - 1
             finding = self.merger.find_constellation(submap)  # correspondence graph, BST search with GC, then JC
             if finding is not None and self._merge([finding], keyframe):
@@ -101,29 +101,14 @@ class Method:
         return self._correction @ self.mapper.map_from_odom()
 
     def uncertainty(self) -> PoseUncertainty:
-        """Of the robot's pose: the smoother's own, and what the bias leaves in doubt."""
-        state, smoother = self.state, self.estimator.smoother
-        if self.mapper.latest is None or not self.mapper.localized():
+        """Of the robot's pose."""
+        mapper = self.mapper
+        if mapper.latest is None or not mapper.localized():
             return PoseUncertainty()
-        if smoother.keyframes_behind() == len(state.keyframes) - self.frozen.keyframes:
-            return (
-                PoseUncertainty(state.keyframes["odom_from_base"][0], np.zeros((6, 6)))
-                if not self.frozen.keyframes
-                else PoseUncertainty()
-            )
-        try:
-            keyframe, covariance = smoother.newest_covariance()
-        except SmootherError:
-            return PoseUncertainty()
-        covariance = covariance + rotated(state.bias.pose_effects, state.bias.covariance)
-        if state.keyframes["run"][keyframe] != state.keyframes["run"][-1]:
-            return PoseUncertainty()
-        start = (
-            self.mapper.in_plane(self.mapper.latest.odom_from_base)
-            if self.mapper.stuck_ns
-            else state.keyframes["odom_from_base"][keyframe].copy()
+        known = self.estimator.uncertainty()
+        return (
+            replace(known, odom_from_base=mapper.in_plane(mapper.latest.odom_from_base)) if mapper.stuck_ns else known
         )
-        return PoseUncertainty(start, covariance)
 
     def _submap(self, keyframe: int, refresh: bool = True) -> Submap:
         if refresh:
@@ -132,7 +117,7 @@ class Method:
         return self.merger.submap(self.backend.graph(), keyframe)
 
     def _rechecked(self, submap: Submap) -> Submap:
-        if not self._rechecker.check_closures(submap) | self._rechecker.check_tracks(self.mapper.ended):
+        if not self._rechecker.check_closures(submap) | self._rechecker.check_tracks(self.mapper.recorder.ended):
             return submap
         self._map_changed()
         return self._submap(submap.keyframe, refresh=False)

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays.geometry import about_z, assemble
 from ..config import Config
 from ..merging.linearization import LinearGraph
-from ..merging.noise import bias_jacobians
+from ..merging.noise import SLACK, bias_jacobians
 from ..merging.slam_graph import SlamGraph
 from ..records import Flags, Floats
 
@@ -16,7 +16,7 @@ TERMS = ("scale", "turn_scale", "heading_per_metre", "heading_per_second", "cour
 _PRESENT = 0.15
 """The prior chance of each term."""
 _PROOF = 3.0
-"""The log odds that a term needs to be applied, so that good odometry is left alone. It stays while likelier than not."""
+"""The log odds that a term needs before it is first applied, so that good odometry is left alone."""
 _WINDOW = 2000
 """The newest keyframes that the bias is learnt from, and applied to."""
 
@@ -40,6 +40,8 @@ class Bias:
     """How many keyframes there were when it was last learnt, and from how many of them."""
     pose_effects: Floats = field(default_factory=lambda: np.zeros((6, len(TERMS))))
     """How the smoother's newest pose followed each term then."""
+    sensor_noise: float = 1.0
+    """The share of their stated noise that 3D detections are solved with, lest odometry outweigh a better sensor."""
 
     @classmethod
     def unknown(cls, since: int, config: Config) -> "Bias":
@@ -68,28 +70,31 @@ class Bias:
             return None
         graph, prior = LinearGraph(slam, np.arange(first, count), first), np.diag(_sigmas(config) ** 2)
         try:
-            step, covariance, self.pose_effects = graph.bias_step(prior)
+            found = graph.calibration(prior)
         except np.linalg.LinAlgError:
             return None
-        self.learnt_from = count - first
+        self.learnt_from, self.pose_effects = count - first, found.pose_effects
         # That solve was about the present terms. Its prior is taken out again, which leaves what the data say.
-        information = np.linalg.inv(covariance) - np.linalg.inv(prior)
-        pull = np.linalg.solve(covariance, step) + information @ self.terms
-        if _sensor_is_off(self.terms[0] + step[0], _sigmas(config)[0] ** 2, graph.range_variance):
-            shared = information[0] / max(information[0, 0], 1e-9)
+        information = np.linalg.inv(found.covariance) - np.linalg.inv(prior)
+        pull = np.linalg.solve(found.covariance, found.step) + information @ self.terms
+        mismatch, steady = self.terms[0] + found.step[0], found.near_face**2
+        range_variance = max(graph.range_variance, 1e-12) / self.sensor_noise**2
+        if _sensor_is_off(mismatch, prior[0, 0], range_variance):
+            shared, steady = information[0] / max(information[0, 0], 1e-9), steady + mismatch**2 / range_variance
             information, pull = information - np.outer(shared, information[0]), pull - shared * pull[0]
+        error = np.sqrt((found.scatter * self.sensor_noise) ** 2 + steady / 2.0)
+        sensor_noise = float(np.clip(SLACK * error, 1.0 / SLACK, 1.0))
         terms, covariance = _averaged(information, pull, _sigmas(config), self.terms != 0.0)
         change = terms - self.terms
-        if (change**2 <= 0.25 * covariance.diagonal()).all():
+        if (change**2 <= 0.25 * covariance.diagonal()).all() and abs(sensor_noise - self.sensor_noise) < 0.1:
             self.covariance = covariance + np.outer(change, change)
             return None
-        self.terms, self.covariance = terms, covariance
+        self.terms, self.covariance, self.sensor_noise = terms, covariance, sensor_noise
         return max(self.since, count - _WINDOW)
 
 
 def _sensor_is_off(mismatch: float, wheels: float, sensor: float) -> bool:
     """Which of two variances explains a mismatch of scale better. Wheels are the usual culprit."""
-    sensor = max(sensor, 1e-12)
     return bool(mismatch**2 * (1.0 / wheels - 1.0 / sensor) > np.log(sensor / wheels) + 2.0)
 
 

@@ -2,16 +2,18 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
 
-from ..arrays.geometry import inverse, lengths
+from ..arrays.geometry import inverse, lengths, rotated
 from ..config import Config
 from ..merging.slam_graph import SlamGraph
 from ..records import Floats, Ints
 from .smoother import Frozen, Smoother, SmootherError
 from .state import MapState
+from .uncertainty import PoseUncertainty
 
 _Result = TypeVar("_Result")
 _MAX_PARTING = 0.05
@@ -123,6 +125,18 @@ class Estimator:
         """The present poses and positions, leaving the state as it is."""
         return self.guarded(self.smoother.estimate) or self.smoother.estimate()
 
+    def uncertainty(self) -> PoseUncertainty:
+        """Of the newest run's latest smoothed keyframe: the smoother's own, and what the bias leaves in doubt."""
+        keyframes, bias = self.state.keyframes, self.state.bias
+        if self.smoother.keyframes_behind() == len(keyframes):
+            return PoseUncertainty(keyframes["odom_from_base"][0].copy(), np.zeros((6, 6)))
+        if keyframes["run"][-1 - self.smoother.keyframes_behind()] == keyframes["run"][-1]:
+            with suppress(SmootherError):
+                keyframe, own = self.smoother.newest_covariance()
+                covariance = own + rotated(bias.pose_effects, bias.covariance)
+                return PoseUncertainty(keyframes["odom_from_base"][keyframe].copy(), covariance)
+        return PoseUncertainty()
+
     def refresh(self, keyframe: int, reach: float) -> None:
         """Update the state's estimates around a keyframe, and now and then all of them."""
         self.smooth()
@@ -152,6 +166,7 @@ class Estimator:
         steps = first + 1 + np.flatnonzero(np.diff(keyframes["run"][first:]) == 0)
         measured = inverse(keyframes["odom_from_base"][steps - 1]) @ keyframes["odom_from_base"][steps]
         keyframes["step"][steps] = bias.corrected(measured, keyframes["seconds"][steps])
+        keyframes["sensor_noise"][first:] = bias.sensor_noise
         self.rebuild()  # Renewing all those factors in place would leave iSAM2 with a dense ordering.
         return True
 

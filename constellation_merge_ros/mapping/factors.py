@@ -72,7 +72,10 @@ def _diagonal(sigmas: Floats) -> gtsam.noiseModel.Base:
 def solved_noise(state: MapState, rows: Ints) -> Floats:
     """The covariances that these observations are solved with: the sensor's and the viewpoint's."""
     view = state.tracks["view_variance"][state.observations["track"][rows], None, None]
-    return state.observations["covariance"][rows] + view * EYE
+    share = np.where(
+        state.observations["ray"][rows], 1.0, state.keyframes["sensor_noise"][state.observations["keyframe"][rows]]
+    )
+    return share[:, None, None] ** 2 * (state.observations["covariance"][rows] + view * EYE)
 
 
 def observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..arrays.geometry import lengths
+from ..merging.submap import FEW
 from ..records import Floats, Ints
 from .state import MapState
 
 _SAMPLE = 100
-_FEW = 5
-_NEIGHBOURS = 6
-"""This many tracks before and after one are of the same pass."""
+_GUESSES = 5
+"""For how many objects the first guess counts."""
 
 
 class Spacing:
@@ -35,14 +35,14 @@ class Spacing:
         if self._known.get(label, (-1, 0.0))[0] != count:
             sample = tracks[: count : -(-count // _SAMPLE) or 1]
             distances = np.array([self._nearest(track, label) for track in sample.tolist()])
-            median = np.median([*np.minimum(distances, 0.5 * self._max_range), *[0.15 * self._max_range] * _FEW])
+            median = np.median([*np.minimum(distances, 0.5 * self._max_range), *[0.15 * self._max_range] * _GUESSES])
             self._known[label] = count, float(max(median, np.sort([0.0, *distances])[len(sample) // 10]))
         return self._known[label][1]
 
     def _nearest(self, track: int, label: int) -> float:
         tracks = self._state.tracks
         together = sorted(self._state.companions[track])
-        passed = np.arange(max(track - _NEIGHBOURS, 0), min(track + _NEIGHBOURS + 1, len(tracks)))
+        passed = np.arange(max(track - FEW // 2, 0), min(track + FEW // 2 + 1, len(tracks)))
         own, others = tracks["landmark"][track], tracks["landmark"][[*together, *passed]]
         distances = lengths(tracks["position"][others] - tracks["position"][own if own >= 0 else track])
         distinct = (np.arange(len(others)) < len(together)) | (distances > 0.5 * self._max_range)

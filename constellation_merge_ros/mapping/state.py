@@ -41,7 +41,7 @@ class MapState:
     keyframes: Table = field(
         default_factory=lambda: Table(
             stamp_ns=np.int64, run=np.int64, odom_from_base=POSE, step=POSE, step_variances=(float, 2),
-            seconds=float, travel=float, pose=POSE,
+            seconds=float, sensor_noise=float, travel=float, pose=POSE,
         )
     )  # fmt: skip
     tracks: Table = field(

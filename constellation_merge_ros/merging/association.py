@@ -14,9 +14,9 @@ from ..records import Flags, Floats, Ints
 from .beam import NEW, Posterior, Problem, chances_distinct, objects_of, weigh
 from .consistency import about
 from .noise import SLACK, gate
-from .submap import Finding, Submap, window_of
+from .submap import FEW, Finding, Submap, window_of
 
-_MAX_QUERIES, _MAX_CANDIDATES = 12, 8
+_MAX_CANDIDATES = 8
 _CLUTTER_LASTS, _MISSED, _HIDDEN = 0.02, 0.1, 1e-4
 """The chances that a false detection is followed by another, and that an object is missed once, or all the time."""
 _ROOM = 0.6
@@ -59,9 +59,7 @@ class Associator:
         if not len(tracks):
             return Association()
         pairs = _Pairs(submap, tracks, others)
-        self._ruled_out = {
-            pair for pair in self._ruled_out if pair[0] >= tracks.min() - 10 * _MAX_QUERIES
-        } | pairs.ruled_out
+        self._ruled_out = {pair for pair in self._ruled_out if pair[0] >= tracks.min() - 10 * FEW} | pairs.ruled_out
         if not len(pairs.own):
             return Association()
         posterior = weigh(pairs.problem)
@@ -80,7 +78,7 @@ def _candidates(submap: Submap, ruled_out: set[tuple[int, int]]) -> tuple[Ints, 
     slam = submap.slam
     # Where objects are few, those of the stretch are too few to vouch for each other.
     tracks = np.flatnonzero((slam.landmark_of >= slam.frozen) & (slam.first <= submap.keyframe))[::-1]
-    tracks = tracks[(submap.ended[tracks] >= submap.start) | (np.cumsum(slam.confirmed[tracks]) <= _MAX_QUERIES)]
+    tracks = tracks[(submap.ended[tracks] >= submap.start) | (np.cumsum(slam.confirmed[tracks]) <= FEW)]
     tracks = tracks[submap.same_piece(tracks)]
     own, newest = np.unique(slam.landmark_of[tracks], return_index=True)
     if not len(tracks := tracks[newest]):
@@ -107,9 +105,7 @@ def _candidates(submap: Submap, ruled_out: set[tuple[int, int]]) -> tuple[Ints, 
     tracks, others = tracks[rows], others[nearest[rows, places]]
     kept = np.array([pair not in ruled_out for pair in zip(tracks.tolist(), others.tolist(), strict=True)], bool)
     confirmed = slam.confirmed[slam.landmark_of[tracks]]
-    kept &= np.isin(
-        tracks, np.concatenate([np.unique(tracks[kept & kind])[-_MAX_QUERIES:] for kind in (confirmed, ~confirmed)])
-    )
+    kept &= np.isin(tracks, np.concatenate([np.unique(tracks[kept & kind])[-FEW:] for kind in (confirmed, ~confirmed)]))
     return tracks[kept], others[kept]
 
 

@@ -91,7 +91,8 @@ def weigh(problem: Problem) -> Posterior:
         choices[:, query], novelty[:, query] = np.append(these, NEW)[options], as_new[parents]
         lost = np.where(choices[kept:] == NEW, pairs + np.arange(count), choices[kept:])[:, : query + 1]
         cut += np.bincount(lost.ravel(), np.repeat(np.exp(behind[kept:]), query + 1), len(cut))
-        parents, options, choices, scores, novelty = (a[:kept] for a in (parents, options, choices, behind, novelty))
+        parents, options, choices = parents[:kept], options[:kept], choices[:kept]
+        scores, novelty = behind[:kept], novelty[:kept]
 
         matched, picked = options < len(these), (parents, np.minimum(options, len(these) - 1))
         # A match that fits badly is trusted less, as the smoother will.

@@ -20,7 +20,6 @@ _NO_PRIOR_PAIRS = 6
 _WORTH_VERIFYING = 0.2
 """JC is computed for a hypothesis whose cheap evidence reaches this share of what is needed."""
 _MIN_FOUND = 0.6
-_MISS_COST = 1.0
 
 
 def cheap_evidence(match: Match) -> float:
@@ -65,7 +64,7 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | No
     loose = snug.sum() < min(len(best), 3)
     doubt = (
         ("not jointly compatible: the map cannot have drifted that way" if finding.jc > finding.jc_threshold else "")
-        or _coincidence(finding.evidence, needed + _MISS_COST * overlap.missed * (not best.overlaps_anyway()))
+        or _coincidence(finding.evidence, needed + overlap.missed * (not best.overlaps_anyway()))
         or ("the objects are placed too loosely to tell each from its neighbours" if loose else "")
         or _repetition(best, evidence, rules)
     )

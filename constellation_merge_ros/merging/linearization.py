@@ -3,6 +3,8 @@
 Each pose's error is a twist on the map's axes about its own position, rotation first.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import cholesky, lapack
 from scipy.sparse import csc_matrix
@@ -15,6 +17,23 @@ from .slam_graph import SlamGraph
 
 _HELD = 1e5
 """The inverse sigma that holds a keyframe still."""
+_STATED = 30.0
+"""For how many residuals the noise in force counts."""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a graph says of the robot."""
+
+    step: Floats
+    covariance: Floats
+    """The bias's Gauss-Newton step, and its covariance."""
+    pose_effects: Floats
+    """(6, b) how the last pose follows the bias."""
+    scatter: float
+    """The most that the noise of 3D detections can be, as a multiple of what they are solved with."""
+    near_face: float
+    """Their steady error along the ray, as a multiple of the viewpoint's sigma."""
 
 
 class LinearGraph:
@@ -31,6 +50,7 @@ class LinearGraph:
         shares = np.einsum("ni,nij,nj->n", arms, sensed, arms) / np.maximum(lengths(arms), 1e-6) ** 4
         self.range_variance = float(shares.sum()) / max(len(seen), 1)
         """Of a detection's range, as a share of that range."""
+        self._ranged = (3 * np.flatnonzero(shares < 1.0)[:, None] + np.arange(2 if slam.planar else 3)).ravel()
         self._add_observations(seen_from, seen, origins, arms, sensed)
         self._add_odometry(keyframes[1:][np.diff(keyframes) == 1])
         self._add(_HELD * np.eye(6)[None], np.zeros((1, 6)), (self.pose_columns(np.array([held])), np.eye(6)))
@@ -102,35 +122,38 @@ class LinearGraph:
         self._add_motions(np.array([start]), np.array([end]), root[None], np.zeros((1, 6)), effects[None])
 
     def _system(self, bias_covariance: Floats) -> tuple[csc_matrix, Floats]:
-        """The information matrix and the gradient, under a prior on the bias's change."""
+        """The whitened Jacobian and residuals, under a prior on the bias's change."""
         root = np.linalg.inv(np.linalg.cholesky(bias_covariance))[None]
         prior = self._rows + np.arange(root.shape[1])[None], self.bias_columns[None], root
         entries = [np.broadcast_arrays(r[:, :, None], c[:, None, :], block) for r, c, block in (*self._blocks, prior)]
         rows, places, values = (np.concatenate([entry[part].ravel() for entry in entries]) for part in range(3))
-        jacobian = csc_matrix((values, (rows, places)))
-        return csc_matrix(jacobian.T @ jacobian), jacobian.T @ np.concatenate(
-            [*self._residuals, np.zeros(len(root[0]))]
-        )
+        return csc_matrix((values, (rows, places))), np.concatenate([*self._residuals, np.zeros(len(root[0]))])
 
     def covariance(self, columns: Ints) -> Floats:
         """Of some distinct variables, by a dense solve: for a small graph. Raises LinAlgError."""
-        information = self._system(self._slam.bias_covariance)[0]
+        jacobian = self._system(self._slam.bias_covariance)[0]
+        information = csc_matrix(jacobian.T @ jacobian)
         # Eliminated last, their own factor is the corner of the whole.
         order = np.concatenate([np.setdiff1d(np.arange(information.shape[0]), columns), columns])
         root = cholesky(information[order][:, order].toarray("F"), lower=True, overwrite_a=True, check_finite=False)
         corner = lapack.dtrtri(root[-len(columns) :, -len(columns) :], lower=True)[0]
         return corner.T @ corner
 
-    def bias_step(self, prior: Floats) -> tuple[Floats, Floats, Floats]:
-        """The bias's Gauss-Newton step, its covariance, and how the last pose follows it. Raises LinAlgError."""
-        information, gradient = self._system(prior)
-        wanted = (np.arange(len(gradient))[:, None] == self.bias_columns).astype(float)
+    def calibration(self, prior: Floats) -> Calibration:
+        """By a sparse solve, under a prior on the bias's change. Raises LinAlgError."""
+        jacobian, residuals = self._system(prior)
         try:
-            solved = splu(information, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(wanted)
+            factor = splu(csc_matrix(jacobian.T @ jacobian), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
+        solved = factor.solve((np.arange(jacobian.shape[1])[:, None] == self.bias_columns).astype(float))
         covariance = (solved[self.bias_columns] + solved[self.bias_columns].T) / 2.0
         if not np.isfinite(solved).all() or np.linalg.eigvalsh(covariance)[0] <= 0.0:
             raise np.linalg.LinAlgError("the graph is too ill-conditioned")
         follows = np.linalg.solve(covariance, solved[self.pose_columns(self._keyframes[-1:])[0]].T).T
-        return -gradient @ solved, covariance, follows
+        # The solve absorbs a part of any noise. Made-up noise of the stated size, on the detections alone, shows which.
+        errors = np.column_stack([residuals, np.zeros(len(residuals))])
+        errors[self._ranged, 1] = np.random.default_rng(0).choice([-1.0, 1.0], len(self._ranged))
+        steps = -factor.solve(jacobian.T @ errors)
+        real, made_up = ((errors + jacobian @ steps)[self._ranged] ** 2).sum(axis=0) + _STATED
+        return Calibration(steps[self.bias_columns, 0], covariance, follows, np.sqrt(real / made_up), steps[-1, 0])

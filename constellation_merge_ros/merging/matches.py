@@ -10,11 +10,8 @@ from ..records import Flags, Floats, Ints
 from .consistency import Fit, geometric_fit
 from .joint import Compatibility, joint_compatibility
 from .marginals import in_common_frame
-from .noise import gate
+from .noise import NOISE_SCALES, gate
 from .submap import Submap, window_of
-
-_NOISE_SCALES = ((1.0, 0.7), (0.5, 0.3))
-"""Stated sigmas are rough and often generous: each multiple of them that is considered, with its prior share."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,7 @@ class Match:
             np.log(share)
             + compatibility.log_likelihood(margin, scale)
             - self.submap.log_density(self.rows, self.others, scale).sum()
-            for scale, share in _NOISE_SCALES
+            for scale, share in NOISE_SCALES
         ]
         return float(np.logaddexp.reduce(odds))
 

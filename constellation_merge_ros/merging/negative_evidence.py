@@ -6,11 +6,11 @@ import numpy as np
 
 from ..arrays.geometry import inverse, lengths, transform
 from ..records import Floats, Ints
+from .noise import gate
 from .submap import Submap, window_of
 
 _VIEWS = 3
 """An object is expected once this many keyframes have had it in plain view."""
-_SIGMAS = 4.0
 _BEND = 0.03
 """How far the two visits may bend apart, as a share of the distance from the matched objects."""
 
@@ -48,7 +48,9 @@ def count_overlap(submap: Submap, b_from_a: Floats, anchors: Floats, old_keyfram
         return Overlap(0, 0)
     laid, stood = transform(b_from_a, slam.positions[new]), slam.positions[old]
     bend = (_BEND * lengths(laid[:, None] - anchors).min(axis=1)) ** 2
-    allowed = _SIGMAS**2 * ((submap.variances(new) + bend)[:, None] + submap.variances(old))
+    allowed = gate(3, submap.config.merging.confidence) * (
+        (submap.variances(new) + bend)[:, None] + submap.variances(old)
+    )
     close = lengths(laid[:, None] - stood) ** 2 <= allowed
     rows, columns = np.nonzero(close)
     close[rows, columns] = slam.backend.class_agreement(new[rows], old[columns]) > np.log(0.1)

@@ -14,7 +14,7 @@ _OUT_OF_PLANE = np.array([0.02, 0.02, 1.0, 1.0, 1.0, 0.02])
 SLACK = 2.0
 """By what factor a stated sigma may be off."""
 NOISE_SCALES = ((1.0 / SLACK, 0.25), (1.0, 0.5), (SLACK, 0.25))
-"""Each multiple of the stated sigmas that is considered, with its prior share."""
+"""Stated sigmas are rough: each multiple of them that a likelihood considers, with its prior share."""
 HUBER = 2.0
 """The error, in sigmas, beyond which a measurement pulls no harder."""
 

@@ -17,7 +17,8 @@ from .slam_graph import SlamGraph
 
 _SIGHTINGS = 4
 """Locality looks at this many of a landmark's tracks: the oldest and the newest."""
-_FEW = 12
+FEW = 12
+"""So many tracks are associated jointly."""
 
 
 @dataclass(frozen=True)
@@ -173,10 +174,10 @@ class Submap:
         Where objects are few, a way is short for as long as it would pass few of them.
         """
         window, latest = window_of(self.config), np.flatnonzero(self.mapped & (self.slam.first <= self.keyframe))
-        passed = self.slam.travel[self.keyframe] - self.began[latest[-_FEW:]].min()
+        passed = self.slam.travel[self.keyframe] - self.began[latest[-FEW:]].min()
         own = self.drift.travel(self.slam.nearest[tracks])
         theirs = self.drift.travel(self.slam.nearest[self.sightings(others)]).min(axis=1)
-        return theirs <= own + np.clip(passed, window, _FEW * window)
+        return theirs <= own + np.clip(passed, window, FEW * window)
 
     def may_merge(self, rows: Ints, others: Ints) -> Flags:
         """(rows, others): U1 and U2 hold, and nothing has shown the two to be different objects. Both are sorted."""

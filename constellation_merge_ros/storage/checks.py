@@ -54,7 +54,10 @@ def check_state(state: MapState) -> None:
     require(counted and sorted(state.votes) == list(range(len(tracks))), "its tracks and their votes disagree")
     _refer(state.bias.since, len(keyframes) + 1, "a keyframe")
     possible = np.abs(state.bias.terms).max() < 10.0 and np.linalg.eigvalsh(state.bias.covariance)[0] > 0.0
-    require(possible, "it holds an impossible bias")
+    require(
+        possible and (np.append(keyframes["sensor_noise"], state.bias.sensor_noise) > 0).all(),
+        "it holds an impossible bias",
+    )
     _refer(tracks["landmark"], len(tracks), "a track", lowest=-1)
     _refer(observations["track"], len(tracks), "a track")
     _refer(state.refusals, len(tracks), "a track")

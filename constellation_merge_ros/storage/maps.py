@@ -9,7 +9,8 @@ import numpy as np
 from ..arrays.table import Table
 from ..errors import MapFileError
 from ..mapping.bias import Bias
-from ..mapping.mapper import OpenRun, held_observations
+from ..mapping.mapper import OpenRun
+from ..mapping.recorder import held_observations
 from ..mapping.state import MapState, Merge
 from ..mapping.tracker import Notes, OpenTracks, open_tracks
 from ..records import Floats, Odometry
@@ -101,7 +102,8 @@ def _bias_from_json(entry: dict[str, Any]) -> Bias:
     bias = Bias()
     for name, default in vars(bias).items():
         if name in entry:
-            setattr(bias, name, int(entry[name]) if isinstance(default, int) else _numbers(entry[name], default.shape))
+            numbers = _numbers(entry[name], np.shape(default))
+            setattr(bias, name, numbers if numbers.ndim else type(default)(numbers))
     return bias
 
 

@@ -15,6 +15,7 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
     """It knew no bias and no glimpses, and kept only the winner of each track's votes."""
     stamps_ns, labels = arrays["keyframes/stamp_ns"], arrays["tracks/label"]
     arrays["keyframes/seconds"] = np.diff(stamps_ns, prepend=stamps_ns[:1]).clip(min=0) * 1e-9
+    arrays["keyframes/sensor_noise"] = np.ones(len(stamps_ns))
     arrays["tracks/confirmed"] = np.ones(len(labels), bool)
     arrays["votes/track"], arrays["votes/label"] = np.arange(len(labels)), labels
     arrays["votes/count"] = arrays["tracks/detections"].clip(min=1)

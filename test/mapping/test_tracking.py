@@ -84,7 +84,7 @@ def test_standing_still_adds_nothing_to_keep():
         points = np.vstack([objects[rng.random(6) < 0.6], rng.uniform([3, -5, 0], [12, 5, 2], (int(step % 3 == 0), 3))])
         feed(engine, scan(step * 10, at(0.0), points + rng.normal(0, 0.04, points.shape)), finish=False)
         parts = engine._method
-        sizes.append((len(parts.state.observations), len(parts.mapper.tracker.notes), len(parts.mapper.held)))
+        sizes.append((len(parts.state.observations), len(parts.mapper.tracker.notes), len(parts.mapper.recorder.held)))
     assert engine.progress().keyframes == 1 and engine.progress().landmarks == 6
     assert np.max(sizes) < 15
 
