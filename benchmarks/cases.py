@@ -42,8 +42,13 @@ NAMES = (
     "mishap_wheels_spin",
     "mishap_slow_detector",
     "mishap_double_boxes",
+    "mishap_tilted_camera",
+    "mishap_stamped_after_inference",
+    "mishap_ranges_too_long",
+    "mishap_no_optical_frame",
+    "mishap_wrong_depth_unit",
 )
-_LIMITS = {"victoria_park": ["live=2"], "mrclam_clusters": ["ate=inf", "live=inf"]}
+_LIMITS = {"kitti00": ["ate=2.5", "live=inf"], "victoria_park": ["live=2"], "mrclam_clusters": ["ate=inf", "live=inf"]}
 """Beside a case's own. No method is known to meet the limit on error on every run among tight groups."""
 
 
@@ -86,7 +91,7 @@ def _write_odometry(case, out):
 
 def report(case, variant, summary, figures):
     """Say what a long run has found so far."""
-    counts = {name: summary[name] for name in ("landmarks", "merges")}
+    counts = {name: summary[name] for name in ("landmarks", "merges", "slips", "carries", "findings")}
     print(case.name, variant, f"{summary['seconds']['total']:.0f} s", counts | figures, file=sys.stderr, flush=True)
 
 

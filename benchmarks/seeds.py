@@ -63,6 +63,7 @@ class _Result(NamedTuple):
     figures: Score
     closures: int
     odometry_error: float
+    findings: bool
 
 
 def scenarios(count=_TOTAL, first=0):
@@ -89,6 +90,7 @@ def _run(job):
         score(sim, engine.trajectory(), engine.associations()),
         engine.progress().constellation_merges,
         trajectory_error([sim], sim.drive.stamps_ns, sim.drive.odom_from_base),
+        bool(engine.progress().findings),
     )
 
 
@@ -112,6 +114,7 @@ def _row(name, results):
         "" if removed is None else f"{removed:.1%}",
         np.median([result.figures.trajectory_error for result in results]),
         np.median([result.odometry_error for result in results]),
+        sum(result.findings for result in results),
     ]
 
 
@@ -124,10 +127,23 @@ def run(count=_TOTAL, first=0, workers=None):
             faults = f"{result.figures.wrong_merges} wrong merges, {result.closures} closures"
             print(f"{name}: {faults}: {_described(scenario)}", flush=True)
             good = False
+        if result.findings and name != "Biased wheels":
+            print(f"{name}: a finding on a sound robot: {_described(scenario)}", flush=True)
+            good = False
     rows = [_row(name, groups[name]) for name in GROUPS if name in groups]
     rows.append(_row("All", [result for results in groups.values() for result in results]))
     print_table(
-        ["Group", "Seeds", "Wrong merges", "Closures", "Duplicates removed", "Median error, m", "Odometry, m"], rows
+        [
+            "Group",
+            "Seeds",
+            "Wrong merges",
+            "Closures",
+            "Duplicates removed",
+            "Median error, m",
+            "Odometry, m",
+            "Findings",
+        ],
+        rows,
     )
     removed = _removed([result for name in _WELL_SEEN for result in groups[name]])
     if removed is not None:

@@ -98,6 +98,8 @@ def _side_by_side(first: MapState, second: MapState, planar: bool) -> MapState:
             name: observations[name] + shift
             for name, shift in (("track", track), ("keyframe", frame), ("scan", both.scans))
         }
+        observations["sensor"] = np.full(len(part.observations), -1)
+        both.near_faces = {int(labels[label]): face for label, face in part.near_faces.items()} | both.near_faces
         both.keyframes.append(len(part.keyframes), **keyframes)
         both.tracks.append(len(part.tracks), **tracks)
         both.observations.append(len(part.observations), **observations)

@@ -62,6 +62,14 @@ class Landmarks:
 
 
 @dataclass(frozen=True)
+class Fault:
+    """Something that is wrong with the robot's set-up."""
+
+    code: str
+    text: str
+
+
+@dataclass(frozen=True)
 class Progress:
     """The small part of the state, cheap enough to take after every input."""
 
@@ -92,6 +100,7 @@ class Progress:
     """The wheels turn now, and the robot stands."""
     odometry_bias: dict[str, float] = field(default_factory=dict)
     """The corrections in force, by the names in docs/method.md."""
+    findings: tuple[Fault, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,8 @@ def replay(
         state = run.engine.progress()
         for text in mishaps(state):
             report(text)
+        for fault in state.findings:
+            warn(fault.text)
         seconds = dict.fromkeys(("tracking", "smoothing", "merging"), 0.0) | state.seconds | run.seconds
         summary = files.map_figures(state) | ({"localized": state.localized} if map_file or state.carries else {})
         summary |= {
@@ -65,6 +67,7 @@ def replay(
             "detections": run.detections,
             "recording_seconds": run.odometry.duration_ns * 1e-9,
             "dropped": dict(sorted(intake.dropped.items())),
+            "findings": [asdict(fault) for fault in state.findings],
             "warnings": warnings,
             "seconds": seconds | {"total": time.perf_counter() - began},
             "topics": asdict(chosen),

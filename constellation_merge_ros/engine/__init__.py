@@ -10,12 +10,13 @@ from ..arrays.geometry import inverse
 from ..config import Config
 from ..errors import MapFileError, MergeError
 from ..mapping.bias import TERMS
+from ..mapping.findings import findings
 from ..mapping.smoother import SmootherError
 from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
 from ..records import Break, Floats, Ints, Odometry, Scan
 from ..storage.maps import Unfinished, read_map, write_map
-from ..views import Hypothesis, MapView, Progress
+from ..views import Fault, Hypothesis, MapView, Progress
 from . import localization
 from .history import History
 from .method import Method
@@ -35,6 +36,7 @@ class Engine:
         self._stamp_ns = self._breaks = self._revision = 0
         self._unfinished: Unfinished | None = None
         self._uncertainty = -1, PoseUncertainty()
+        self._findings: tuple[int, tuple[Fault, ...]] = -1, ()
         self._early_hint: tuple[Floats, float, float] | None = None
 
     @classmethod
@@ -188,6 +190,8 @@ class Engine:
         """The small part of the state."""
         method, state = self._method, self._method.state
         landmarks, merges = self._shown().count_landmarks()
+        if self._findings[0] != self._revision:
+            self._findings = self._revision, findings(state.bias, method.mapper.conventions.wrong)
         return Progress(
             stamp_ns=self._stamp_ns,
             map_from_odom=method.map_from_odom(),
@@ -205,6 +209,7 @@ class Engine:
             carries=method.mapper.carries,
             stuck=bool(method.mapper.stuck_ns),
             odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
+            findings=self._findings[1],
         )
 
     def map_from_odom(self) -> Floats:

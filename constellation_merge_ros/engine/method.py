@@ -10,7 +10,7 @@ from ..closing.rechecking import Rechecker
 from ..closing.schedule import Schedule
 from ..config import Config
 from ..mapping.backend import StateBackend
-from ..mapping.bias import Bias
+from ..mapping.calibration import Calibrator
 from ..mapping.classes import Confusion
 from ..mapping.estimator import Estimator
 from ..mapping.mapper import Mapper
@@ -40,6 +40,7 @@ class Method:
         self.estimator = Estimator(state, config.detections.max_range, self.frozen)
         self.estimator.rebuild()
         self.backend = StateBackend(state, config.detections.max_range, self.frozen.tracks, confusion)
+        self._calibrator = Calibrator(state, self.backend, config, fixed)
         self.hypotheses = Hypotheses(self.estimator)
         self._rechecker = Rechecker(self.estimator, self.backend, self.hypotheses, config)
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
@@ -53,7 +54,7 @@ class Method:
             return False
         with self._stopwatch("smoothing"):
             self.estimator.smooth()  # iSAM2
-            if self.state.bias.is_due(sizes[0]):
+            if self._calibrator.is_due():
                 self.calibrate()
         with self._stopwatch("merging"):
             if self.state.tracks["confirmed"].any() and self.mapper.latest is not None:
@@ -92,8 +93,10 @@ class Method:
         return merged
 
     def calibrate(self) -> None:
-        """Learn the odometry's bias."""
-        if self.estimator.recalibrate(self.backend.graph, self._config):
+        """Learn the steady errors of odometry and sensors."""
+        mounts = self.state.bias.mounts
+        if self.estimator.recalibrate(lambda: self._calibrator.learn(self.mapper.recorder.held)):
+            self.mapper.remounted(mounts)
             self._map_changed()
 
     def map_from_odom(self) -> Floats:
@@ -152,7 +155,7 @@ class Method:
             self._map_changed()
             self.state.hint = None
         if self.mapper.latest is None:
-            self.state.bias = Bias.unknown(len(self.state.keyframes), self._config)
+            self._calibrator.forget()
         self.mapper.add_odometry(sample)
 
     def add_scan(self, scan: Scan) -> Ints:

@@ -25,16 +25,24 @@ class StateBackend:
         rows = self._state.rows_of[track]
         return self._state.observations["keyframe"][rows], self._state.observations["covariance"][rows]
 
-    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-        """As `Backend` has it."""
-        observations, tracks = self._state.observations, self._state.tracks
-        wanted = np.zeros(len(self._state.keyframes), bool)
+    def rows_at(self, keyframes: Ints) -> Ints:
+        """The observations made at these keyframes, of tracks that are in the map."""
+        wanted, observations = np.zeros(len(self._state.keyframes), bool), self._state.observations
         wanted[keyframes] = True
         rows = np.flatnonzero(wanted[observations["keyframe"]])
-        rows = rows[tracks["landmark"][observations["track"][rows]] >= 0]
-        landmarks = tracks["landmark"][observations["track"][rows]]
-        origins, points = observations["origin"][rows], observations["point"][rows]
-        return observations["keyframe"][rows], landmarks, origins, points - origins, solved_noise(self._state, rows)
+        return rows[self._state.tracks["landmark"][observations["track"][rows]] >= 0]
+
+    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """As `Backend` has it."""
+        state, rows = self._state, self.rows_at(keyframes)
+        seen_from, tracks, origins = (state.observations[name][rows] for name in ("keyframe", "track", "origin"))
+        return (
+            seen_from,
+            state.tracks["landmark"][tracks],
+            origins,
+            state.centres(rows) - origins,
+            solved_noise(state, rows),
+        )
 
     def graph(self) -> SlamGraph:
         """The map as merging sees it: views of the state, valid until that changes."""

@@ -7,9 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays.geometry import inverse, lengths, rotated
-from ..config import Config
-from ..merging.slam_graph import SlamGraph
+from ..arrays.geometry import lengths, rotated
 from ..records import Floats, Ints
 from .smoother import Frozen, Smoother, SmootherError
 from .state import MapState
@@ -156,19 +154,13 @@ class Estimator:
         rays, rows_of = self.state.observations["ray"], self.state.rows_of
         self.smoother.rekey(track for track in tracks if rays[rows_of[track][0]])
 
-    def recalibrate(self, slam: Callable[[], SlamGraph], config: Config) -> bool:
-        """Learn the odometry's bias, and take it out of the steps so far. Says whether that changed them."""
+    def recalibrate(self, learn: Callable[[], bool]) -> bool:
+        """Let `learn` work on the present estimate, and solve afresh if it says that it has changed the state."""
         self.smooth()
         self.guarded(self.smoother.read_all)
-        keyframes, bias = self.state.keyframes, self.state.bias
-        if (first := bias.learn(slam(), config)) is None:
-            return False
-        steps = first + 1 + np.flatnonzero(np.diff(keyframes["run"][first:]) == 0)
-        measured = inverse(keyframes["odom_from_base"][steps - 1]) @ keyframes["odom_from_base"][steps]
-        keyframes["step"][steps] = bias.corrected(measured, keyframes["seconds"][steps])
-        keyframes["sensor_noise"][first:] = bias.sensor_noise
-        self.rebuild()  # Renewing all those factors in place would leave iSAM2 with a dense ordering.
-        return True
+        if changed := learn():
+            self.rebuild()  # Renewing all those factors in place would leave iSAM2 with a dense ordering.
+        return changed
 
     def place(self, motion: Floats, sigmas: tuple[float, float]) -> None:
         """Move the newest piece to where an operator says it lies."""

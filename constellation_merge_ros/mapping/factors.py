@@ -80,10 +80,10 @@ def solved_noise(state: MapState, rows: Ints) -> Floats:
 
 def observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
     """Robust factors for these observations, on their tracks' present landmarks, each with its track."""
-    tracks, keyframes, origins, points, rays = (
-        state.observations[name][rows] for name in ("track", "keyframe", "origin", "point", "ray")
+    tracks, keyframes, origins, rays = (
+        state.observations[name][rows] for name in ("track", "keyframe", "origin", "ray")
     )
-    covariances = solved_noise(state, rows)
+    points, covariances = state.centres(rows), solved_noise(state, rows)
     keys = zip((keyframes + _POSES).tolist(), (state.tracks["landmark"][tracks] + _POINTS).tolist(), strict=True)
     arms = points - origins * rays[:, None]
     ranges = np.maximum(lengths(arms), 1e-6)

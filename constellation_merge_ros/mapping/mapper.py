@@ -9,8 +9,10 @@ from ..arrays.table import Table
 from ..config import Config
 from ..records import Break, Floats, Ints, Odometry, Scan
 from .classes import Confusion
+from .conventions import Conventions
 from .keyframes import Keyframer, flattened, motion_between
 from .measurements import measure
+from .mounts import Mounts
 from .recorder import Recorder
 from .state import MapState
 from .tracker import OpenTracks, Tracker
@@ -55,6 +57,8 @@ class Mapper:
         self.slips = self.carries = self.carried_ns = 0
         self._keyframer = Keyframer(state, config)
         self._watchdog = Watchdog(config, Visibility(state, config.detections.max_range).in_view)
+        self.conventions = Conventions()
+        self._mounts = Mounts(state)
         self.recorder = Recorder(state, config, self.tracker, self._keyframer, self.map_from_odom)
 
     def saved(self) -> OpenRun | None:
@@ -105,11 +109,14 @@ class Mapper:
                 self._keyframer.add(sample.stamp_ns, sample.odom_from_base)
                 self.recorder.close(self.tracker.advance(sample.stamp_ns, sample.odom_from_base))
         self.latest = sample
+        self._mounts.recent.append(sample)
 
     def _start_run(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
         self._end_run()
         self._keyframer.start_run(sample, map_from_base, self.stuck_ns)
         self._watchdog.reset()
+        self._mounts.recent.clear()
+        self.conventions.forget_motion()
         self.latest, self.stuck_ns = sample, None
 
     def _end_run(self) -> None:
@@ -135,6 +142,11 @@ class Mapper:
         if verdict is Verdict.STUCK:
             self.stuck_ns = scan.stamp_ns
 
+    def remounted(self, before: dict[str, Floats]) -> None:
+        """Where a mount has changed, the objects leap. That is no fault of the odometry."""
+        if not self.stuck_ns and any((mount != self.state.bias.mounts[name]).any() for name, mount in before.items()):
+            self._watchdog.reset()
+
     def close_tracks(self) -> None:
         """Close every track."""
         self.recorder.close(np.ones(len(self.tracker.table), bool))
@@ -143,12 +155,10 @@ class Mapper:
     def add_scan(self, scan: Scan) -> Ints:
         """Track and record a scan's detections. Returns the serial number of each one's track, or -1."""
         state, odom_from_base = self.state, self.in_plane(scan.odom_from_base)
-        seen = (
-            measure(scan, odom_from_base, self._config.detections, self._config.merging.strict_classes)
-            if len(scan.points)
-            else None
-        )
-        if seen:
+        seen = None
+        if len(scan.points):
+            self.conventions.add(scan)
+            seen = measure(*self._mounts.corrected(scan, odom_from_base), odom_from_base, self._config)
             self._heed(self._watchdog.judge(scan, odom_from_base, seen, bool(self.stuck_ns)), scan, odom_from_base)
         if not self.stuck_ns:
             self.recorder.close(self.tracker.advance(scan.stamp_ns, odom_from_base))

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays.geometry import EYE, lengths, outer, rotated, transposed
-from ..config import DetectionsConfig
+from ..config import Config
 from ..merging.noise import gate
 from ..records import Flags, Floats, Ints, Scan
+from .mounts import Motion
 
 _NO_DEPTH = 30.0
 """The sigma along a ray, as a multiple of the depth."""
@@ -34,6 +35,7 @@ class Measurements:
     """(n,) the image border does not cut the box."""
     twins: Ints
     """(n,) the detection that stands for each: itself, unless its object was boxed twice."""
+    motion: Motion
 
     def at(self, rows: Ints, depths: Floats) -> tuple[Floats, Floats]:
         """The points and covariances of these detections, with rays taken at these depths."""
@@ -43,8 +45,9 @@ class Measurements:
         return self.origin + self.directions[rows] * depths, self.covariances[rows] * depths[..., None] ** 2
 
 
-def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig, strict: bool) -> Measurements:
-    """Give a scan its noise model. With `strict`, detections of different classes are different objects."""
+def measure(scan: Scan, motion: Motion, odom_from_base: Floats, config: Config) -> Measurements:
+    """Give a scan its noise model."""
+    noise, strict = config.detections, config.merging.strict_classes
     odom_from_sensor = odom_from_base @ scan.base_from_sensor
     rotation, origin = odom_from_sensor[:3, :3], odom_from_sensor[:3, 3]
     ranges = np.maximum(lengths(scan.points), 1e-6)
@@ -56,21 +59,17 @@ def measure(scan: Scan, odom_from_base: Floats, noise: DetectionsConfig, strict:
             noise.pixel_sigma / scan.focal_length, scan.sizes.max(axis=1) * np.where(whole, _BOX_SIGMA, _CUT_SIGMA)
         )
         covariances = sigmas[:, None, None] ** 2 * (EYE - along) + _NO_DEPTH**2 * along
-        return Measurements(
-            origin,
-            directions,
-            None,
-            covariances,
-            whole,
-            _twins(scan, directions, sigmas[:, None, None] ** 2 * EYE, strict),
-        )
+        twins = _twins(scan, directions, sigmas[:, None, None] ** 2 * EYE, strict)
+        covariances = covariances + motion.blur(directions, True) if motion.delay else covariances
+        return Measurements(origin, directions, None, covariances, whole, twins, motion)
     if scan.covariances is not None:
         covariances = rotated(rotation, scan.covariances)
     else:
         covariances = (noise.bearing_sigma * ranges[:, None, None]) ** 2 * (EYE - along) + noise.range_sigma**2 * along
     covariances = covariances + 1e-6 * EYE
     twins = _twins(scan, directions * ranges[:, None], covariances, strict)
-    return Measurements(origin, directions, ranges, covariances, whole, twins)
+    covariances = covariances + motion.blur(directions * ranges[:, None], False) if motion.delay else covariances
+    return Measurements(origin, directions, ranges, covariances, whole, twins, motion)
 
 
 def _twins(scan: Scan, points: Floats, covariances: Floats, strict: bool) -> Ints:

@@ -11,7 +11,7 @@ from ..merging.noise import step_covariance
 from ..records import Flags, Floats, Ints
 from .keyframes import Keyframer, drift_variances, motion_between
 from .measurements import Measurements
-from .state import COVARIANCE, POINT, MapState
+from .state import OBSERVED, MapState
 from .tracker import Tracker
 
 _DEPTH_SIGMA = 0.25
@@ -27,9 +27,7 @@ _WOBBLE = 1.5
 
 def held_observations() -> Table:
     """An empty table of observations whose tracks are not yet in the map."""
-    return Table(
-        serial=np.int64, keyframe=np.int64, scan=np.int64, origin=POINT, point=POINT, covariance=COVARIANCE, ray=bool
-    )
+    return Table(serial=np.int64, **OBSERVED)
 
 
 class Recorder:
@@ -90,6 +88,8 @@ class Recorder:
             "point": transform(keyframe_from_odom, points),
             "covariance": rotated(keyframe_from_odom[:3, :3], covariances),
             "ray": np.full(len(rows), seen.ranges is None),
+            "sensor": np.full(len(rows), seen.motion.sensor),
+            "velocity": np.tile(seen.motion.velocity @ keyframe_from_odom[:3, :3].T, (len(rows), 1, 1)),
         }
         mapped = table["track"][rows] >= 0
         if mapped.any():

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays.geometry import inverse, rotated, transform
+from ..arrays.geometry import inverse, lengths, rotated, transform
 from ..arrays.table import Table
 from ..records import Floats, Ints
 from ..views import Hypothesis
@@ -16,6 +16,10 @@ from .bias import Bias
 
 POSE, POINT, COVARIANCE = (float, (4, 4)), (float, 3), (float, (3, 3))
 NO_CLASS = ("", "unknown")
+OBSERVED = {
+    "keyframe": np.int64, "scan": np.int64, "origin": POINT, "point": POINT, "covariance": COVARIANCE, "ray": bool,
+    "sensor": np.int64, "velocity": (float, (2, 3)),
+}  # fmt: skip
 RUN_GAP = 1e5
 """The leap in travel between two runs, m: longer than any stretch."""
 
@@ -51,14 +55,12 @@ class MapState:
             confirmed=bool,
         )
     )  # fmt: skip
-    observations: Table = field(
-        default_factory=lambda: Table(
-            track=np.int64, keyframe=np.int64, scan=np.int64, origin=POINT, point=POINT, covariance=COVARIANCE, ray=bool
-        )
-    )
+    observations: Table = field(default_factory=lambda: Table(track=np.int64, **OBSERVED))
     labels: list[str] = field(default_factory=list)
     votes: dict[int, dict[int, int]] = field(default_factory=dict)
     """For each track, how many of its detections had each class."""
+    near_faces: dict[int, float] = field(default_factory=dict)
+    """For some classes, how far an object's centre lies behind its 3D detections, m."""
     merges: dict[int, Merge] = field(default_factory=dict)
     refusals: list[tuple[int, int]] = field(default_factory=list)
     """Pairs of tracks that are not to be merged again."""
@@ -147,6 +149,17 @@ class MapState:
         others.update(pair[1 - side] for pair in self.refusals for side in (0, 1) if pair[side] in tracks)
         return set(self.tracks["landmark"][list(others)].tolist()) - {landmark, -1}
 
+    def centres(self, rows: Ints) -> Floats:
+        """Where these observations put their objects' centres, in their keyframes' frames."""
+        points = self.observations["point"][rows]
+        if not self.near_faces:
+            return points
+        faces, arms = np.zeros(len(self.labels)), points - self.observations["origin"][rows]
+        faces[list(self.near_faces)] = list(self.near_faces.values())
+        labels = self.tracks["label"][self.tracks["landmark"][self.observations["track"][rows]]]
+        shares = np.maximum(faces[labels] / np.maximum(lengths(arms), 1e-6), -0.5) * ~self.observations["ray"][rows]
+        return points + shares[:, None] * arms
+
     def own_position(self, tracks: list[int]) -> tuple[Floats, Floats]:
         """Where the observations of these tracks alone put their object, and the covariance given the poses."""
         positions, covariances = self.triangulate([[row for track in tracks for row in self.rows_of[track]]])
@@ -158,7 +171,7 @@ class MapState:
         starts = np.cumsum(sizes) - sizes
         poses = self.keyframes["pose"][self.observations["keyframe"][rows]]
         weights = rotated(poses[:, :3, :3], np.linalg.inv(self.observations["covariance"][rows]))
-        points = transform(poses, self.observations["point"][rows])
+        points = transform(poses, self.centres(rows))
         covariances = np.linalg.inv(np.add.reduceat(weights, starts))
         pulls = np.add.reduceat(weights @ (points - np.repeat(points[starts], sizes, axis=0))[..., None], starts)
         return points[starts] + (covariances @ pulls)[..., 0], covariances

@@ -6,7 +6,7 @@ Each pose's error is a twist on the map's axes about its own position, rotation 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cholesky, lapack
+from scipy.linalg import block_diag, cholesky, lapack
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
@@ -22,24 +22,22 @@ _STATED = 30.0
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """What a graph says of the robot."""
+class Evidence:
+    """What a graph says of changes to some terms, with no prior: the bias's, the near face's, and any further ones."""
 
-    step: Floats
-    covariance: Floats
-    """The bias's Gauss-Newton step, and its covariance."""
+    information: Floats
+    pull: Floats
     pose_effects: Floats
     """(6, b) how the last pose follows the bias."""
     scatter: float
     """The most that the noise of 3D detections can be, as a multiple of what they are solved with."""
-    near_face: float
-    """Their steady error along the ray, as a multiple of the viewpoint's sigma."""
 
 
 class LinearGraph:
     """Some sorted keyframes, the odometry between neighbours, and every observation made at them. One is held still."""
 
-    def __init__(self, slam: SlamGraph, keyframes: Ints, held: int) -> None:
+    def __init__(self, slam: SlamGraph, keyframes: Ints, held: int, effects: Floats | None = None) -> None:
+        """`effects` is (n, 3, k): how k further terms move each of the back end's observations."""
         self._slam, self._keyframes = slam, keyframes
         self._blocks: list[tuple[Ints, Ints, Floats]] = []
         self._residuals: list[Floats] = []
@@ -51,7 +49,7 @@ class LinearGraph:
         self.range_variance = float(shares.sum()) / max(len(seen), 1)
         """Of a detection's range, as a share of that range."""
         self._ranged = (3 * np.flatnonzero(shares < 1.0)[:, None] + np.arange(2 if slam.planar else 3)).ravel()
-        self._add_observations(seen_from, seen, origins, arms, sensed)
+        self._add_observations(seen_from, seen, origins, arms, sensed, effects)
         self._add_odometry(keyframes[1:][np.diff(keyframes) == 1])
         self._add(_HELD * np.eye(6)[None], np.zeros((1, 6)), (self.pose_columns(np.array([held])), np.eye(6)))
 
@@ -73,7 +71,7 @@ class LinearGraph:
         self._rows += residuals.size
 
     def _add_observations(
-        self, keyframes: Ints, landmarks: Ints, origins: Floats, arms: Floats, sensed: Floats
+        self, keyframes: Ints, landmarks: Ints, origins: Floats, arms: Floats, sensed: Floats, effects: Floats | None
     ) -> None:
         """By bearing and range, so that a bearing says nothing of the scale."""
         poses, positions = self._slam.poses[keyframes], self._slam.positions[landmarks]
@@ -87,9 +85,10 @@ class LinearGraph:
         # Detections lie on the near side of their objects by some share of the viewpoint's error. That is solved for
         # too, or it would pass for an error of the odometry's scale.
         face, by_face = self.bias_columns[None, -1:] + 1, -seen * np.sqrt(self._slam.view_variances[landmarks, None])
-        terms = (self.pose_columns(keyframes), by_pose), (self.point_columns(landmarks), by_point)
+        terms: list[tuple[Ints, Floats]] = [(self.pose_columns(keyframes), by_pose)]
+        terms.append((self.point_columns(landmarks), by_point))
+        terms += [] if effects is None else [(face + 1 + np.arange(effects.shape[2]), -effects)]
         self._add(np.linalg.inv(np.linalg.cholesky(sensed)), errors, *terms, (face, by_face[..., None]))
-        self._add(np.ones((1, 1, 1)) / SLACK, np.zeros((1, 1)), (face, np.eye(1)))
 
     def _add_odometry(self, keyframes: Ints) -> None:
         slam = self._slam
@@ -121,17 +120,17 @@ class LinearGraph:
         root = np.linalg.inv(np.linalg.cholesky(covariance + np.diag(step_sigmas(np.zeros(2), False) ** 2)))
         self._add_motions(np.array([start]), np.array([end]), root[None], np.zeros((1, 6)), effects[None])
 
-    def _system(self, bias_covariance: Floats) -> tuple[csc_matrix, Floats]:
-        """The whitened Jacobian and residuals, under a prior on the bias's change."""
-        root = np.linalg.inv(np.linalg.cholesky(bias_covariance))[None]
-        prior = self._rows + np.arange(root.shape[1])[None], self.bias_columns[None], root
+    def _system(self, covariance: Floats) -> tuple[csc_matrix, Floats]:
+        """The whitened Jacobian and residuals, under a prior on the terms' change."""
+        root, each = np.linalg.inv(np.linalg.cholesky(covariance))[None], np.arange(len(covariance))[None]
+        prior = self._rows + each, self.bias_columns[0] + each, root
         entries = [np.broadcast_arrays(r[:, :, None], c[:, None, :], block) for r, c, block in (*self._blocks, prior)]
         rows, places, values = (np.concatenate([entry[part].ravel() for entry in entries]) for part in range(3))
         return csc_matrix((values, (rows, places))), np.concatenate([*self._residuals, np.zeros(len(root[0]))])
 
     def covariance(self, columns: Ints) -> Floats:
         """Of some distinct variables, by a dense solve: for a small graph. Raises LinAlgError."""
-        jacobian = self._system(self._slam.bias_covariance)[0]
+        jacobian = self._system(block_diag(self._slam.bias_covariance, SLACK**2))[0]
         information = csc_matrix(jacobian.T @ jacobian)
         # Eliminated last, their own factor is the corner of the whole.
         order = np.concatenate([np.setdiff1d(np.arange(information.shape[0]), columns), columns])
@@ -139,21 +138,25 @@ class LinearGraph:
         corner = lapack.dtrtri(root[-len(columns) :, -len(columns) :], lower=True)[0]
         return corner.T @ corner
 
-    def calibration(self, prior: Floats) -> Calibration:
-        """By a sparse solve, under a prior on the bias's change. Raises LinAlgError."""
-        jacobian, residuals = self._system(prior)
+    def evidence(self, sigmas: Floats) -> Evidence:
+        """By a sparse solve, which a prior of these sigmas keeps sound. Raises LinAlgError."""
+        jacobian, residuals = self._system(np.diag(sigmas**2))
         try:
             factor = splu(csc_matrix(jacobian.T @ jacobian), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
-        solved = factor.solve((np.arange(jacobian.shape[1])[:, None] == self.bias_columns).astype(float))
-        covariance = (solved[self.bias_columns] + solved[self.bias_columns].T) / 2.0
+        terms, bias = slice(self.bias_columns[0], None), slice(len(self.bias_columns))
+        solved = factor.solve(np.eye(jacobian.shape[1], len(sigmas), -terms.start))
+        covariance = (solved[terms] + solved[terms].T) / 2.0
         if not np.isfinite(solved).all() or np.linalg.eigvalsh(covariance)[0] <= 0.0:
             raise np.linalg.LinAlgError("the graph is too ill-conditioned")
-        follows = np.linalg.solve(covariance, solved[self.pose_columns(self._keyframes[-1:])[0]].T).T
+        information = np.linalg.inv(covariance)
+        follows = (solved[self.pose_columns(self._keyframes[-1:])[0]] @ information)[:, bias]
         # The solve absorbs a part of any noise. Made-up noise of the stated size, on the detections alone, shows which.
         errors = np.column_stack([residuals, np.zeros(len(residuals))])
         errors[self._ranged, 1] = np.random.default_rng(0).choice([-1.0, 1.0], len(self._ranged))
         steps = -factor.solve(jacobian.T @ errors)
         real, made_up = ((errors + jacobian @ steps)[self._ranged] ** 2).sum(axis=0) + _STATED
-        return Calibration(steps[self.bias_columns, 0], covariance, follows, np.sqrt(real / made_up), steps[-1, 0])
+        return Evidence(
+            information - np.diag(sigmas**-2), information @ steps[terms, 0], follows, np.sqrt(real / made_up)
+        )

@@ -58,6 +58,9 @@ def check_state(state: MapState) -> None:
         possible and (np.append(keyframes["sensor_noise"], state.bias.sensor_noise) > 0).all(),
         "it holds an impossible bias",
     )
+    _refer(list(state.near_faces), len(state.labels), "a class")
+    sensors = observations["sensor"][observations["keyframe"] >= state.bias.since]
+    _refer(sensors, len(state.bias.mounts), "a sensor", lowest=-1)
     _refer(tracks["landmark"], len(tracks), "a track", lowest=-1)
     _refer(observations["track"], len(tracks), "a track")
     _refer(state.refusals, len(tracks), "a track")
@@ -81,6 +84,7 @@ def check_unfinished(state: MapState, run: OpenRun, brief: list[int], backlog: l
     require(sorted(notes) == sorted(tracks["serial"].tolist()), "its open tracks and their votes disagree")
     _refer([*tracks["label"], *(label for one in notes.values() for label in one.votes)], len(state.labels), "a class")
     _refer(tracks["track"], len(state.tracks), "a track", lowest=-1)
+    _refer(held["sensor"], len(state.bias.mounts), "a sensor", lowest=-1)
     _refer(run.ended + brief, len(state.tracks), "a track")
     _refer(tracks["keyframe"], len(state.keyframes), "a keyframe", lowest=-1)
     _refer([*held["keyframe"], *backlog], len(state.keyframes), "a keyframe")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays.table import Table
 from ..errors import MapFileError
-from ..mapping.bias import Bias
+from ..mapping.bias import MOUNT_TERMS, Bias
 from ..mapping.mapper import OpenRun
 from ..mapping.recorder import held_observations
 from ..mapping.state import MapState, Merge
@@ -46,7 +46,9 @@ def write_map(
         "hypotheses": state.hypotheses,
         "refusals": state.refusals,
         "ties": state.ties,
-        "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items()},
+        "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items() if name != "mounts"},
+        "mounts": [[name, mount.tolist()] for name, mount in state.bias.mounts.items()],
+        "near_faces": list(state.near_faces.items()),
         "merges": [_merge_to_json(merge) for merge in state.merges.values()],
         "unfinished": _unfinished_to_json(unfinished) if unfinished else None,
     }
@@ -64,7 +66,8 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
     try:
         migrate(header, arrays)
         state = MapState(
-            bias=_bias_from_json(header["bias"]),
+            bias=_bias_from_json(header["bias"], header["mounts"]),
+            near_faces={int(label): float(_numbers(face, ())) for label, face in header["near_faces"]},
             labels=list(header["labels"]),
             refusals=[(int(one), int(other)) for one, other in header["refusals"]],
             ties=[(int(one), int(other)) for one, other in header["ties"]],
@@ -98,10 +101,10 @@ def _vote_table() -> Table:
     return Table(track=np.int64, label=np.int64, count=np.int64)
 
 
-def _bias_from_json(entry: dict[str, Any]) -> Bias:
-    bias = Bias()
+def _bias_from_json(entry: dict[str, Any], mounts: list[Any]) -> Bias:
+    bias = Bias(mounts={str(name): _numbers(mount, (len(MOUNT_TERMS),)) for name, mount in mounts})
     for name, default in vars(bias).items():
-        if name in entry:
+        if name in entry and name != "mounts":
             numbers = _numbers(entry[name], np.shape(default))
             setattr(bias, name, numbers if numbers.ndim else type(default)(numbers))
     return bias

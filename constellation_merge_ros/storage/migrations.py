@@ -19,7 +19,10 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
     arrays["tracks/confirmed"] = np.ones(len(labels), bool)
     arrays["votes/track"], arrays["votes/label"] = np.arange(len(labels)), labels
     arrays["votes/count"] = arrays["tracks/detections"].clip(min=1)
-    header |= {"bias": {"since": max(len(stamps_ns) - 1, 0)}, "strays": len(labels)}
+    header |= {"bias": {"since": max(len(stamps_ns) - 1, 0)}, "strays": len(labels), "mounts": [], "near_faces": []}
+    for table in ("observations", "held")[: 1 + (header["unfinished"] is not None)]:
+        count = len(arrays[f"{table}/ray"])
+        arrays[f"{table}/sensor"], arrays[f"{table}/velocity"] = np.full(count, -1), np.zeros((count, 2, 3))
     if header["unfinished"] is not None:
         arrays["open_tracks/first_ns"] = arrays["open_tracks/seen_ns"]
         header["unfinished"] |= {"moving_seconds": 0.0, "stuck_ns": None}

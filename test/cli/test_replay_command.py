@@ -114,7 +114,7 @@ def test_a_second_drive_is_found_in_the_saved_map_and_joined_to_it(first, tmp_pa
     assert np.array(summary["joined"][-1]["first_from_map"])[:3, 3] == pytest.approx(start, abs=0.5)
     assert [entry["map"] for entry in summary["not_joined"]] == [str(maps[2])]
     assert f"Joined: {maps[1]} at" in printed and f"Not joined: {maps[2]}" in printed
-    assert {path.name for path in (tmp_path / "joined").iterdir()} == FILES - {"associations.csv"}
+    assert {path.name for path in (tmp_path / "joined").iterdir()} == FILES - {"associations.csv", "live.tum"}
     assert len(landmarks(tmp_path / "joined")) <= len(landmarks(first / "out")) + 5
 
 
@@ -151,7 +151,7 @@ def test_class_names_stay_text_and_drops_are_counted(tmp_path, capsys):
     summary = replayed(bag, tmp_path / "out", "-p", "detections.ignore_classes:=[person]")
     assert {row["class"] for row in landmarks(tmp_path / "out")} == {"'=SUM(A1, A2)", "_$\\nosuch$ 椅子"}
     assert summary["dropped"]["ignored_class"] > 10
-    assert capsys.readouterr().err.count("ignore_classes") == 1
+    assert not capsys.readouterr().err and not summary["warnings"] and summary["findings"] == []
 
 
 def test_a_robot_that_sees_nothing_still_gets_its_files(tmp_path):

@@ -7,7 +7,7 @@ from engine_kit import at, configured, driven, feed, scan, scored, world
 
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.mapping import bias, factors
+from constellation_merge_ros.mapping import calibration, factors
 from constellation_merge_ros.mapping.factors import gtsam
 from constellation_merge_ros.merging.submap import Finding
 from constellation_merge_ros.views import Status
@@ -51,7 +51,7 @@ def test_a_long_chain_with_no_closure_stays_solvable():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_loop_with_great_drift_is_closed_and_opened_again(seed, monkeypatch):
-    monkeypatch.setattr(bias.Bias, "learn", lambda *_: None)  # The drift must stay great.
+    monkeypatch.setattr(calibration.Calibrator, "learn", lambda *_: False)  # The drift must stay great.
     sim = world(seed=seed, route="lap", size=6, laps=1.15, speed=6, density=0.03, noise="high", bias=5)
     engine = driven(sim, merging__mode="off")
     open_error, record = scored(sim, engine).trajectory_error, engine._method.state

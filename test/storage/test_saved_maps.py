@@ -133,7 +133,7 @@ def column(name, change):
         (header(version=3), "format version 3"),
         (header(merges=[{"id": 1}]), "lacks"),
         (column("votes/track", lambda data: data * 0), "votes disagree"),
-        (header(bias={"terms": [99, 0, 0, 0, 0]}), "impossible bias"),
+        (header(bias={"terms": [99, 0, 0, 0, 0, 0]}), "impossible bias"),
         (header(labels=[]), "a class that it does not hold"),
         (lambda path: rewritten(path, "tracks/first.npy", lambda _: None), "lacks 'tracks/first'"),
         (column("keyframes/pose", lambda data: data * np.nan), "not finite"),

@@ -19,21 +19,25 @@ class Drops:
         self.now_ns = 0
         """The latest odometry's stamp, by which faults age."""
         self.advice: dict[str, str] = {}
-        """The warning that was given for each reason."""
-        self._warn = warn
+        """What to say of each reason."""
+        self._warn, self._warned = warn, set[str]()
         self._faults: dict[str, tuple[int, str]] = {}
 
     def drop(self, reason: str, count: int | np.integer[Any], advice: str, *, fault: bool = True) -> None:
-        """Count dropped input. It is no `fault` where the parameters ask for the drop."""
+        """Count dropped input. Where the parameters ask for the drop it is no `fault`, and gets no warning."""
         if count:
             self.counts[reason] += int(count)
-            self.notice(reason, advice, fault=fault)
+            if fault:
+                self.notice(reason, advice)
+            else:
+                self.advice.setdefault(reason, advice)
 
     def notice(self, reason: str, advice: str, *, fault: bool = True) -> None:
         """Report something that drops nothing."""
         if fault:
             self._faults[reason] = self.now_ns, advice
-        if reason not in self.advice:
+        if reason not in self._warned:
+            self._warned.add(reason)
             self.advice[reason] = advice
             self._warn(advice)
 

@@ -20,6 +20,8 @@ from .tracking_ids import TrackingIds
 from .transforms import TransformTree
 
 _NEAREST_M = 0.01
+_FAR_TO_NEAR, _FEW = 9, 5
+"""A few detections beyond range are usual. It is a fault once they are this many times the rest, and a few more."""
 
 
 class ScanMaker:
@@ -30,6 +32,7 @@ class ScanMaker:
         self._config, self._tree, self._frames, self._drops = config, tree, frames, drops
         self._fields: dict[str, PositionField] = defaultdict(lambda: PositionField(config.detections.position_field))
         self._ids: dict[str, TrackingIds] = defaultdict(TrackingIds)
+        self._usable = 0
         self._box_readers: dict[str, BoxReader] = {}
 
     def box_reader(self, topic: str) -> BoxReader:
@@ -125,6 +128,7 @@ class ScanMaker:
             ranges = lengths(points)
         usable = given & (ranges >= _NEAREST_M) & (ranges <= self._config.detections.max_range)
         scan = replace(scan, points=points, sizes=sizes)
+        self._usable += int(usable.sum())
         if not usable.all():
             self._count_unusable(topic, ranges[~usable], given[~usable])
             scan, results = _subset(scan, usable), [results[k] for k in np.flatnonzero(usable)]
@@ -140,9 +144,10 @@ class ScanMaker:
         self._drops.drop("position_not_finite", invalid.sum(), f"Positions on {topic} are NaN or infinite.")
         advice = (
             f"Detections on {topic} lie up to {ranges[far].max(initial=0.0):.5g} m away; "
-            f"those beyond detections.max_range, {max_range:g} m, are dropped."
+            f"those beyond detections.max_range, {max_range:g} m, are dropped. Positions must be in metres."
         )
-        self._drops.drop("beyond_max_range", far.sum(), advice, fault=False)
+        mostly = self._drops.counts["beyond_max_range"] + far.sum() > _FAR_TO_NEAR * (self._usable + _FEW)
+        self._drops.drop("beyond_max_range", far.sum(), advice, fault=bool(mostly))
         advice = (
             f"Detections on {topic} have (0, 0, 0) in their {self._fields[topic].name}, which means no depth. "
             "If all do, set detections.position_field."

@@ -31,6 +31,7 @@ class Diagnostics:
         self._counted = self._active_since = time.monotonic()
         self._mishap = (0, 0), 0.0
         self._logged: set[str] = set()
+        self._found: set[str] = set()
 
     def activated(self) -> None:
         """Silence counts from now."""
@@ -45,7 +46,12 @@ class Diagnostics:
         else:
             silences, worker = self._silences(wiring), _worker_problems(wiring)
             mapping = wiring.files.problems() + wiring.broadcaster.problems() + self._mishaps(wiring.reply.progress)
+            faults = {fault.code: fault.text for fault in wiring.reply.progress.findings}
             problems = silences + worker + mapping
+            mapping += faults.values()
+            # A finding's amount is refined as the robot drives, and is logged once.
+            problems += [text for code, text in faults.items() if code not in self._found]
+            self._found = set(faults)
             statuses = [self._inputs(wiring, silences), self._worker(wiring, worker), self._map(wiring, mapping)]
             if not stamp.nanoseconds and wiring.listener.intake.latest:  # use_sim_time with no /clock
                 stamp = Time(nanoseconds=wiring.listener.intake.latest.stamp_ns)

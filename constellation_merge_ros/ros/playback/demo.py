@@ -22,7 +22,7 @@ from .isolation import isolate_dds
 
 _SCENARIO = Scenario(route="loops", noise="high")
 _RATE = 6
-_PATIENCE_S = 120.0
+_PATIENCE_S, _LAST_WAIT_S = 120.0, 0.5
 
 
 def run_demo(out: Path) -> None:
@@ -33,7 +33,9 @@ def run_demo(out: Path) -> None:
     shutil.rmtree(bag, ignore_errors=True)
     simulation.write(bag)
     print(f"Playing {bag} to the node at {_RATE} times its speed", flush=True)
-    with _command("node", "--ros-args", "--params-file", str(bag / "params.yaml")) as node:
+    # The node wraps up soon after the recording has ended, before its silence would count as a fault.
+    hurry = ["-p", f"detections.max_delay:={_LAST_WAIT_S}", "-p", "publish_period:=0.2"]
+    with _command("node", "--ros-args", "--params-file", str(bag / "params.yaml"), *hurry) as node:
         watcher = _Watcher(node)
         watcher.wait(lambda: "landmarks" in watcher.values)
         with _command("play", str(bag), "--rate", str(_RATE)) as player:
@@ -65,7 +67,9 @@ class _Watcher:
             self._spin()
 
     def caught_up(self) -> bool:
-        return float(self.values.get("/odom age (s)", 0)) > 2.0 and not float(self.values["behind odometry (s)"])
+        return float(self.values.get("/odom age (s)", 0)) > 2.0 * _LAST_WAIT_S and not float(
+            self.values["behind odometry (s)"]
+        )
 
     def save(self, path: Path) -> None:
         service = ros_type(f"{PACKAGE}/srv/MapFile")

@@ -1,0 +1,142 @@
+"""Learns the steady errors of odometry and sensors along with the map, and takes them out of the state."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..arrays.geometry import inverse, lengths
+from ..arrays.table import Table
+from ..config import Config
+from ..merging.linearization import Evidence, LinearGraph
+from ..merging.noise import SLACK
+from ..records import Floats, Ints
+from .backend import StateBackend
+from .bias import MOUNT_TERMS, TERMS, Bias
+from .mounts import mount_effects, remount
+from .selection import PRESENT, best_by_steps, best_of_all, given, without
+from .state import MapState
+
+_WINDOW = 2000
+"""The newest keyframes that the errors are learnt from, and taken out of."""
+_MOUNT_SIGMAS = (0.05, 0.05, 0.05, 0.2, 0.01)
+_MAX_CLASSES = 8
+"""The most often seen classes have a near face of their own."""
+
+
+class Calibrator:
+    """With a `fixed` map, what that says of its classes stays."""
+
+    def __init__(self, state: MapState, backend: StateBackend, config: Config, fixed: bool) -> None:
+        self._state, self._backend, self._fixed = state, backend, fixed
+        shift, turn = config.odometry.translation_sigma, config.odometry.rotation_sigma
+        # Of each term, where it is present. Noisy odometry is also more biased, and a far-sighted robot is large.
+        self._sigmas = np.array([shift, 0.1, 0.5 * turn, 0.25 * turn, 0.05, 0.005 * config.detections.max_range])
+
+    def forget(self) -> None:
+        """What comes next may be another robot."""
+        self._state.bias = Bias(len(self._state.keyframes), covariance=np.diag(PRESENT * self._sigmas**2))
+
+    def is_due(self) -> bool:
+        """The drive has grown enough to learn more."""
+        bias, count = self._state.bias, len(self._state.keyframes)
+        return count - max(bias.learnt_at, bias.since) >= np.clip((count - bias.since) // 6, 6, _WINDOW // 4)
+
+    def learn(self, held: Table) -> bool:
+        """Solve for the errors. Says whether that changed the state, and with it these held observations."""
+        bias, keyframes = self._state.bias, self._state.keyframes
+        bias.learnt_at = count = len(keyframes)
+        unrelated = np.flatnonzero(~np.isfinite(keyframes["step_variances"][:, 0]))[-1]
+        first = max(bias.since, count - _WINDOW, int(unrelated))
+        if count - first >= max(bias.learnt_from // 2, 2):
+            with suppress(np.linalg.LinAlgError):
+                return self._learn(np.arange(first, count), held)
+        return False
+
+    def _learn(self, keyframes: Ints, held: Table) -> bool:
+        state, bias, rows = self._state, self._state.bias, self._backend.rows_at(keyframes)
+        if not len(rows):
+            return False
+        classes, face_sigmas, face_effects = self._faces(rows)
+        effects = np.concatenate([mount_effects(state.observations, rows, len(bias.mounts)), face_effects], axis=2)
+        sigmas = np.concatenate([np.tile(_MOUNT_SIGMAS, len(bias.mounts)), face_sigmas])
+        sigmas[2 : 3 * bool(bias.mounts)] = 1e-5  # The first sensor's yaw cannot be told from the odometry's course.
+        graph = LinearGraph(self._backend.graph(), keyframes, keyframes[0], effects)
+        found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas]))
+        before = np.concatenate([*bias.mounts.values(), [state.near_faces.get(label, 0.0) for label in classes]])
+        pull = found.pull + found.information @ np.concatenate([bias.terms, [0.0], before])
+        bias.learnt_from, bias.pose_effects = len(keyframes), found.pose_effects
+
+        sensors = self._of_sensors(found.information, pull, sigmas, before)
+        rest = given(found.information, pull, np.arange(len(pull)) > len(TERMS), sensors)
+        mounts = len(MOUNT_TERMS) * len(bias.mounts)
+        # Objects with a near face have a shape too, whose errors repeat themselves as well.
+        steady = (sensors[mounts:] / face_sigmas) ** 2 @ (face_effects**2).sum(axis=(0, 1)) / len(rows)
+        if not self._learn_odometry(*rest, found, graph.range_variance, steady) and (sensors == before).all():
+            return False
+        first = max(bias.since, len(state.keyframes) - _WINDOW)
+        old, new = (terms[:mounts].reshape(-1, len(MOUNT_TERMS)) for terms in (before, sensors))
+        for table in (state.observations, held):
+            remount(table, first, old, new)
+        bias.mounts = dict(zip(bias.mounts, new, strict=True))
+        faces = state.near_faces | dict(zip(classes, sensors[mounts:].tolist(), strict=True))
+        state.near_faces = {label: face for label, face in faces.items() if face}
+        self._restep(first)
+        return True
+
+    def _faces(self, rows: Ints) -> tuple[list[int], Floats, Floats]:
+        """Some classes, the prior sigma of each one's near face, and (n, 3, classes) how that moves the rows."""
+        tracks, observations = self._state.tracks, self._state.observations
+        landmarks = tracks["landmark"][observations["track"][rows]]
+        labels = np.where(observations["ray"][rows] | self._fixed, -1, tracks["label"][landmarks])
+        classes, counts = np.unique(labels[labels >= 0], return_counts=True)
+        members = labels[:, None] == (classes := classes[np.argsort(-counts, kind="stable")[:_MAX_CLASSES]])
+        arms = observations["point"][rows] - observations["origin"][rows]
+        sigmas = np.sqrt(tracks["view_variance"][landmarks] @ members / members.sum(axis=0)) + 1e-5
+        return classes.tolist(), sigmas, (arms / np.maximum(lengths(arms), 1e-6)[:, None])[..., None] * members[:, None]
+
+    def _of_sensors(self, information: Floats, pull: Floats, sigmas: Floats, before: Floats) -> Floats:
+        """The terms of mounts and classes that no bias of the odometry explains, once they have clearly moved."""
+        information, pull = given(information, pull, np.arange(len(pull)) == len(TERMS), np.zeros(1))
+        information, pull = without(information, pull, np.arange(len(pull)) < len(TERMS), self._sigmas)
+        # The viewpoint's error repeats itself along a track, so the observations say less than their number suggests.
+        terms, covariance = best_by_steps(information / SLACK**2, pull / SLACK**2, sigmas, before != 0.0)
+        return terms if _moved(terms - before, covariance) else before
+
+    def _learn_odometry(
+        self, information: Floats, pull: Floats, found: Evidence, range_variance: float, steady: float
+    ) -> bool:
+        """From the say on the bias and on what is left of the near faces. Says whether the terms changed."""
+        bias, spread = self._state.bias, np.linalg.inv(information + np.diag(np.append(self._sigmas, SLACK) ** -2))
+        mismatch, steady = spread[0] @ pull, steady + (spread[-1] @ pull) ** 2
+        bias.mismatch = float(mismatch) if mismatch**2 > 9.0 * SLACK**2 * spread[0, 0] else 0.0
+        information, pull = without(information, pull, np.arange(len(pull)) == len(TERMS), np.array([SLACK]))
+        range_variance = max(range_variance, 1e-12) / bias.sensor_noise**2
+        if _sensor_is_off(mismatch, self._sigmas[0] ** 2, range_variance):
+            shared, steady = information[0] / max(information[0, 0], 1e-9), steady + mismatch**2 / range_variance
+            information, pull = information - np.outer(shared, information[0]), pull - shared * pull[0]
+        error = np.sqrt((found.scatter * bias.sensor_noise) ** 2 + steady / 2.0)
+        sensor_noise = float(np.clip(SLACK * error, 1.0 / SLACK, 1.0))
+        terms, covariance = best_of_all(information, pull, self._sigmas, bias.terms != 0.0)
+        change = terms - bias.terms
+        if not _moved(change, covariance) and abs(sensor_noise - bias.sensor_noise) < 0.1:
+            bias.covariance = covariance + np.outer(change, change)
+            return False
+        bias.terms, bias.covariance, bias.sensor_noise = terms, covariance, sensor_noise
+        return True
+
+    def _restep(self, first: int) -> None:
+        keyframes, bias = self._state.keyframes, self._state.bias
+        steps = first + 1 + np.flatnonzero(np.diff(keyframes["run"][first:]) == 0)
+        measured = inverse(keyframes["odom_from_base"][steps - 1]) @ keyframes["odom_from_base"][steps]
+        keyframes["step"][steps] = bias.corrected(measured, keyframes["seconds"][steps])
+        keyframes["sensor_noise"][first:] = bias.sensor_noise
+
+
+def _moved(change: Floats, covariance: Floats) -> bool:
+    """Some term has changed by half its sigma, which is worth solving the map afresh."""
+    return bool((change**2 > 0.25 * covariance.diagonal()).any())
+
+
+def _sensor_is_off(mismatch: float, wheels: float, sensor: float) -> bool:
+    """Which of two variances explains a mismatch of scale better. Wheels are the usual culprit."""
+    return bool(mismatch**2 * (1.0 / wheels - 1.0 / sensor) > np.log(sensor / wheels) + 2.0)
