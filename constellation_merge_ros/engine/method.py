@@ -95,7 +95,9 @@ class Method:
     def calibrate(self) -> None:
         """Learn the steady errors of odometry and sensors."""
         mounts = self.state.bias.mounts
-        if self.estimator.recalibrate(lambda: self._calibrator.learn(self.mapper.recorder.held)):
+        if self.estimator.recalibrate(
+            lambda: self._calibrator.learn(self.mapper.recorder.held, self.mapper.mounts.delays)
+        ):
             self.mapper.remounted(mounts)
             self._map_changed()
 

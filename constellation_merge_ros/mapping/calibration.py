@@ -12,13 +12,15 @@ from ..merging.noise import SLACK
 from ..records import Floats, Ints
 from .backend import StateBackend
 from .bias import MOUNT_TERMS, TERMS, Bias
+from .delay import Delay
 from .mounts import mount_effects, remount
 from .selection import PRESENT, best_by_steps, best_of_all, given, without
 from .state import MapState
 
 _WINDOW = 2000
 """The newest keyframes that the errors are learnt from, and taken out of."""
-_MOUNT_SIGMAS = (0.05, 0.05, 0.05, 0.2, 0.01)
+_MOUNT_SIGMAS = (0.05, 0.05, 0.05, 1e-5, 0.01)
+"""The delay is measured apart from the graph."""
 _MAX_CLASSES = 8
 """The most often seen classes have a near face of their own."""
 
@@ -41,7 +43,7 @@ class Calibrator:
         bias, count = self._state.bias, len(self._state.keyframes)
         return count - max(bias.learnt_at, bias.since) >= np.clip((count - bias.since) // 6, 6, _WINDOW // 4)
 
-    def learn(self, held: Table) -> bool:
+    def learn(self, held: Table, delays: dict[str, Delay]) -> bool:
         """Solve for the errors. Says whether that changed the state, and with it these held observations."""
         bias, keyframes = self._state.bias, self._state.keyframes
         bias.learnt_at = count = len(keyframes)
@@ -49,10 +51,10 @@ class Calibrator:
         first = max(bias.since, count - _WINDOW, int(unrelated))
         if count - first >= max(bias.learnt_from // 2, 2):
             with suppress(np.linalg.LinAlgError):
-                return self._learn(np.arange(first, count), held)
+                return self._learn(np.arange(first, count), held, delays)
         return False
 
-    def _learn(self, keyframes: Ints, held: Table) -> bool:
+    def _learn(self, keyframes: Ints, held: Table, delays: dict[str, Delay]) -> bool:
         state, bias, rows = self._state, self._state.bias, self._backend.rows_at(keyframes)
         if not len(rows):
             return False
@@ -63,12 +65,16 @@ class Calibrator:
         graph = LinearGraph(self._backend.graph(), keyframes, keyframes[0], effects)
         found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas]))
         before = np.concatenate([*bias.mounts.values(), [state.near_faces.get(label, 0.0) for label in classes]])
-        pull = found.pull + found.information @ np.concatenate([bias.terms, [0.0], before])
+        mounts = len(MOUNT_TERMS) * len(bias.mounts)
+        solved, lags = before.copy(), slice(MOUNT_TERMS.index("delay"), mounts, len(MOUNT_TERMS))
+        solved[lags] = 0.0
+        pull = found.pull + found.information @ np.concatenate([bias.terms, [0.0], solved])
         bias.learnt_from, bias.pose_effects = len(keyframes), found.pose_effects
 
-        sensors = self._of_sensors(found.information, pull, sigmas, before)
+        sensors = self._of_sensors(found.information, pull, sigmas, solved)
+        sensors[mounts:] = np.maximum(sensors[mounts:], 0.0)  # No object's centre lies before its face.
         rest = given(found.information, pull, np.arange(len(pull)) > len(TERMS), sensors)
-        mounts = len(MOUNT_TERMS) * len(bias.mounts)
+        sensors[lags] = [delays[name].estimate(lag) for name, lag in zip(bias.mounts, before[lags], strict=True)]
         # Objects with a near face have a shape too, whose errors repeat themselves as well.
         steady = (sensors[mounts:] / face_sigmas) ** 2 @ (face_effects**2).sum(axis=(0, 1)) / len(rows)
         if not self._learn_odometry(*rest, found, graph.range_variance, steady) and (sensors == before).all():

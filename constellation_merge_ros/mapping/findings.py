@@ -42,8 +42,10 @@ def _learnt(bias: Bias) -> list[Fault]:
             text = f"The sensor of {sensor} is turned against TF by {amount}, on the base's axes."
             faults.append(Fault("mount_error", f"{text} That is made up for; correct its mount in TF."))
         if abs(delay) > _DELAYED_S:
-            text = f"The stamps on {sensor} are {('early', 'late')[int(delay > 0)]} by {abs(delay):.2f} s or more."
-            faults.append(Fault("stamp_delay", f"{text} Have the detector copy its image's stamp."))
+            text = f"The stamps on {sensor} are {('early', 'late')[int(delay > 0)]} by {abs(delay):.2f} s."
+            faults.append(
+                Fault("stamp_delay", f"{text} That is made up for; have the detector copy its image's stamp.")
+            )
     if abs(bias.mismatch) > _MISMATCH:
         text = f"Distances are {1.0 + bias.mismatch:.2f} times as long by the detections as by the odometry."
         faults.append(

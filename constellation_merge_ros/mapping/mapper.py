@@ -58,7 +58,7 @@ class Mapper:
         self._keyframer = Keyframer(state, config)
         self._watchdog = Watchdog(config, Visibility(state, config.detections.max_range).in_view)
         self.conventions = Conventions()
-        self._mounts = Mounts(state)
+        self.mounts = Mounts(state)
         self.recorder = Recorder(state, config, self.tracker, self._keyframer, self.map_from_odom)
 
     def saved(self) -> OpenRun | None:
@@ -109,13 +109,13 @@ class Mapper:
                 self._keyframer.add(sample.stamp_ns, sample.odom_from_base)
                 self.recorder.close(self.tracker.advance(sample.stamp_ns, sample.odom_from_base))
         self.latest = sample
-        self._mounts.recent.append(sample)
+        self.mounts.follow(sample)
 
     def _start_run(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
         self._end_run()
         self._keyframer.start_run(sample, map_from_base, self.stuck_ns)
         self._watchdog.reset()
-        self._mounts.recent.clear()
+        self.mounts.recent.clear()
         self.conventions.forget_motion()
         self.latest, self.stuck_ns = sample, None
 
@@ -158,7 +158,7 @@ class Mapper:
         seen = None
         if len(scan.points):
             self.conventions.add(scan)
-            seen = measure(*self._mounts.corrected(scan, odom_from_base), odom_from_base, self._config)
+            seen = measure(*self.mounts.corrected(scan, odom_from_base), odom_from_base, self._config)
             self._heed(self._watchdog.judge(scan, odom_from_base, seen, bool(self.stuck_ns)), scan, odom_from_base)
         if not self.stuck_ns:
             self.recorder.close(self.tracker.advance(scan.stamp_ns, odom_from_base))

@@ -1,6 +1,6 @@
 """Puts detections where their sensor really saw them: turned against TF, and earlier than their stamp says."""
 
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +10,12 @@ from ..arrays.geometry import EYE, assemble, inverse, lengths, outer, rotated, s
 from ..arrays.table import Table
 from ..records import Floats, Ints, Odometry, Scan
 from .bias import MOUNT_TERMS
+from .delay import Delay
 from .state import MapState
 
 _SPAN_S = 0.2
 """The robot's velocity is its mean over at least this long."""
+_MEMORY_S = 6.0
 _JITTER = 0.2
 """A delay varies by this share of itself."""
 
@@ -37,8 +39,15 @@ class Mounts:
 
     def __init__(self, state: MapState) -> None:
         self._state = state
-        self.recent: deque[Odometry] = deque(maxlen=200)
+        self.recent: deque[Odometry] = deque()
         """The latest odometry of this run."""
+        self.delays: dict[str, Delay] = defaultdict(Delay)
+
+    def follow(self, sample: Odometry) -> None:
+        """Take note of the robot's pose."""
+        self.recent.append(sample)
+        while sample.stamp_ns - self.recent[0].stamp_ns > _MEMORY_S * 1e9:
+            self.recent.popleft()
 
     def corrected(self, scan: Scan, odom_from_base: Floats) -> tuple[Scan, Motion]:
         """The scan as its sensor really stood, and how that moved."""
@@ -51,6 +60,8 @@ class Mounts:
             back = inverse(odom_from_base) @ earlier.odom_from_base
             velocity = np.array([turn_vectors(back[:3, :3]), transform(back, origin) - origin])
             velocity /= (earlier.stamp_ns - scan.stamp_ns) * 1e-9
+        if scan.focal_length is None:
+            self.delays[scan.sensor].add(scan, self.recent)
         if mount.any():
             turn, shift = _motions(mount, velocity)
             points = scan.points + mount[4] * _raised(scan.points @ axes.T) @ axes

@@ -66,7 +66,7 @@ def test_a_pitched_camera_is_measured_and_made_up_for(fields, tmp_path):
 
 
 def test_late_stamps_are_found():
-    sim, late_ns = world(**LAPS), 2 * 10**8
+    sim, late_ns = world(**LAPS | {"laps": 3.0}), 2 * 10**8
     stamps_ns, poses = sim.drive.stamps_ns, sim.drive.odom_from_base
 
     def late(scan):
@@ -76,7 +76,11 @@ def test_late_stamps_are_found():
 
     engine = spoiled(sim, late)
     (mount,) = engine._method.state.bias.mounts.values()
-    assert 0.12 < mount[3] < 0.22 and "late by" in findings(engine)["stamp_delay"] and len(findings(engine)) == 1
+    assert (
+        mount[3] == pytest.approx(0.2, abs=0.03)
+        and "late by" in findings(engine)["stamp_delay"]
+        and len(findings(engine)) == 1
+    )
     assert scored(sim, engine).wrong_merges == 0 and scored(sim, engine).duplicates_removed > 0.9
 
 

@@ -1,0 +1,71 @@
+"""By how much a sensor's stamps are late: the lag of the odometry at which its objects stand still best.
+
+The graph cannot tell. There a small delay averages the odometry's noise, and so seems to fit any robot.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from ..arrays.geometry import interpolate, inverse, lengths, transposed
+from ..records import Floats, Odometry, Scan
+from .keyframes import motion_between
+
+_LAGS_S = np.arange(-15, 51) * 0.02
+_APART_S, _POINTS, _PAIRS = 0.35, 12, 1000
+_LEAST_TURN = 0.03
+_REACH = 0.1
+"""A detection fits one of the other scan within this share of its range."""
+_PROOF = 4.5
+"""In standard errors, by which a lag must fit better than none."""
+
+
+class Delay:
+    """Of one sensor with 3D detections, from its latest pairs of scans."""
+
+    def __init__(self) -> None:
+        self._scans: deque[Scan] = deque(maxlen=4)
+        self._period_s = 0.0
+        self._misfits: deque[Floats] = deque(maxlen=_PAIRS)
+
+    def add(self, scan: Scan, recent: deque[Odometry]) -> None:
+        """Take a scan as its mount has it, and this run's latest odometry."""
+        if self._scans and 0 <= scan.stamp_ns - self._scans[-1].stamp_ns < _APART_S * 1e9:
+            return
+        self._scans.append(scan)
+        if len(self._scans) < 4 or not recent:
+            return
+        first, _, second, _ = self._scans
+        if motion_between(first.odom_from_base, scan.odom_from_base)[1] < _LEAST_TURN:
+            return
+        wanted = (
+            np.array([[first.stamp_ns - scan.stamp_ns], [second.stamp_ns - scan.stamp_ns]]) * 1e-9 - _LAGS_S
+        ).ravel()
+        seconds = np.array([one.stamp_ns - scan.stamp_ns for one in recent]) * 1e-9
+        if wanted.min() <= seconds[0] or wanted.max() > seconds[-1]:
+            return
+        rows, self._period_s = seconds.searchsorted(wanted), float(np.median(np.diff(seconds)))
+        starts, ends = (np.array([recent[row].odom_from_base for row in side.tolist()]) for side in (rows - 1, rows))
+        poses = interpolate(starts, ends, (wanted - seconds[rows - 1]) / (seconds[rows] - seconds[rows - 1]))
+        before, after = poses.reshape(2, -1, 4, 4)
+        steps = inverse(before @ first.base_from_sensor) @ after @ second.base_from_sensor
+        points = second.points[:_POINTS] @ transposed(steps[:, :3, :3]) + steps[:, None, :3, 3]
+        misfits = lengths(points[:, :, None] - first.points[: 4 * _POINTS]).min(axis=2)
+        # An object that only one of the scans saw fits at no lag.
+        reach = _REACH * lengths(second.points[:_POINTS])
+        # Only a change in the rate of turn shows a lag, so a pair weighs as much as its turn depends on that.
+        weight = np.sqrt(steps[:, :3, :3].var(axis=0).sum())
+        self._misfits.append(weight * np.minimum(misfits / reach, 1.0).mean(axis=1))
+
+    def estimate(self, before: float) -> float:
+        """The best lag, s, if that is proven to be better than the one in force."""
+        if len(self._misfits) < 10:
+            return before
+        misfits = np.array(self._misfits)
+        # Between two samples the odometry's noise is averaged too, so less than half their period shows nothing.
+        best = np.where(
+            (np.abs(_LAGS_S) > self._period_s / 2.0) | (_LAGS_S == 0.0), misfits.mean(axis=0), np.inf
+        ).argmin()
+        gains = misfits[:, np.abs(_LAGS_S - before).argmin()] - misfits[:, best]
+        proof = 1.0 if before else _PROOF
+        return float(_LAGS_S[best]) if gains.mean() > proof * gains.std() / np.sqrt(len(gains)) + 1e-9 else before
