@@ -104,7 +104,7 @@ def _run(job):
             case, out, *_LIMITS.get(case.name, [] if "live" in (case / "limits.json").read_text() else ["live=inf"])
         )
         _write_odometry(case, out)
-        figures["odometry"] = score(case, out)[0]["ate"]
+        figures["odometry"] = score(case, out)[0]["ate"].split()[0]
     report(case, variant, summary, figures)
     return {"landmarks": summary["landmarks"], "merges": summary["merges"]} | figures | {"met": met}
 

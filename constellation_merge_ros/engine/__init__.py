@@ -194,7 +194,7 @@ class Engine:
             self._findings = self._revision, findings(state.bias, method.mapper.conventions.wrong)
         return Progress(
             stamp_ns=self._stamp_ns,
-            map_from_odom=method.map_from_odom(),
+            map_from_odom=method.mapper.map_from_odom(),
             odometry_breaks=self._breaks,
             revision=self._revision,
             keyframes=len(state.keyframes),
@@ -214,7 +214,7 @@ class Engine:
 
     def map_from_odom(self) -> Floats:
         """As in `progress`, for a caller that needs nothing else."""
-        return self._method.map_from_odom()
+        return self._method.mapper.map_from_odom()
 
     def uncertainty(self) -> PoseUncertainty:
         """Of the robot's pose in the map. It is worked out once for each revision."""

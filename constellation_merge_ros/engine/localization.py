@@ -17,7 +17,7 @@ MAX_KEYFRAMES = 400
 
 def started_afresh(old: Method, fixed_map: MapState, sample: Odometry, config: Config, watch: Stopwatch) -> Method:
     """The method on the fixed map, keeping of the old one only where the robot is."""
-    map_from_base = old.map_from_odom() @ old.mapper.in_plane(sample.odom_from_base)
+    map_from_base = old.mapper.map_from_odom() @ old.mapper.in_plane(sample.odom_from_base)
     state = copy.deepcopy(fixed_map)
     distances = lengths(state.keyframes["pose"][:, :3, 3] - map_from_base[:3, 3])
     distances[state.pieces() != 0] = np.inf

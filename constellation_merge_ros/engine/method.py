@@ -19,7 +19,7 @@ from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
 from ..merging.merger import Merger
 from ..merging.submap import Finding, Submap, window_of
-from ..records import Break, Floats, Ints, Odometry, Scan
+from ..records import Break, Ints, Odometry, Scan
 from ..storage.maps import Unfinished
 from .stopwatch import Stopwatch
 
@@ -45,7 +45,6 @@ class Method:
         self._rechecker = Rechecker(self.estimator, self.backend, self.hypotheses, config)
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
         self._stepped_ns, self._stepped_sizes = 0, (0, 0)
-        self._correction: Floats = np.eye(4)
 
     def step(self, stamp_ns: int) -> bool:
         """One merge step, if the mapper has brought anything new. Says whether it has."""
@@ -84,13 +83,8 @@ class Method:
                 self._schedule.add_before(keyframe)
 
     def _associate(self, submap: Submap) -> bool:
-        association = self.merger.associate(submap)
-        if association is None:
-            return False
-        merged = self._merge(association.findings, submap.keyframe)
-        if not merged and submap.keyframe == len(self.state.keyframes) - 1 and self._config.merging.mode == "merge":
-            self._correction = association.correction
-        return merged
+        findings = self.merger.associate(submap)
+        return bool(findings) and self._merge(findings, submap.keyframe)
 
     def calibrate(self) -> None:
         """Learn the steady errors of odometry and sensors."""
@@ -99,11 +93,7 @@ class Method:
             lambda: self._calibrator.learn(self.mapper.recorder.held, self.mapper.mounts.delays)
         ):
             self.mapper.remounted(mounts)
-            self._map_changed()
-
-    def map_from_odom(self) -> Floats:
-        """The smoother's correction to the odometry, and what the associations that are still open add to it."""
-        return self._correction @ self.mapper.map_from_odom()
+            self.merger.map_changed()
 
     def uncertainty(self) -> PoseUncertainty:
         """Of the robot's pose."""
@@ -124,19 +114,15 @@ class Method:
     def _rechecked(self, submap: Submap) -> Submap:
         if not self._rechecker.check_closures(submap) | self._rechecker.check_tracks(self.mapper.recorder.ended):
             return submap
-        self._map_changed()
+        self.merger.map_changed()
         return self._submap(submap.keyframe, refresh=False)
 
     def _merge(self, findings: list[Finding], keyframe: int) -> bool:
         with self._stopwatch("smoothing"):
             merged = self.hypotheses.settle(findings, keyframe, self._config.merging.mode == "merge")
         if merged:
-            self._map_changed()
+            self.merger.map_changed()
         return merged
-
-    def _map_changed(self) -> None:
-        self.merger.map_changed()
-        self._correction = np.eye(4)
 
     def _look_back(self) -> None:
         while self.hypotheses.to_review:
@@ -154,7 +140,7 @@ class Method:
     def add_odometry(self, sample: Odometry) -> None:
         """Follow the robot."""
         if self.mapper.latest is None or sample.after is not Break.NONE or self.mapper.stuck_ns:
-            self._map_changed()
+            self.merger.map_changed()
             self.state.hint = None
         if self.mapper.latest is None:
             self._calibrator.forget()
@@ -166,7 +152,7 @@ class Method:
         if self.mapper.loosened or len(self.state.run_pieces) != runs:
             self.estimator.smoother.restep(self.mapper.loosened)
             self.mapper.loosened.clear()
-            self._map_changed()
+            self.merger.map_changed()
         return serials
 
     def is_due(self, stamp_ns: int) -> bool:
@@ -175,7 +161,7 @@ class Method:
 
     def changed_by_hand(self) -> None:
         """Have the next step look at everything anew."""
-        self._map_changed()
+        self.merger.map_changed()
         self.merger.search_again()
         self._stepped_sizes = (0, 0)
 

@@ -13,6 +13,8 @@ from .keyframes import motion_between
 
 _LAGS_S = np.arange(-15, 51) * 0.02
 _APART_S, _POINTS, _PAIRS = 0.35, 12, 1000
+_LEAST_S = 0.09
+"""A shorter lag may just as well be an error in where the sensor sits."""
 _LEAST_TURN = 0.03
 _REACH = 0.1
 """A detection fits one of the other scan within this share of its range."""
@@ -64,7 +66,7 @@ class Delay:
         misfits = np.array(self._misfits)
         # Between two samples the odometry's noise is averaged too, so less than half their period shows nothing.
         best = np.where(
-            (np.abs(_LAGS_S) > self._period_s / 2.0) | (_LAGS_S == 0.0), misfits.mean(axis=0), np.inf
+            (np.abs(_LAGS_S) > max(self._period_s / 2.0, _LEAST_S)) | (_LAGS_S == 0.0), misfits.mean(axis=0), np.inf
         ).argmin()
         gains = misfits[:, np.abs(_LAGS_S - before).argmin()] - misfits[:, best]
         proof = 1.0 if before else _PROOF

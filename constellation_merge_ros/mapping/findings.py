@@ -7,7 +7,7 @@ from ..views import Fault
 from .bias import TERMS, Bias
 from .conventions import BODY_FROM_OPTICAL, Reading, is_optical_mix_up
 
-_TURNED_DEG, _DELAYED_S, _MISMATCH = 2.5, 0.08, 0.1
+_TURNED_DEG, _MISMATCH = 2.5, 0.1
 """Smaller errors are usual, and are corrected without a word."""
 
 
@@ -41,8 +41,8 @@ def _learnt(bias: Bias) -> list[Fault]:
             amount = "roll {:.1f}, pitch {:.1f} and yaw {:.1f} degrees".format(*angles)
             text = f"The sensor of {sensor} is turned against TF by {amount}, on the base's axes."
             faults.append(Fault("mount_error", f"{text} That is made up for; correct its mount in TF."))
-        if abs(delay) > _DELAYED_S:
-            text = f"The stamps on {sensor} are {('early', 'late')[int(delay > 0)]} by {abs(delay):.2f} s."
+        if delay:
+            text = f"The stamps on {sensor} are {('early', 'late')[int(delay > 0)]} by {abs(delay):.2f} s against odometry."
             faults.append(
                 Fault("stamp_delay", f"{text} That is made up for; have the detector copy its image's stamp.")
             )

@@ -4,15 +4,12 @@ The rival associations are weighed afresh in every step, from the joint covarian
 all of them agree on it. Until then later sightings have their say.
 """
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..arrays.geometry import EYE, assemble, lengths, skew
 from ..records import Flags, Floats, Ints
-from .beam import NEW, Posterior, Problem, chances_distinct, objects_of, weigh
-from .consistency import about
+from .beam import Posterior, Problem, chances_distinct, objects_of, weigh
 from .noise import SLACK, gate
 from .submap import FEW, Finding, Submap, window_of
 
@@ -23,15 +20,6 @@ _ROOM = 0.6
 """The share of the usual spacing that an object keeps free of others."""
 
 
-@dataclass(frozen=True)
-class Association:
-    """What is sure, and what the rest suggests of the robot's pose."""
-
-    findings: list[Finding] = field(default_factory=list)
-    correction: Floats = field(default_factory=lambda: np.eye(4))
-    """The motion of the stretch's last pose, averaged over the rival associations."""
-
-
 class Associator:
     """Remembers what it has ruled out and what it has weighed, so as not to solve for either again."""
 
@@ -39,11 +27,8 @@ class Associator:
         self._ruled_out: set[tuple[int, int]] = set()
         self._weighed: set[tuple[int, int, int]] = set()
 
-    def associate(self, submap: Submap) -> Association | None:
-        """Weigh the stretch's landmarks against those that they could duplicate. None: nothing is new since last time.
-
-        Raises LinAlgError.
-        """
+    def associate(self, submap: Submap) -> list[Finding]:
+        """Weigh the stretch's landmarks against those that they could duplicate. Raises LinAlgError."""
         slam = submap.slam
         if submap.keyframe < len(slam.travel) - 1:
             return Associator()._weigh(submap, *_candidates(submap, set()))
@@ -51,21 +36,18 @@ class Associator:
         ages = np.where(slam.open[tracks], np.log2(slam.sightings[tracks]).astype(int), -1 - _gone_by(submap, tracks))
         news = set(zip(tracks.tolist(), others.tolist(), ages.tolist(), strict=True))
         if news and news <= self._weighed:
-            return None
+            return []
         self._weighed = news
         return self._weigh(submap, tracks, others)
 
-    def _weigh(self, submap: Submap, tracks: Ints, others: Ints) -> Association:
+    def _weigh(self, submap: Submap, tracks: Ints, others: Ints) -> list[Finding]:
         if not len(tracks):
-            return Association()
+            return []
         pairs = _Pairs(submap, tracks, others)
         self._ruled_out = {pair for pair in self._ruled_out if pair[0] >= tracks.min() - 10 * FEW} | pairs.ruled_out
         if not len(pairs.own):
-            return Association()
-        posterior = weigh(pairs.problem)
-        near = ((pairs.blur[posterior.choices] <= 1.0) | (posterior.choices == NEW)).all(axis=1)
-        twist = (posterior.weights * near) @ posterior.further / posterior.weights.sum()
-        return Association(_findings(submap, pairs, posterior), about(submap.slam.poses[submap.keyframe, :3, 3], twist))
+            return []
+        return _findings(submap, pairs, weigh(pairs.problem))
 
 
 def _spacing(submap: Submap, own: Ints, others: Ints) -> Floats:
@@ -146,7 +128,7 @@ class _Pairs:
                 np.isin(self.others, queries), queries.searchsorted(self.others), len(queries) + self.others
             ),
             residuals=residuals[kept],
-            covariance=np.hstack([rows @ jacobian[kept].reshape(len(rows), -1).T, rows[:, -6:]]),
+            covariance=rows @ jacobian[kept].reshape(len(rows), -1).T,
             log_priors=agreement[kept],
             rooms=_ROOM * _spacing(submap, self.own, self.others),
             log_unseen=_log_unseen(submap, numbers, self.others),

@@ -27,7 +27,7 @@ class Problem:
     residuals: Floats
     """(p, 3)"""
     covariance: Floats
-    """(3p, 3p + e) of the residuals with each other, and with e further variables."""
+    """(3p, 3p) of the residuals."""
     log_priors: Floats
     """(p,) of each match, apart from geometry."""
     rooms: Floats
@@ -57,18 +57,15 @@ class Posterior:
     """(h,) relative to the best."""
     cut: Floats
     """(p + q,) the weight that fell out of the beam with each pair, and with each query as new."""
-    further: Floats
-    """(h, e) the further variables."""
 
 
 def weigh(problem: Problem) -> Posterior:
     """The posterior over the joint associations."""
     count, pairs = len(problem.log_densities), len(problem.queries)
     rows = problem.covariance.reshape(pairs, 3, -1)
-    own = np.einsum("papb->pab", rows[..., : 3 * pairs].reshape(pairs, 3, pairs, 3))
+    own = np.einsum("papb->pab", rows.reshape(pairs, 3, pairs, 3))
     # A hypothesis's covariance is the prior's less G'G, where G has three rows for each query.
-    means, gains = np.zeros((1, rows.shape[2])), np.zeros((1, 0, rows.shape[2]))
-    means[0, : 3 * pairs] = problem.residuals.ravel()
+    means, gains = problem.residuals.reshape(1, -1), np.zeros((1, 0, 3 * pairs))
     choices, scores, novelty, cut = np.full((1, count), NEW), np.zeros(1), np.zeros((1, count)), np.zeros(pairs + count)
 
     def conditioned(these: Ints) -> tuple[Floats, Floats, Floats]:
@@ -115,7 +112,7 @@ def weigh(problem: Problem) -> Posterior:
     cut[pairs:][problem.glimpses] = 0.0
     order = np.argsort(-scores, kind="stable")
     weights = np.exp(scores[order] - scores.max())
-    return Posterior(choices[order], chances[order], weights, cut, means[order, 3 * pairs :])
+    return Posterior(choices[order], chances[order], weights, cut)
 
 
 def _fits(problem: Problem, choices: Ints, query: int, residuals: Floats, spreads: Floats) -> tuple[Floats, ...]:
@@ -135,7 +132,7 @@ def objects_of(problem: Problem, choices: Ints) -> Ints:
 def chances_distinct(problem: Problem, pair: int) -> Floats:
     """For each pair of this pair's query, that its candidate is another object than this pair's, and no copy of it."""
     query, count = problem.queries[pair], len(problem.queries)
-    these, blocks = problem.queries == query, problem.covariance[:, : 3 * count].reshape(count, 3, count, 3)
+    these, blocks = problem.queries == query, problem.covariance.reshape(count, 3, count, 3)
     others = np.flatnonzero(these)
     apart, crossed = problem.residuals[others] - problem.residuals[pair], blocks[others, :, pair]
     spreads = blocks[others, :, others] + blocks[pair, :, pair] - crossed - transposed(crossed) + 1e-9 * np.eye(3)

@@ -2,7 +2,7 @@
 
 from ..config import Config
 from ..records import Ints
-from .association import Association, Associator
+from .association import Associator
 from .constellations import TEST_COST, query_rows, rules_of, search
 from .decision import decide
 from .drift import DriftBound
@@ -44,8 +44,8 @@ class Merger:
             drift.follow(slam)
         return Submap(slam, keyframe, self.marginals, drift, self.config)
 
-    def associate(self, submap: Submap) -> Association | None:
-        """The stretch's ties to the map around it; None if nothing is new."""
+    def associate(self, submap: Submap) -> list[Finding]:
+        """The stretch's ties to the map around it that are sure."""
         return self._associator.associate(submap)
 
     def find_constellation(self, submap: Submap) -> Finding | None:

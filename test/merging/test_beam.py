@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 from constellation_merge_ros.merging.beam import NEW, Problem, weigh
 from constellation_merge_ros.merging.noise import NOISE_SCALES
 
-MAPPED, FURTHER = 2, 2
+MAPPED = 2
 
 
 def random_problem(seed, count=3):
@@ -19,16 +19,16 @@ def random_problem(seed, count=3):
     rng, size = np.random.default_rng(seed), count + MAPPED
     pairs = [(query, other) for query in range(count) for other in [*range(query), *range(count, size)]]
     queries, candidates = np.transpose(pairs)
-    root = 0.04 * rng.standard_normal((3 * size + FURTHER,) * 2)
+    root = 0.04 * rng.standard_normal((3 * size,) * 2)
     root[: 3 * count, :3] += np.tile(0.4 * np.eye(3), (count, 1))
     differences = np.kron(np.eye(size)[queries] - np.eye(size)[candidates], np.eye(3))
-    effects = block_diag(differences, np.eye(FURTHER)) @ root
+    effects = differences @ root
     positions, distinct = rng.normal(0.0, 0.35, (size, 3)), np.triu(rng.random((count, count)) < 0.5, 1)
     return Problem(
         queries=queries,
         candidates=candidates,
         residuals=positions[queries] - positions[candidates],
-        covariance=effects[:-FURTHER] @ effects.T,
+        covariance=effects @ effects.T,
         log_priors=-rng.random(len(pairs)),
         rooms=np.zeros(len(pairs)),
         log_unseen=-rng.random(count),
@@ -47,8 +47,8 @@ def is_possible(problem, choices):
 
 
 def conditioned(problem, matches, noise):
-    """The mean of all variables, and the residuals' covariance with them, given that these residuals are zero."""
-    mean, covariance = np.append(problem.residuals, np.zeros(FURTHER)), problem.covariance
+    """The mean and covariance of all residuals, given that these are zero."""
+    mean, covariance = problem.residuals.ravel(), problem.covariance
     if not matches:
         return mean, covariance
     seen = (3 * np.array(matches)[:, None] + np.arange(3)).ravel()
@@ -56,7 +56,7 @@ def conditioned(problem, matches, noise):
     return mean - mean[seen] @ gain, covariance - covariance[:, seen] @ gain
 
 
-def weight_and_further(problem, choices):
+def weight_of(problem, choices):
     weight, matches, noise = 1.0, [], []
     for query, pair in enumerate(choices):
         if pair == NEW:
@@ -69,23 +69,22 @@ def weight_and_further(problem, choices):
         matches.append(pair)
         # A match beyond three sigmas gets the noise that brings it back to three.
         noise.append(spread * max(residual @ np.linalg.solve(spread, residual) / 9.0 - 1.0, 0.0))
-    return weight, conditioned(problem, matches, noise)[0][-FURTHER:]
+    return weight
 
 
 def enumerated(problem):
     options = [[NEW, *np.flatnonzero(problem.queries == query).tolist()] for query in range(len(problem.distinct))]
-    return {one: weight_and_further(problem, one) for one in product(*options) if is_possible(problem, one)}
+    return {one: weight_of(problem, one) for one in product(*options) if is_possible(problem, one)}
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_beam_with_room_for_all_gives_the_exact_posterior(seed):
     problem = random_problem(seed)
     exact, posterior = enumerated(problem), weigh(problem)
-    best, found = max(weight for weight, _ in exact.values()), list(map(tuple, posterior.choices.tolist()))
+    best, found = max(exact.values()), list(map(tuple, posterior.choices.tolist()))
     assert len(set(found)) == len(found) and set(found) <= exact.keys()
-    assert {one for one, (weight, _) in exact.items() if weight > 1e-6 * best} <= set(found)
-    assert posterior.weights == pytest.approx([exact[one][0] / best for one in found], rel=1e-3)
-    assert posterior.further == pytest.approx(np.array([exact[one][1] for one in found]), abs=1e-6)
+    assert {one for one, weight in exact.items() if weight > 1e-6 * best} <= set(found)
+    assert posterior.weights == pytest.approx([exact[one] / best for one in found], rel=1e-3)
     assert (np.diff(posterior.weights) <= 0).all()
 
 
@@ -94,8 +93,8 @@ def test_a_full_beam_keeps_the_best_and_says_what_it_cut(seed):
     problem = replace(random_problem(seed, count=5), distinct=np.zeros((5, 5), bool))
     exact, posterior = enumerated(problem), weigh(problem)
     found = list(map(tuple, posterior.choices.tolist()))
-    assert len(found) < len(exact) and found[0] == max(exact, key=lambda one: exact[one][0])
-    assert sum(exact[one][0] for one in found) > 0.8 * sum(weight for weight, _ in exact.values())
+    assert len(found) < len(exact) and found[0] == max(exact, key=lambda one: exact[one])
+    assert sum(exact[one] for one in found) > 0.8 * sum(exact.values())
     assert posterior.cut.min() >= 0 and posterior.cut.sum() > 0
 
 
@@ -105,7 +104,7 @@ def test_a_new_object_is_unlikely_inside_the_room_of_a_mapped_one():
         problem = replace(
             single,
             residuals=np.array([[0.1, 0.0, 0.0], [5.0, 0.0, 0.0]]),
-            covariance=0.05**2 * np.eye(6, 6 + FURTHER),
+            covariance=0.05**2 * np.eye(6),
             rooms=np.full(2, room),
             log_clutter=np.array([-50.0]),
         )
