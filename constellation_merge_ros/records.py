@@ -61,3 +61,5 @@ class Scan:
     """The detector's own ids, where they really follow objects; empty for a detection without one."""
     header_stamp_ns: int | None = None
     """The message's own stamp, where `stamp_ns` is a fallback for it."""
+    numbered: bool = False
+    """The detector reads numbered markers, so each class names one object."""
