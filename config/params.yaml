@@ -57,12 +57,19 @@
       position_sigma: 0.1
       # position_sigma by class, as in ["vehicle:1.0"].
       class_position_sigmas: [""]
+      # How far the centre of each class lies behind its 3D detections, m, as in ["vehicle:0.9"].
+      class_near_faces: [""]
+      # For the sensors whose topics fit a shell pattern, as in ["/rear/*:delay:0.2"]: range_sigma,
+      # bearing_sigma, pixel_sigma; roll, pitch and yaw against TF and elevation, rad; delay of the stamps, s.
+      sensor_values: [""]
       # Detections farther than this are dropped, m. (0.1 to 1000)
       max_range: 20.0
       # Detections that score less are dropped. (0 to 1)
       min_score: 0.0
       # Classes that move, by name or number.
       ignore_classes: [""]
+      # Shell patterns for class names that each name one object, as in ["tag36h11:*"].
+      unique_classes: [""]
       # The field of a 3D detection that holds its position. (auto, pose, bbox)
       position_field: "auto"
       # The frame of detections whose frame_id is empty.
@@ -71,10 +78,15 @@
       rectified: false
       # How long odometry waits for late detections, s. (0 to 30)
       max_delay: 2.0
-      # Further Detection3DArray topics for the node.
+      # Further topics of detections for the node.
       extra_topics: [""]
       # Further cameras for the node, as in ["rear/detections:rear/camera_info"].
       extra_cameras: [""]
+
+    # What the drive shows of the robot takes the place of the values given.
+    learning:
+      # Shell patterns for the values that stay as given, as in ["*_sigma", "delay"]. ["*"] holds them all.
+      fixed: [""]
 
     # The short-term tracker.
     tracking:

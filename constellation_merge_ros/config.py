@@ -7,6 +7,8 @@ import difflib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
+from fnmatch import fnmatchcase
+from functools import lru_cache
 from typing import Any
 
 from .errors import ParameterError
@@ -22,6 +24,51 @@ def _parameter(
 ) -> Any:
     metadata = {"description": description, "limits": limits, "choices": choices, "live": live}
     return field(default=default, metadata=metadata)
+
+
+SENSOR_VALUES = {
+    "range_sigma": (1e-4, 100.0), "bearing_sigma": (1e-5, 1.0), "pixel_sigma": (0.01, 1000.0),
+    "roll": (-1.0, 1.0), "pitch": (-1.0, 1.0), "yaw": (-1.0, 1.0), "delay": (-0.3, 1.0), "elevation": (-0.2, 0.2),
+}  # fmt: skip
+"""What `detections.sensor_values` may set, and within which limits."""
+LEARNT = (
+    "planar", "minimum_travel_distance", "translation_sigma", "rotation_sigma", "turn_sigma", "position_sigma",
+    "max_range", "near_face", *SENSOR_VALUES,
+)  # fmt: skip
+
+
+def _by_name(parameter: str, entries: tuple[str, ...], kind: str) -> dict[str, float]:
+    values = {}
+    for entry in entries:
+        label, colon, text = entry.rpartition(":")
+        if not colon or not 0.0 <= _number(text) <= 100.0:
+            raise ParameterError(
+                f'detections.{parameter} has {entry!r}; write a class and a {kind} from 0 to 100 m, as in "vehicle:1.0"'
+            )
+        values[label.strip()] = float(text)
+    return values
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+@lru_cache(256)
+def _of_sensor(entries: tuple[str, ...], sensor: str) -> dict[str, float]:
+    values = {}
+    for entry in entries:
+        pattern, name, text = (part.strip() for part in f"::{entry}".rsplit(":", 2))
+        low, high = SENSOR_VALUES.get(name, (math.nan, math.nan))
+        if not pattern[2:] or not low <= _number(text) <= high:
+            advice = f"{name} is from {low:g} to {high:g}" if name in SENSOR_VALUES else ", ".join(SENSOR_VALUES)
+            form = 'write a topic, a name and a number, as in "*:delay:0.2"'
+            raise ParameterError(f"detections.sensor_values has {entry!r}; {form} ({advice})")
+        if sensor == pattern[2:] or fnmatchcase(sensor, pattern[2:]):
+            values[name] = float(text)
+    return values
 
 
 @dataclass(frozen=True)
@@ -50,36 +97,66 @@ class DetectionsConfig:
         0.1, "How far an object's apparent centre moves with the viewpoint, m.", (0.0, 100.0)
     )
     class_position_sigmas: tuple[str, ...] = _parameter((), 'position_sigma by class, as in ["vehicle:1.0"].')
+    class_near_faces: tuple[str, ...] = _parameter(
+        (), 'How far the centre of each class lies behind its 3D detections, m, as in ["vehicle:0.9"].'
+    )
+    sensor_values: tuple[str, ...] = _parameter(
+        (),
+        'For the sensors whose topics fit a shell pattern, as in ["/rear/*:delay:0.2"]: range_sigma, bearing_sigma, '
+        "pixel_sigma; roll, pitch and yaw against TF and elevation, rad; delay of the stamps, s.",
+    )
     max_range: float = _parameter(20.0, "Detections farther than this are dropped, m.", (0.1, 1000.0))
     min_score: float = _parameter(0.0, "Detections that score less are dropped.", (0.0, 1.0), live=True)
     ignore_classes: tuple[str, ...] = _parameter((), "Classes that move, by name or number.", live=True)
+    unique_classes: tuple[str, ...] = _parameter(
+        (), 'Shell patterns for class names that each name one object, as in ["tag36h11:*"].'
+    )
     position_field: str = _parameter(
         "auto", "The field of a 3D detection that holds its position.", choices=("auto", "pose", "bbox")
     )
     sensor_frame: str = _parameter("", "The frame of detections whose frame_id is empty.")
     rectified: bool = _parameter(False, "2D boxes come from the rectified image, not the raw one.")
     max_delay: float = _parameter(2.0, "How long odometry waits for late detections, s.", (0.0, 30.0))
-    extra_topics: tuple[str, ...] = _parameter((), "Further Detection3DArray topics for the node.")
+    extra_topics: tuple[str, ...] = _parameter((), "Further topics of detections for the node.")
     extra_cameras: tuple[str, ...] = _parameter(
         (), 'Further cameras for the node, as in ["rear/detections:rear/camera_info"].'
     )
 
     def sigma_by_class(self) -> dict[str, float]:
         """Parse `class_position_sigmas`. Raises ParameterError."""
-        sigmas = {}
-        for entry in self.class_position_sigmas:
-            label, colon, text = entry.rpartition(":")
-            try:
-                sigma = float(text)
-            except ValueError:
-                sigma = math.nan
-            if not colon or not 0.0 <= sigma <= 100.0:
-                raise ParameterError(
-                    f"detections.class_position_sigmas has {entry!r}; "
-                    'write a class and a sigma from 0 to 100 m, as in "vehicle:1.0"'
-                )
-            sigmas[label.strip()] = sigma
-        return sigmas
+        return _by_name("class_position_sigmas", self.class_position_sigmas, "sigma")
+
+    def near_face_by_class(self) -> dict[str, float]:
+        """Parse `class_near_faces`. Raises ParameterError."""
+        return _by_name("class_near_faces", self.class_near_faces, "distance")
+
+    def of_sensor(self, sensor: str, name: str) -> float:
+        """One of SENSOR_VALUES. Raises ParameterError."""
+        return _of_sensor(self.sensor_values, sensor).get(name, getattr(self, name, 0.0))
+
+
+@dataclass(frozen=True)
+class LearningConfig:
+    """What the drive shows of the robot takes the place of the values given."""
+
+    fixed: tuple[str, ...] = _parameter(
+        (), 'Shell patterns for the values that stay as given, as in ["*_sigma", "delay"]. ["*"] holds them all.'
+    )
+
+    def holds(self, name: str) -> bool:
+        """One of LEARNT is not to be learnt. A pattern may carry the name's group."""
+        return any(fnmatchcase(full, pattern) for pattern in self.fixed for full in _spellings(name))
+
+    def check(self) -> None:
+        """Raises ParameterError."""
+        for pattern in self.fixed:
+            if not any(LearningConfig((pattern,)).holds(name) for name in LEARNT):
+                raise ParameterError(f"learning.fixed has {pattern!r}, which fits none of {', '.join(LEARNT)}")
+
+
+def _spellings(name: str) -> tuple[str, ...]:
+    group = "odometry." if hasattr(OdometryConfig, name) else "" if hasattr(Config, name) else "detections."
+    return name, group + name
 
 
 @dataclass(frozen=True)
@@ -154,6 +231,7 @@ class Config:
     localization_only: bool = _parameter(False, "Find the robot in the loaded map, and leave that map unchanged.")
     odometry: OdometryConfig = field(default_factory=OdometryConfig)
     detections: DetectionsConfig = field(default_factory=DetectionsConfig)
+    learning: LearningConfig = field(default_factory=LearningConfig)
     tracking: TrackingConfig = field(default_factory=TrackingConfig)
     merging: MergingConfig = field(default_factory=MergingConfig)
 
@@ -171,6 +249,9 @@ class Config:
                 leaf, value = group, replace(getattr(config, group), **{leaf: value})
             config = replace(config, **{leaf: value})
         config.detections.sigma_by_class()
+        config.detections.near_face_by_class()
+        config.detections.of_sensor("", "delay")
+        config.learning.check()
         return config
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
-from .records import Floats, Ints
+from .records import Flags, Floats, Ints
 
 FIGURES = ("gc", "gc_threshold", "jc", "jc_threshold", "evidence")
 
@@ -70,6 +70,26 @@ class Fault:
 
 
 @dataclass(frozen=True)
+class Learnt:
+    """One value that describes the robot."""
+
+    name: str
+    of: str
+    """The sensor or the class; empty for the whole robot."""
+    given: float
+    value: float
+    """In force."""
+    measured: tuple[float, float, float] | None
+    """The likeliest value and the ends of its 95% interval, as far as the drive shows them."""
+    fixed: bool
+
+    @property
+    def known(self) -> bool:
+        """A sigma that may be zero is only bounded."""
+        return self.measured is not None and (self.measured[1] > 0.0 or not self.name.endswith("sigma"))
+
+
+@dataclass(frozen=True)
 class Progress:
     """The small part of the state, cheap enough to take after every input."""
 
@@ -101,6 +121,10 @@ class Progress:
     odometry_bias: dict[str, float] = field(default_factory=dict)
     """The corrections in force, by the names in docs/method.md."""
     findings: tuple[Fault, ...] = ()
+    robot: tuple[Learnt, ...] = ()
+    detections: int = 0
+    unused: dict[str, int] = field(default_factory=dict)
+    """How many of those detections are in no landmark, by their likely cause."""
 
 
 @dataclass(frozen=True)
@@ -116,3 +140,14 @@ class MapView:
     """(k,) the unbroken drive that each keyframe belongs to."""
     hypotheses: tuple[Hypothesis, ...]
     """Those that are open, and those most recently decided."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The n observations of this robot against the map, and its k keyframes."""
+
+    ranges: Floats
+    errors: Floats
+    """(n, 3) detected less mapped: along the line of sight in m, NaN for a box; to the left and upwards in rad."""
+    held: Flags
+    """(k,) the keyframe is within sight of an object that an earlier visit mapped."""

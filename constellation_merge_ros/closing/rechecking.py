@@ -28,7 +28,7 @@ class Rechecker:
 
     def __init__(self, estimator: Estimator, backend: StateBackend, hypotheses: Hypotheses, config: Config) -> None:
         self._estimator, self._state, self._backend = estimator, estimator.state, backend
-        self._hypotheses, self._config = hypotheses, config
+        self._hypotheses, self.config = hypotheses, config
         self._brief: list[int] = []
         """Closed tracks that await the rest of the drive past them."""
         self._checked: dict[int, int] = {}
@@ -45,13 +45,13 @@ class Rechecker:
         """Judge tracks that have closed. Says whether the map changed."""
         tracks, travel = self._state.tracks, self._state.keyframes["travel"]
         brief = min(
-            _BRIEF * self._config.tracking.min_detections,
+            _BRIEF * self.config.tracking.min_detections,
             np.median(tracks["detections"][tracks["confirmed"]][-200:]) / 2.0,
         )
         self._brief += [
             track for track in ended if tracks["detections"][track] < brief or not tracks["confirmed"][track]
         ]
-        passed = travel[-1] - self._config.detections.max_range
+        passed = travel[-1] - self.config.detections.max_range
         due = [track for track in self._brief if travel[tracks["last"][track]] <= passed]
         self._brief = [track for track in self._brief if track not in due]
         growing = [track for track in np.flatnonzero(tracks["open"]).tolist() if self._has_doubled(track)]
@@ -95,7 +95,7 @@ class Rechecker:
             return False
         if not tracks["confirmed"][track]:
             return True
-        reach = self._config.detections.max_range
+        reach = self.config.detections.max_range
         low, high = np.searchsorted(travel, travel[[tracks["first"][track], tracks["last"][track]]] + [-reach, reach])
         views = self._backend.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]
         return bool(tracks["last"][track] - tracks["first"][track] + 1 < _MIN_SEEN * views)
@@ -118,7 +118,7 @@ class Rechecker:
 
     def check_closures(self, submap: Submap) -> bool:
         """Undo a recent closure if the two visits have since turned out to see different objects."""
-        travel, window = self._state.keyframes["travel"], window_of(self._config)
+        travel, window = self._state.keyframes["travel"], window_of(self.config)
         for merge in reversed(self._state.merges.values()):
             since = travel[-1] - travel[merge.keyframe]
             if since > 3.0 * window:

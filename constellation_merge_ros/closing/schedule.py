@@ -15,13 +15,13 @@ class Schedule(deque[int]):
 
     def __init__(self, state: MapState, first: int, window: float) -> None:
         super().__init__()
-        self._keyframes, self._first, self._window = state.keyframes, first, window
+        self._keyframes, self._first, self.window = state.keyframes, first, window
         self._patrolled = len(state.keyframes)
 
     def add(self, keyframe: int) -> None:
         """Queue a stretch, unless one near it waits already."""
         travel = self._keyframes["travel"]
-        if all(abs(travel[keyframe] - travel[other]) > 0.3 * self._window for other in self):
+        if all(abs(travel[keyframe] - travel[other]) > 0.3 * self.window for other in self):
             self.append(keyframe)
 
     def add_before(self, keyframe: int) -> None:
@@ -46,4 +46,4 @@ class Schedule(deque[int]):
 
     def _earlier(self, keyframe: int) -> int:
         travel = self._keyframes["travel"]
-        return min(int(np.searchsorted(travel, travel[keyframe] - 0.6 * self._window)), keyframe - 1)
+        return min(int(np.searchsorted(travel, travel[keyframe] - 0.6 * self.window)), keyframe - 1)

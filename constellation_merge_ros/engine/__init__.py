@@ -9,19 +9,20 @@ from pathlib import Path
 from ..arrays.geometry import inverse
 from ..config import Config
 from ..errors import MapFileError, MergeError
+from ..learning.description import describe_robot
+from ..learning.findings import findings, unused_by_cause
 from ..mapping.bias import TERMS
-from ..mapping.findings import findings
 from ..mapping.smoother import SmootherError
 from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
 from ..records import Break, Floats, Ints, Odometry, Scan
 from ..storage.maps import Unfinished, read_map, write_map
-from ..views import Fault, Hypothesis, MapView, Progress
+from ..views import Fault, Fit, Hypothesis, Learnt, MapView, Progress
 from . import localization
 from .history import History
 from .method import Method
 from .stopwatch import Stopwatch
-from .viewing import describe_landmarks
+from .viewing import describe_fit, describe_landmarks
 
 
 class Engine:
@@ -33,10 +34,10 @@ class Engine:
         self._stopwatch = Stopwatch()
         self._method = Method(MapState(planar=config.planar), config, self._stopwatch)
         self._fixed_map: MapState | None = None
-        self._stamp_ns = self._breaks = self._revision = 0
+        self._stamp_ns = self._breaks = self._revision = self._detections = 0
         self._unfinished: Unfinished | None = None
         self._uncertainty = -1, PoseUncertainty()
-        self._findings: tuple[int, tuple[Fault, ...]] = -1, ()
+        self._learnt: tuple[object, tuple[Fault, ...], tuple[Learnt, ...]] = None, (), ()
         self._early_hint: tuple[Floats, float, float] | None = None
 
     @classmethod
@@ -65,6 +66,20 @@ class Engine:
         engine._method = Method(state, config, engine._stopwatch, config.localization_only)
         engine._revision = 1
         return engine
+
+    def start_tuned(self, earlier: "Engine") -> None:
+        """Before the first input, take over the noise and reach that an earlier pass over the same input learnt."""
+        state = self._method.state
+        state.tuning = earlier._method.tuner.for_second_pass(len(state.keyframes))
+        self._method = Method(state, self.config, self._stopwatch, bool(self._fixed_map))
+
+    def is_rehearsed(self) -> bool:
+        """The noise has been measured on enough of the drive to tell whether a second pass is worth while."""
+        return self._method.tuner.rehearsed
+
+    def tuned_config(self) -> Config:
+        """The parameters in force: those given, with what has been learnt in their place."""
+        return self._method.config
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the map, atomically. When only localising, that is the map as it was loaded. Raises MapFileError."""
@@ -111,6 +126,7 @@ class Engine:
 
     def _add_scan(self, scan: Scan) -> None:
         mapper = self._method.mapper
+        self._detections += len(scan.points)
         carries, serials = mapper.carries, self._method.add_scan(scan)
         if self._history:
             self._history.add_scan(scan, serials)
@@ -144,6 +160,7 @@ class Engine:
             if self.config.merging.mode != "off":
                 method.review()
         with self._stopwatch("smoothing"):
+            method.tune(apply=False)
             method.calibrate()
             method.estimator.polish()
         self._revision += 1
@@ -190,8 +207,9 @@ class Engine:
         """The small part of the state."""
         method, state = self._method, self._method.state
         landmarks, merges = self._shown().count_landmarks()
-        if self._findings[0] != self._revision:
-            self._findings = self._revision, findings(state.bias, method.mapper.conventions.wrong)
+        if self._learnt[0] != (stage := (method, method.lessons, len(method.mapper.conventions.wrong))):
+            faults = findings(state.bias, method.mapper.conventions.wrong, self.config)
+            self._learnt = stage, faults, describe_robot(state, self.config, method.config)
         return Progress(
             stamp_ns=self._stamp_ns,
             map_from_odom=method.mapper.map_from_odom(),
@@ -209,7 +227,10 @@ class Engine:
             carries=method.mapper.carries,
             stuck=bool(method.mapper.stuck_ns),
             odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
-            findings=self._findings[1],
+            findings=self._learnt[1],
+            robot=self._learnt[2],
+            detections=self._detections,
+            unused=unused_by_cause(method.mapper.recorder.fates),
         )
 
     def map_from_odom(self) -> Floats:
@@ -230,6 +251,10 @@ class Engine:
         landmarks = describe_landmarks(state, positions, method.backend.graph(), method.merger.marginals, shown)
         stamps, runs = state.keyframes["stamp_ns"].copy(), state.keyframes["run"].copy()
         return MapView(self.progress(), landmarks, stamps, poses, runs, tuple(method.hypotheses.recent.values()))
+
+    def fit(self) -> Fit:
+        """How well the detections agree with the map."""
+        return describe_fit(self._method.state, self._method.config.detections.max_range)
 
     def decisions(self) -> list[Hypothesis]:
         """Every merge in force."""

@@ -21,6 +21,7 @@ def started_afresh(old: Method, fixed_map: MapState, sample: Odometry, config: C
     state = copy.deepcopy(fixed_map)
     distances = lengths(state.keyframes["pose"][:, :3, 3] - map_from_base[:3, 3])
     distances[state.pieces() != 0] = np.inf
+    state.tuning = replace(old.state.tuning, due_at=len(state.keyframes) + MAX_KEYFRAMES - 1)
     fresh = Method(state, config, watch, fixed=True)
     state.hypotheses = old.state.hypotheses
     state.bias = replace(old.state.bias, since=len(state.keyframes), learnt_at=0)

@@ -9,8 +9,10 @@ from ..closing.hypotheses import Hypotheses
 from ..closing.rechecking import Rechecker
 from ..closing.schedule import Schedule
 from ..config import Config
+from ..learning.calibration import Calibrator
+from ..learning.rescaling import rescale
+from ..learning.tuner import Tuner
 from ..mapping.backend import StateBackend
-from ..mapping.calibration import Calibrator
 from ..mapping.classes import Confusion
 from ..mapping.estimator import Estimator
 from ..mapping.mapper import Mapper
@@ -25,18 +27,23 @@ from .stopwatch import Stopwatch
 
 _ROUNDS = 3
 """Merges tighten the map and so allow more; an earlier stretch is looked at this often within one step."""
+_CAUTION = 1.4
+"""Until the noise is known, a merge needs this many times the evidence."""
 
 
 class Method:
     """One map's state with all the parts that work on it. With `fixed`, all that it holds now stays as it is."""
 
-    def __init__(self, state: MapState, config: Config, stopwatch: Stopwatch, fixed: bool = False) -> None:
+    def __init__(self, state: MapState, given: Config, stopwatch: Stopwatch, fixed: bool = False) -> None:
         state.tracks["open"][:] = False
+        self.tuner = Tuner(state, given)
+        config = self.tuner.config()
         state.planar = config.planar and (state.planar or not len(state.keyframes))
-        self.state, self._config, self._stopwatch = state, config, stopwatch
+        self.state, self.config, self._stopwatch = state, config, stopwatch
         self.frozen = Frozen(len(state.keyframes), len(state.tracks), len(state.observations)) if fixed else Frozen()
         confusion = Confusion(state, config.merging.strict_classes)
-        self.mapper, self.merger = Mapper(state, config, confusion), Merger(config)
+        self.mapper, self.merger = Mapper(state, given, confusion), Merger(self._for_merging())
+        self.mapper.retune(config)
         self.estimator = Estimator(state, config.detections.max_range, self.frozen)
         self.estimator.rebuild()
         self.backend = StateBackend(state, config.detections.max_range, self.frozen.tracks, confusion)
@@ -45,6 +52,8 @@ class Method:
         self._rechecker = Rechecker(self.estimator, self.backend, self.hypotheses, config)
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
         self._stepped_ns, self._stepped_sizes = 0, (0, 0)
+        self.lessons = 0
+        """Rises whenever something may have been learnt of the robot."""
 
     def step(self, stamp_ns: int) -> bool:
         """One merge step, if the mapper has brought anything new. Says whether it has."""
@@ -53,12 +62,14 @@ class Method:
             return False
         with self._stopwatch("smoothing"):
             self.estimator.smooth()  # iSAM2
+            if self.tuner.is_due():
+                self.tune()
             if self._calibrator.is_due():
                 self.calibrate()
         with self._stopwatch("merging"):
             if self.state.tracks["confirmed"].any() and self.mapper.latest is not None:
                 submap = self._rechecked(self._submap(sizes[0] - 1))  # local marginals
-                if self._config.merging.mode != "off":
+                if self.config.merging.mode != "off":
                     self._merge_in(submap, 1)
                     self._look_back()
                 self.mapper.recorder.disown()
@@ -86,8 +97,37 @@ class Method:
         findings = self.merger.associate(submap)
         return bool(findings) and self._merge(findings, submap.keyframe)
 
+    def tune(self, apply: bool = True) -> None:
+        """Learn the noise and the reach."""
+        self.lessons += 1
+        old, cautious = self.config, self.tuner.is_cautious()
+
+        def learn() -> bool:
+            self.tuner.learn(apply)
+            self.config = self.tuner.config()
+            if self.config != old:
+                rescale(self.state, self.mapper.recorder.held, old, self.config)
+                self._retune_parts()
+            return self.config != old
+
+        if self.estimator.recalibrate(learn) or cautious != self.tuner.is_cautious():
+            self.merger.retune(self._for_merging())
+
+    def _retune_parts(self) -> None:
+        config = self._rechecker.config = self.config
+        self.mapper.retune(config)
+        self._calibrator.retune(config)
+        self.backend.retune(config.detections.max_range)
+        self.estimator.max_range, self._schedule.window = config.detections.max_range, window_of(config)
+
+    def _for_merging(self) -> Config:
+        rules = self.config.merging
+        wary = replace(rules, min_evidence=_CAUTION * rules.min_evidence)
+        return replace(self.config, merging=wary) if self.tuner.is_cautious() else self.config
+
     def calibrate(self) -> None:
         """Learn the steady errors of odometry and sensors."""
+        self.lessons += 1
         mounts = self.state.bias.mounts
         if self.estimator.recalibrate(
             lambda: self._calibrator.learn(self.mapper.recorder.held, self.mapper.mounts.delays)
@@ -100,7 +140,7 @@ class Method:
         mapper = self.mapper
         if mapper.latest is None or not mapper.localized():
             return PoseUncertainty()
-        known = self.estimator.uncertainty()
+        known = replace(self.estimator.uncertainty(), tuned=self.config)
         return (
             replace(known, odom_from_base=mapper.in_plane(mapper.latest.odom_from_base)) if mapper.stuck_ns else known
         )
@@ -108,7 +148,7 @@ class Method:
     def _submap(self, keyframe: int, refresh: bool = True) -> Submap:
         if refresh:
             with self._stopwatch("smoothing"):
-                self.estimator.refresh(keyframe, window_of(self._config))
+                self.estimator.refresh(keyframe, window_of(self.config))
         return self.merger.submap(self.backend.graph(), keyframe)
 
     def _rechecked(self, submap: Submap) -> Submap:
@@ -119,7 +159,7 @@ class Method:
 
     def _merge(self, findings: list[Finding], keyframe: int) -> bool:
         with self._stopwatch("smoothing"):
-            merged = self.hypotheses.settle(findings, keyframe, self._config.merging.mode == "merge")
+            merged = self.hypotheses.settle(findings, keyframe, self.config.merging.mode == "merge")
         if merged:
             self.merger.map_changed()
         return merged
@@ -148,6 +188,7 @@ class Method:
 
     def add_scan(self, scan: Scan) -> Ints:
         """Track a scan's detections. Returns the serial number of each one's track, or -1."""
+        self.tuner.note(scan)
         runs, serials = len(self.state.run_pieces), self.mapper.add_scan(scan)
         if self.mapper.loosened or len(self.state.run_pieces) != runs:
             self.estimator.smoother.restep(self.mapper.loosened)
@@ -157,7 +198,7 @@ class Method:
 
     def is_due(self, stamp_ns: int) -> bool:
         """It is time for a step."""
-        return abs(stamp_ns - self._stepped_ns) >= self._config.merging.period * 1e9
+        return abs(stamp_ns - self._stepped_ns) >= self.config.merging.period * 1e9
 
     def changed_by_hand(self) -> None:
         """Have the next step look at everything anew."""
@@ -169,9 +210,11 @@ class Method:
         """Take new values of the parameters that may change while running."""
         if config.merging.mode == "off":
             self._schedule.clear()
-        elif self._config.merging.mode != config.merging.mode:
+        elif self.config.merging.mode != config.merging.mode:
             self._schedule.add_all(0)
-        self._config = self.merger.config = config
+        self.tuner.given = config
+        self.config = self.tuner.config()
+        self.merger.config = self._for_merging()
 
     def saved(self) -> Unfinished | None:
         """The open run and the work in hand, if there is such a run."""
@@ -182,5 +225,5 @@ class Method:
         """Go on with them."""
         self.mapper.restore(saved.run)
         self._rechecker.restore(saved.brief)
-        self._schedule.extend(saved.backlog if self._config.merging.mode != "off" else [])
+        self._schedule.extend(saved.backlog if self.config.merging.mode != "off" else [])
         self._stepped_ns = saved.stepped_ns

@@ -1,13 +1,13 @@
-"""The landmarks as the outputs want them."""
+"""The map as the outputs want it."""
 
 import numpy as np
 
-from ..arrays.geometry import EYE
+from ..arrays.geometry import EYE, inverse, lengths, transform
 from ..mapping.state import MapState
 from ..merging.marginals import LocalMarginals
 from ..merging.slam_graph import SlamGraph
 from ..records import Floats
-from ..views import Landmarks
+from ..views import Fit, Landmarks
 
 
 def describe_landmarks(
@@ -37,3 +37,23 @@ def describe_landmarks(
         merged_ids={landmark: others for landmark, others in merged.items() if others},
         classes=tuple({state.labels[label]: own[label] / sum(own.values()) for label in own} for own in votes),
     )
+
+
+def describe_fit(state: MapState, reach: float) -> Fit:
+    """From the state's own estimates."""
+    observations, tracks, travel = state.observations, state.tracks, state.keyframes["travel"]
+    landmarks = state.shown_landmarks()[observations["track"]]
+    rows = np.flatnonzero((landmarks >= 0) & (observations["keyframe"] >= state.bias.since))
+    keyframes, landmarks, origins = observations["keyframe"][rows], landmarks[rows], observations["origin"][rows]
+    mapped = transform(inverse(state.keyframes["pose"][keyframes]), tracks["position"][landmarks]) - origins
+    errors = _polar(state.centres(rows) - origins) - _polar(mapped)
+    errors[:, 1] = (errors[:, 1] + np.pi) % (2.0 * np.pi) - np.pi
+    errors[observations["ray"][rows], 0] = np.nan
+    again = np.sort(travel[keyframes[travel[keyframes] - travel[tracks["first"][landmarks]] > 3.0 * reach]])
+    held = again.searchsorted(travel - 0.25 * reach) < again.searchsorted(travel + 0.25 * reach)
+    return Fit(lengths(mapped), errors, held)
+
+
+def _polar(arms: Floats) -> Floats:
+    x, y, z = arms.T
+    return np.column_stack([lengths(arms), np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])

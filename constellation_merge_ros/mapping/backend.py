@@ -15,10 +15,15 @@ class StateBackend:
     """Merging's `Backend`."""
 
     def __init__(self, state: MapState, max_range: float, frozen_tracks: int, confusion: Confusion) -> None:
-        self._state, self._max_range, self._frozen_tracks = state, max_range, frozen_tracks
-        self.times_in_view = Visibility(state, max_range).times_in_view
-        self.spacing = Spacing(state, max_range).of
+        self._state, self._frozen_tracks = state, frozen_tracks
         self.distinct_from, self.class_agreement = state.distinct_from, confusion.of_landmarks
+        self.retune(max_range)
+
+    def retune(self, max_range: float) -> None:
+        """Take another range."""
+        self._max_range = max_range
+        self.times_in_view = Visibility(self._state, max_range).times_in_view
+        self.spacing = Spacing(self._state, max_range).of
 
     def observations(self, track: int) -> tuple[Ints, Floats]:
         """The keyframes that saw a track, and the sensor covariance of each sighting."""

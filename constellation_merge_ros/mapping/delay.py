@@ -12,7 +12,7 @@ from ..records import Floats, Odometry, Scan
 from .keyframes import motion_between
 
 _LAGS_S = np.arange(-15, 51) * 0.02
-_APART_S, _POINTS, _PAIRS = 0.35, 12, 1000
+_APART_S, _POINTS, _LEAST_PAIRS, _PAIRS = 0.35, 12, 10, 1000
 _LEAST_S = 0.09
 """A shorter lag may just as well be an error in where the sensor sits."""
 _LEAST_TURN = 0.03
@@ -59,9 +59,21 @@ class Delay:
         weight = np.sqrt(steps[:, :3, :3].var(axis=0).sum())
         self._misfits.append(weight * np.minimum(misfits / reach, 1.0).mean(axis=1))
 
+    def interval(self) -> tuple[float, float, float] | None:
+        """The best lag, and the ends of those that fit about as well; None where the drive does not bound it."""
+        if len(self._misfits) < _LEAST_PAIRS:
+            return None
+        misfits = np.array(self._misfits)
+        best = int(misfits.mean(axis=0).argmin())
+        losses = misfits - misfits[:, best, None]
+        fitting = _LAGS_S[losses.mean(axis=0) <= 2.0 * losses.std(axis=0) / np.sqrt(len(losses)) + 1e-9]
+        blur = max(self._period_s / 2.0, _LAGS_S[1] - _LAGS_S[0])
+        bounded = _LAGS_S[0] < fitting[0] and fitting[-1] < _LAGS_S[-1]
+        return (float(_LAGS_S[best]), float(fitting[0] - blur), float(fitting[-1] + blur)) if bounded else None
+
     def estimate(self, before: float) -> float:
         """The best lag, s, if that is proven to be better than the one in force."""
-        if len(self._misfits) < 10:
+        if len(self._misfits) < _LEAST_PAIRS:
             return before
         misfits = np.array(self._misfits)
         # Between two samples the odometry's noise is averaged too, so less than half their period shows nothing.

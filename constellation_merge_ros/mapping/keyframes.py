@@ -50,7 +50,7 @@ class Keyframer:
     """Adds keyframes to the state."""
 
     def __init__(self, state: MapState, config: Config) -> None:
-        self._state, self._config = state, config
+        self._state, self.config = state, config
         self.moving_seconds = 0.0
         """Since the last keyframe. Wheels that stand still gather no drift, however long."""
 
@@ -67,7 +67,7 @@ class Keyframer:
     def due(self, odom_from_base: Floats) -> float:
         """The motion since the last keyframe, as a multiple of what calls for the next."""
         distance, turn = motion_between(self._state.keyframes["odom_from_base"][-1], odom_from_base)
-        return max(distance / self._config.minimum_travel_distance, turn / self._config.minimum_travel_heading)
+        return max(distance / self.config.minimum_travel_distance, turn / self.config.minimum_travel_heading)
 
     def add(self, stamp_ns: int, odom_from_base: Floats) -> None:
         """Continue the run."""
@@ -81,8 +81,8 @@ class Keyframer:
             step=step,
             seconds=self.moving_seconds,
             sensor_noise=self._state.bias.sensor_noise,
-            step_variances=drift_variances(self._config, *motion, self.moving_seconds),
-            travel=keyframes["travel"][-1] + travel_of(self._config, *motion),
+            step_variances=drift_variances(self.config, *motion, self.moving_seconds),
+            travel=keyframes["travel"][-1] + travel_of(self.config, *motion),
             pose=keyframes["pose"][-1] @ step,
         )
         self.moving_seconds = 0.0
@@ -119,3 +119,12 @@ class Keyframer:
             pose=map_from_base,
         )
         self._state.find_pieces()
+
+
+def drift_bases(steps: Floats, seconds: Floats) -> Floats:
+    """(n, 2, 3) what each of the odometry's three squared sigmas adds to `drift_variances` of these steps."""
+    distances, turns = np.linalg.norm(steps[:, :3, 3], axis=1), np.array([angle_of(step) for step in steps])
+    creep, bases = _CREEP * np.minimum(seconds, 30.0), np.zeros((len(steps), 2, 3))
+    bases[:, 0, 0] = np.max([distances + 0.1 * turns, creep, creep**2], axis=0)
+    bases[:, 1, 1], bases[:, 1, 2] = distances, turns
+    return bases

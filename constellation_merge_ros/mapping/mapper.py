@@ -13,7 +13,7 @@ from .conventions import Conventions
 from .keyframes import Keyframer, flattened, motion_between
 from .measurements import measure
 from .mounts import Mounts
-from .recorder import Recorder
+from .recorder import Fate, Recorder
 from .state import MapState
 from .tracker import OpenTracks, Tracker
 from .visibility import Visibility
@@ -46,7 +46,7 @@ class Mapper:
     """Feeds the state."""
 
     def __init__(self, state: MapState, config: Config, confusion: Confusion) -> None:
-        self.state, self._config = state, config
+        self.state, self._config, self._flatten = state, config, config.planar
         self.tracker = Tracker(state, config, confusion)
         self.latest: Odometry | None = None
         """None until a run has begun."""
@@ -57,9 +57,17 @@ class Mapper:
         self.slips = self.carries = self.carried_ns = 0
         self._keyframer = Keyframer(state, config)
         self._watchdog = Watchdog(config, Visibility(state, config.detections.max_range).in_view)
+        self._near_faces = config.detections.near_face_by_class()
         self.conventions = Conventions()
-        self.mounts = Mounts(state)
+        self.mounts = Mounts(state, config)
         self.recorder = Recorder(state, config, self.tracker, self._keyframer, self.map_from_odom)
+
+    def retune(self, config: Config) -> None:
+        """Take other parameters."""
+        self._config = self._keyframer.config = config
+        self.tracker.retune(config)
+        self.recorder.retune(config)
+        self._watchdog = Watchdog(config, Visibility(self.state, config.detections.max_range).in_view)
 
     def saved(self) -> OpenRun | None:
         """The open run, if there is one."""
@@ -93,7 +101,7 @@ class Mapper:
 
     def in_plane(self, odom_from_base: Floats) -> Floats:
         """The pose as the map takes it."""
-        return flattened(odom_from_base) if self._config.planar else odom_from_base
+        return flattened(odom_from_base) if self._flatten else odom_from_base
 
     def add_odometry(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
         """Follow the robot. A run that begins with this sample starts at `map_from_base`, where that is given."""
@@ -168,7 +176,10 @@ class Mapper:
             return np.full(len(scan.points), -1)
         state.scans += 1
         labels = np.array([state.label_number(label) for label in scan.labels])
+        for label in self._near_faces.keys() & set(scan.labels):
+            state.near_faces.setdefault(state.label_number(label), self._near_faces[label])
         rows = self.tracker.take(scan, seen, labels, self.recorder.view_variances(scan.labels))
+        self.recorder.fates[Fate.UNTRACKED] += int((rows < 0).sum())
         taken = np.flatnonzero((rows >= 0) & (seen.twins == np.arange(len(rows))))
         self.recorder.record(seen, taken, rows[taken], odom_from_base)
         if self._watchdog.needs_reference(scan.sensor):

@@ -4,6 +4,7 @@ A ray is a point at the depth that its track believes, with no information along
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Measurements:
 
 def measure(scan: Scan, motion: Motion, odom_from_base: Floats, config: Config) -> Measurements:
     """Give a scan its noise model."""
-    noise, strict = config.detections, config.merging.strict_classes
+    sigma, strict = partial(config.detections.of_sensor, scan.sensor), config.merging.strict_classes
     odom_from_sensor = odom_from_base @ scan.base_from_sensor
     rotation, origin = odom_from_sensor[:3, :3], odom_from_sensor[:3, 3]
     ranges = np.maximum(lengths(scan.points), 1e-6)
@@ -56,7 +57,7 @@ def measure(scan: Scan, motion: Motion, odom_from_base: Floats, config: Config) 
     whole = np.ones(len(ranges), bool) if scan.cut is None else ~scan.cut
     if scan.focal_length is not None:
         sigmas = np.hypot(
-            noise.pixel_sigma / scan.focal_length, scan.sizes.max(axis=1) * np.where(whole, _BOX_SIGMA, _CUT_SIGMA)
+            sigma("pixel_sigma") / scan.focal_length, scan.sizes.max(axis=1) * np.where(whole, _BOX_SIGMA, _CUT_SIGMA)
         )
         covariances = sigmas[:, None, None] ** 2 * (EYE - along) + _NO_DEPTH**2 * along
         twins = _twins(scan, directions, sigmas[:, None, None] ** 2 * EYE, strict)
@@ -65,7 +66,9 @@ def measure(scan: Scan, motion: Motion, odom_from_base: Floats, config: Config) 
     if scan.covariances is not None:
         covariances = rotated(rotation, scan.covariances)
     else:
-        covariances = (noise.bearing_sigma * ranges[:, None, None]) ** 2 * (EYE - along) + noise.range_sigma**2 * along
+        covariances = (sigma("bearing_sigma") * ranges[:, None, None]) ** 2 * (EYE - along) + sigma(
+            "range_sigma"
+        ) ** 2 * along
     covariances = covariances + 1e-6 * EYE
     twins = _twins(scan, directions * ranges[:, None], covariances, strict)
     covariances = covariances + motion.blur(directions * ranges[:, None], False) if motion.delay else covariances

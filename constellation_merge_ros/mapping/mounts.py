@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ..arrays.geometry import EYE, assemble, inverse, lengths, outer, rotated, skew, transform, turn_vectors
 from ..arrays.table import Table
+from ..config import Config
 from ..records import Floats, Ints, Odometry, Scan
 from .bias import MOUNT_TERMS
 from .delay import Delay
@@ -37,8 +38,8 @@ class Motion:
 class Mounts:
     """Follows the robot's last moments."""
 
-    def __init__(self, state: MapState) -> None:
-        self._state = state
+    def __init__(self, state: MapState, config: Config) -> None:
+        self._state, self._config = state, config
         self.recent: deque[Odometry] = deque()
         """The latest odometry of this run."""
         self.delays: dict[str, Delay] = defaultdict(Delay)
@@ -52,7 +53,9 @@ class Mounts:
     def corrected(self, scan: Scan, odom_from_base: Floats) -> tuple[Scan, Motion]:
         """The scan as its sensor really stood, and how that moved."""
         mounts = self._state.bias.mounts
-        mount = mounts.setdefault(scan.sensor, np.zeros(len(MOUNT_TERMS)))
+        if scan.sensor not in mounts:
+            mounts[scan.sensor] = given_mount(self._config, scan.sensor)
+        mount = mounts[scan.sensor]
         before_ns = scan.stamp_ns - max(mount[3], _SPAN_S) * 1e9
         earlier = next((one for one in reversed(self.recent) if one.stamp_ns <= before_ns), None)
         axes, origin, velocity = scan.base_from_sensor[:3, :3], scan.base_from_sensor[:3, 3], np.zeros((2, 3))
@@ -67,6 +70,11 @@ class Mounts:
             points = scan.points + mount[4] * _raised(scan.points @ axes.T) @ axes
             scan = replace(scan, base_from_sensor=assemble(turn @ axes, origin + shift), points=points)
         return scan, Motion(list(mounts).index(scan.sensor), velocity @ odom_from_base[:3, :3].T, float(mount[3]))
+
+
+def given_mount(config: Config, sensor: str) -> Floats:
+    """The terms of a mount, as the parameters have them."""
+    return np.array([config.detections.of_sensor(sensor, term) for term in MOUNT_TERMS])
 
 
 def _motions(mounts: Floats, velocities: Floats) -> tuple[Floats, Floats]:

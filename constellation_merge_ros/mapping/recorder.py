@@ -1,6 +1,8 @@
 """From the tracker to the state: the observations of tracks that have earned a place in the map."""
 
+from collections import Counter
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
@@ -25,6 +27,15 @@ _WOBBLE = 1.5
 """A box that changes its shape with the viewpoint also shifts its centre: by this many times that change."""
 
 
+class Fate(Enum):
+    """Why a detection is in no landmark."""
+
+    UNTRACKED = auto()
+    BRIEF = auto()
+    NO_DEPTH = auto()
+    MOVED = auto()
+
+
 def held_observations() -> Table:
     """An empty table of observations whose tracks are not yet in the map."""
     return Table(serial=np.int64, **OBSERVED)
@@ -41,13 +52,20 @@ class Recorder:
         keyframer: Keyframer,
         map_from_odom: Callable[[], Floats],
     ) -> None:
-        self._state, self._config, self._tracker, self._keyframer = state, config, tracker, keyframer
-        self._map_from_odom, self._class_sigmas = map_from_odom, config.detections.sigma_by_class()
+        self._state, self._tracker, self._keyframer = state, tracker, keyframer
+        self._map_from_odom, self._farthest = map_from_odom, config.detections.max_range
+        self.retune(config)
         self.held = held_observations()
+        self.fates: Counter[Fate] = Counter()
+        """Of the detections whose tracks have ended outside the map."""
         self.ended: list[int] = []
         """Tracks of the map that have closed; whoever looks into them empties the list."""
         self.entered: list[tuple[int, int]] = []
         """The serial and track numbers of the tracks that have entered the map; whoever reads empties it."""
+
+    def retune(self, config: Config) -> None:
+        """Take other parameters. Objects still enter the map from as far as the first ones allowed."""
+        self._config, self._class_sigmas = config, config.detections.sigma_by_class()
 
     def record(self, seen: Measurements, detections: Ints, rows: Ints, odom_from_base: Floats) -> None:
         """Take in the detections that the tracker gave to these rows."""
@@ -131,7 +149,7 @@ class Recorder:
             return False
         depth = float(lengths(table["mean"][row] - origin))
         sigma = np.sqrt(np.trace(table["covariance"][row]))
-        return bool(sigma < _DEPTH_SIGMA * depth and depth < self._config.detections.max_range)
+        return bool(sigma < _DEPTH_SIGMA * depth and depth < self._farthest)
 
     def _enter(self, row: int, held: Flags, confirmed: bool = True) -> None:
         table, keyframes = self._tracker.table, self._state.keyframes
@@ -191,6 +209,10 @@ class Recorder:
         for row in np.flatnonzero(lost & (table["track"] < 0) & ~table["moving"]).tolist():
             self._state.strays += 1
             self._keep_glimpse(row)
+            if table["track"][row] < 0:
+                long = table["detections"][row] >= self._config.tracking.min_detections and table["parallax"][row] > 0
+                self.fates[Fate.NO_DEPTH if long else Fate.BRIEF] += int(table["detections"][row])
+        self.fates[Fate.MOVED] += int(table["detections"][lost & table["moving"]].sum())
         mapped = lost & (table["track"] >= 0)
         self._state.tracks["open"][table["track"][mapped]] = False
         self.ended += table["track"][mapped].tolist()

@@ -13,6 +13,7 @@ from ..arrays.table import Table
 from ..records import Floats, Ints
 from ..views import Hypothesis
 from .bias import Bias
+from .tuning import Tuning
 
 POSE, POINT, COVARIANCE = (float, (4, 4)), (float, 3), (float, (3, 3))
 NO_CLASS = ("", "unknown")
@@ -72,6 +73,7 @@ class MapState:
     hypotheses: int = 0
     planar: bool = False
     bias: Bias = field(default_factory=Bias)
+    tuning: Tuning = field(default_factory=Tuning)
 
     def __post_init__(self) -> None:
         self.rows_of: dict[int, list[int]] = defaultdict(list)

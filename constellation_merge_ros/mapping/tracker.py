@@ -65,8 +65,12 @@ class Tracker:
         self.notes: dict[int, Notes] = {}
         self._serials = 0
         self._odom_from_base: Floats | None = None
-        self._config, self._confusion, self._elected = config, confusion, state.elected
-        self._spacing = Spacing(state, config.detections.max_range).of
+        self._state, self._confusion = state, confusion
+        self.retune(config)
+
+    def retune(self, config: Config) -> None:
+        """Take other parameters."""
+        self._config, self._spacing = config, Spacing(self._state, config.detections.max_range).of
 
     def saved(self) -> OpenTracks:
         """All that it knows."""
@@ -215,7 +219,8 @@ class Tracker:
             sizes = sizes[:, [0, 0, 1]] * lengths(table["mean"][rows] - seen.origin)[:, None]
             boxes = np.maximum(scan.sizes[detections, :2], 1e-6)
             aspects = np.log(boxes[:, 0] / boxes[:, 1])
-            jitter = ((self._config.detections.pixel_sigma / (scan.focal_length or 1.0) / boxes) ** 2).sum(axis=1)
+            sigma = self._config.detections.of_sensor(scan.sensor, "pixel_sigma")
+            jitter = ((sigma / (scan.focal_length or 1.0) / boxes) ** 2).sum(axis=1)
             table["aspects"][rows] += whole[:, None] * np.column_stack(
                 [whole, aspects, aspects**2 - np.minimum(jitter, 1.0)]
             )
@@ -231,4 +236,4 @@ class Tracker:
         for row, label in zip(rows.tolist(), labels.tolist(), strict=True):
             votes = self.notes[self.table["serial"][row]].votes
             votes[label] = votes.get(label, 0) + 1
-            self.table["label"][row] = self._elected(votes) if len(votes) > 1 else label
+            self.table["label"][row] = self._state.elected(votes) if len(votes) > 1 else label

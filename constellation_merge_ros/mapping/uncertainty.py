@@ -19,10 +19,12 @@ class PoseUncertainty:
 
     odom_from_base: Floats = field(default_factory=lambda: np.eye(4))
     covariance: Floats = field(default_factory=lambda: UNKNOWN)
+    tuned: Config | None = None
+    """The parameters in force, where they are known."""
 
     def at(self, odom_from_base: Floats, map_from_odom: Floats, config: Config) -> Floats:
         """With the odometry's drift from there to a later pose, and in ROS's order: position first."""
-        carried = np.eye(6)
+        carried, config = np.eye(6), self.tuned or config
         carried[3:, :3] = -skew(map_from_odom[:3, :3] @ (odom_from_base[:3, 3] - self.odom_from_base[:3, 3]))
         drift = step_sigmas(
             drift_variances(config, *motion_between(self.odom_from_base, odom_from_base)), config.planar

@@ -26,6 +26,12 @@ class Merger:
         self._searched: set[tuple[int, bool]] = set()
         self._patience = 1
 
+    def retune(self, config: Config) -> None:
+        """Call after the map's noise has changed."""
+        self.config, self.marginals, self._graph = config, LocalMarginals(), CorrespondenceGraph(rules_of(config))
+        self.map_changed()
+        self.search_again()
+
     def map_changed(self) -> None:
         """Call after a merge, an undo or the start of a run."""
         self._drift = None

@@ -20,7 +20,17 @@ from .text import csv_label
 
 BAG_NAME = "output"
 _BAG_FILES = {"metadata.yaml", f"{BAG_NAME}.mcap"}
-_FILES = ("trajectory.tum", "live.tum", "landmarks.csv", "associations.csv", "summary.json", "map.png", "map.cmap")
+_FILES = (
+    "trajectory.tum",
+    "live.tum",
+    "landmarks.csv",
+    "associations.csv",
+    "summary.json",
+    "map.png",
+    "map.cmap",
+    "robot.yaml",
+    "report.png",
+)
 _LANDMARK_COLUMNS = (
     "id,class,x,y,z,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,size_x,size_y,size_z,detections,tracks,classes"
 )

@@ -25,7 +25,7 @@ _LEVEL = np.cos(np.radians(20.0))
 
 def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: Sequence[Hypothesis]) -> None:
     """Draw odometry, path, landmarks and merges. `odometry_xyz` is in the map frame; a row of NaN breaks its line."""
-    basis, names = _plane_of_motion(view)
+    basis, names = plane_of_motion(view)
     figure = Figure(figsize=(11.0, 8.0), dpi=130, layout="constrained")
     axes = figure.add_subplot()
     if odometry_xyz is not None and len(odometry_xyz):
@@ -46,7 +46,7 @@ def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: 
         figure.savefig(path, format="png")
 
 
-def _plane_of_motion(view: MapView) -> tuple[Floats, Sequence[str]]:
+def plane_of_motion(view: MapView) -> tuple[Floats, Sequence[str]]:
     """(3, 2) axes to draw on, and their names. A camera's odometry moves in x and z, or in a tilted plane."""
     for points in (view.path[:, :3, 3], np.concatenate([view.path[:, :3, 3], view.landmarks.positions])):
         if len(points) < 3:

@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays.geometry import EYE, transposed
 from ..arrays.table import Table
+from ..config import LEARNT
+from ..learning.values import within_limits
 from ..mapping.mapper import OpenRun
 from ..mapping.state import MapState
 
@@ -57,6 +59,14 @@ def check_state(state: MapState) -> None:
     require(
         possible and (np.append(keyframes["sensor_noise"], state.bias.sensor_noise) > 0).all(),
         "it holds an impossible bias",
+    )
+    tuning = state.tuning
+    possible = all(
+        name[0] in LEARNT and within_limits(name, value) == value for name, (_, value) in tuning.changes.items()
+    )
+    require(
+        possible and all(value > 0 for (value,) in (tuning.variances | tuning.sensors).values()),
+        "it holds an impossible tuning",
     )
     _refer(list(state.near_faces), len(state.labels), "a class")
     sensors = observations["sensor"][observations["keyframe"] >= state.bias.since]

@@ -13,11 +13,14 @@ from ..mapping.mapper import OpenRun
 from ..mapping.recorder import held_observations
 from ..mapping.state import MapState, Merge
 from ..mapping.tracker import Notes, OpenTracks, open_tracks
+from ..mapping.tuning import Tuning
 from ..records import Floats, Odometry
 from ..views import FIGURES, Hypothesis, Status
 from .checks import check_state, check_unfinished, require
 from .container import read_container, write_container
 from .migrations import migrate
+
+_TUNING_TABLES = {"changes": 2, "measured": 3, "variances": 1, "sensors": 1}
 
 
 @dataclass
@@ -49,6 +52,7 @@ def write_map(
         "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items() if name != "mounts"},
         "mounts": [[name, mount.tolist()] for name, mount in state.bias.mounts.items()],
         "near_faces": list(state.near_faces.items()),
+        "tuning": _tuning_to_json(state.tuning),
         "merges": [_merge_to_json(merge) for merge in state.merges.values()],
         "unfinished": _unfinished_to_json(unfinished) if unfinished else None,
     }
@@ -68,6 +72,7 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
         state = MapState(
             bias=_bias_from_json(header["bias"], header["mounts"]),
             near_faces={int(label): float(_numbers(face, ())) for label, face in header["near_faces"]},
+            tuning=_tuning_from_json(header["tuning"]),
             labels=list(header["labels"]),
             refusals=[(int(one), int(other)) for one, other in header["refusals"]],
             ties=[(int(one), int(other)) for one, other in header["ties"]],
@@ -108,6 +113,19 @@ def _bias_from_json(entry: dict[str, Any], mounts: list[Any]) -> Bias:
             numbers = _numbers(entry[name], np.shape(default))
             setattr(bias, name, numbers if numbers.ndim else type(default)(numbers))
     return bias
+
+
+def _tuning_to_json(tuning: Tuning) -> dict[str, Any]:
+    tables = {name: [[*key, *values] for key, values in getattr(tuning, name).items()] for name in _TUNING_TABLES}
+    return tables | {"settled": tuning.settled, "due_at": tuning.due_at}
+
+
+def _tuning_from_json(entry: dict[str, Any]) -> Tuning:
+    tuning = Tuning(settled=bool(entry["settled"]), due_at=int(entry["due_at"]))
+    for name, width in _TUNING_TABLES.items():
+        for kind, of, *values in entry[name]:
+            getattr(tuning, name)[str(kind), str(of)] = tuple(_numbers(values, (width,)).tolist())
+    return tuning
 
 
 def _fill(table: Table, name: str, arrays: dict[str, np.ndarray]) -> None:

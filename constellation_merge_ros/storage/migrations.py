@@ -12,7 +12,7 @@ def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
 
 
 def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """It knew no bias and no glimpses, and kept only the winner of each track's votes."""
+    """It knew no bias, no tuning and no glimpses, and kept only the winner of each track's votes."""
     stamps_ns, labels = arrays["keyframes/stamp_ns"], arrays["tracks/label"]
     arrays["keyframes/seconds"] = np.diff(stamps_ns, prepend=stamps_ns[:1]).clip(min=0) * 1e-9
     arrays["keyframes/sensor_noise"] = np.ones(len(stamps_ns))
@@ -20,6 +20,7 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
     arrays["votes/track"], arrays["votes/label"] = np.arange(len(labels)), labels
     arrays["votes/count"] = arrays["tracks/detections"].clip(min=1)
     header |= {"bias": {"since": max(len(stamps_ns) - 1, 0)}, "strays": len(labels), "mounts": [], "near_faces": []}
+    header["tuning"] = {"changes": [], "measured": [], "variances": [], "sensors": [], "settled": False, "due_at": 0}
     for table in ("observations", "held")[: 1 + (header["unfinished"] is not None)]:
         count = len(arrays[f"{table}/ray"])
         arrays[f"{table}/sensor"], arrays[f"{table}/velocity"] = np.full(count, -1), np.zeros((count, 2, 3))

@@ -17,6 +17,7 @@ from constellation_merge_ros.inputs.messages.fields import stamp_of
 from constellation_merge_ros.simulation.scoring import score
 
 FILES = {"trajectory.tum", "live.tum", "landmarks.csv", "associations.csv", "summary.json", "map.png", "map.cmap"}
+FILES |= {"robot.yaml", "report.png"}
 
 
 def run(*words):
@@ -114,7 +115,12 @@ def test_a_second_drive_is_found_in_the_saved_map_and_joined_to_it(first, tmp_pa
     assert np.array(summary["joined"][-1]["first_from_map"])[:3, 3] == pytest.approx(start, abs=0.5)
     assert [entry["map"] for entry in summary["not_joined"]] == [str(maps[2])]
     assert f"Joined: {maps[1]} at" in printed and f"Not joined: {maps[2]}" in printed
-    assert {path.name for path in (tmp_path / "joined").iterdir()} == FILES - {"associations.csv", "live.tum"}
+    assert {path.name for path in (tmp_path / "joined").iterdir()} == FILES - {
+        "associations.csv",
+        "live.tum",
+        "robot.yaml",
+        "report.png",
+    }
     assert len(landmarks(tmp_path / "joined")) <= len(landmarks(first / "out")) + 5
 
 

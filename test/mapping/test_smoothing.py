@@ -7,7 +7,8 @@ from engine_kit import at, configured, driven, feed, scan, scored, world
 
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.mapping import calibration, factors
+from constellation_merge_ros.learning import calibration
+from constellation_merge_ros.mapping import factors
 from constellation_merge_ros.mapping.factors import gtsam
 from constellation_merge_ros.merging.submap import Finding
 from constellation_merge_ros.views import Status

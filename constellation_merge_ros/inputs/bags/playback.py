@@ -1,6 +1,6 @@
 """A bag's messages through the intake."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -13,7 +13,9 @@ from .reader import Bag
 from .topics import Topics, is_static
 
 
-def read_records(bag: Bag, topics: Topics, intake: Intake, progress: bool = False) -> Iterator[Odometry | Scan]:
+def read_records(
+    bag: Bag, topics: Topics, intake: Intake, progress: bool = False
+) -> Generator[Odometry | Scan, None, None]:
     """The engine's input, in order. `progress` shows a bar on a terminal. Raises BagError."""
     handlers = _handlers(topics, intake)
     if topics.label_info:  # a class must not change its name after the first detections

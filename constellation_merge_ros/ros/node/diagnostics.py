@@ -1,4 +1,4 @@
-"""/diagnostics: one status each for the inputs, the worker and the map."""
+"""/diagnostics: one status each for the inputs, the worker, the map and the robot."""
 
 import time
 from collections.abc import Mapping
@@ -9,6 +9,8 @@ from rclpy.node import Node
 from rclpy.time import Time
 
 from ...inputs.messages.typestore import DETECTIONS_2D, DETECTIONS_3D
+from ...learning.findings import all_findings
+from ...outputs.robot_file import sureness
 from ...outputs.text import mishaps
 from ...views import Progress
 from .subscription import Subscription
@@ -46,13 +48,17 @@ class Diagnostics:
         else:
             silences, worker = self._silences(wiring), _worker_problems(wiring)
             mapping = wiring.files.problems() + wiring.broadcaster.problems() + self._mishaps(wiring.reply.progress)
-            faults = {fault.code: fault.text for fault in wiring.reply.progress.findings}
+            intake = wiring.listener.intake
+            faults = {
+                fault.code: fault.text for fault in all_findings(wiring.reply.progress, intake.dropped, intake.advice)
+            }
             problems = silences + worker + mapping
             mapping += faults.values()
             # A finding's amount is refined as the robot drives, and is logged once.
             problems += [text for code, text in faults.items() if code not in self._found]
             self._found = set(faults)
             statuses = [self._inputs(wiring, silences), self._worker(wiring, worker), self._map(wiring, mapping)]
+            statuses.append(self._robot(wiring.reply.progress))
             if not stamp.nanoseconds and wiring.listener.intake.latest:  # use_sim_time with no /clock
                 stamp = Time(nanoseconds=wiring.listener.intake.latest.stamp_ns)
         for problem in set(problems) - self._logged:
@@ -132,6 +138,10 @@ class Diagnostics:
         }
         lost = [] if progress.localized else ["not yet localised in the earlier map; drive on, or give initialpose"]
         return self._status("map", lost + problems, values)
+
+    def _robot(self, progress: Progress) -> DiagnosticStatus:
+        values = {f"{one.name} {one.of}".strip(): f"{one.value:.3g}; {sureness(one)}" for one in progress.robot}
+        return self._status("robot", [], values)
 
     def _status(
         self, part: str, problems: list[str], values: Mapping[str, Any], failed: bool = False

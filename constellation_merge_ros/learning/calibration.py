@@ -7,19 +7,22 @@ import numpy as np
 from ..arrays.geometry import inverse, lengths
 from ..arrays.table import Table
 from ..config import Config
+from ..mapping.backend import StateBackend
+from ..mapping.bias import MOUNT_TERMS, TERMS, Bias
+from ..mapping.delay import Delay
+from ..mapping.mounts import mount_effects, remount
+from ..mapping.state import MapState
+from ..mapping.tuning import Name
 from ..merging.linearization import Evidence, LinearGraph
 from ..merging.noise import SLACK
 from ..records import Floats, Ints
-from .backend import StateBackend
-from .bias import MOUNT_TERMS, TERMS, Bias
-from .delay import Delay
-from .mounts import mount_effects, remount
 from .selection import PRESENT, best_by_steps, best_of_all, given, without
-from .state import MapState
+from .values import value_of
 
 _WINDOW = 2000
 """The newest keyframes that the errors are learnt from, and taken out of."""
-_MOUNT_SIGMAS = (0.05, 0.05, 0.05, 1e-5, 0.01)
+_HELD = 1e-5
+_MOUNT_SIGMAS = (0.05, 0.05, 0.05, _HELD, 0.01)
 """The delay is measured apart from the graph."""
 _MAX_CLASSES = 8
 """The most often seen classes have a near face of their own."""
@@ -30,6 +33,11 @@ class Calibrator:
 
     def __init__(self, state: MapState, backend: StateBackend, config: Config, fixed: bool) -> None:
         self._state, self._backend, self._fixed = state, backend, fixed
+        self.retune(config)
+
+    def retune(self, config: Config) -> None:
+        """Take other parameters."""
+        self._config = config
         shift, turn = config.odometry.translation_sigma, config.odometry.rotation_sigma
         # Of each term, where it is present. Noisy odometry is also more biased, and a far-sighted robot is large.
         self._sigmas = np.array([shift, 0.1, 0.5 * turn, 0.25 * turn, 0.05, 0.005 * config.detections.max_range])
@@ -61,20 +69,30 @@ class Calibrator:
         classes, face_sigmas, face_effects = self._faces(rows)
         effects = np.concatenate([mount_effects(state.observations, rows, len(bias.mounts)), face_effects], axis=2)
         sigmas = np.concatenate([np.tile(_MOUNT_SIGMAS, len(bias.mounts)), face_sigmas])
-        sigmas[2 : 3 * bool(bias.mounts)] = 1e-5  # The first sensor's yaw cannot be told from the odometry's course.
+        sigmas[2 : 3 * bool(bias.mounts)] = _HELD  # The first sensor's yaw cannot be told from the odometry's course.
+        names = [(term, sensor) for sensor in bias.mounts for term in MOUNT_TERMS]
+        names += [("near_face", state.labels[label]) for label in classes]
+        stated = np.array([value_of(self._config, name) for name in names])
+        sigmas[[self._config.learning.holds(kind) for kind, _ in names]] = _HELD
         graph = LinearGraph(self._backend.graph(), keyframes, keyframes[0], effects)
         found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas]))
         before = np.concatenate([*bias.mounts.values(), [state.near_faces.get(label, 0.0) for label in classes]])
         mounts = len(MOUNT_TERMS) * len(bias.mounts)
-        solved, lags = before.copy(), slice(MOUNT_TERMS.index("delay"), mounts, len(MOUNT_TERMS))
+        solved, lags = before - stated, slice(MOUNT_TERMS.index("delay"), mounts, len(MOUNT_TERMS))
         solved[lags] = 0.0
         pull = found.pull + found.information @ np.concatenate([bias.terms, [0.0], solved])
         bias.learnt_from, bias.pose_effects = len(keyframes), found.pose_effects
 
-        sensors = self._of_sensors(found.information, pull, sigmas, solved)
-        sensors[mounts:] = np.maximum(sensors[mounts:], 0.0)  # No object's centre lies before its face.
+        say = self._say_on_sensors(found.information, pull)
+        self._note_sureness(names, stated, sigmas, *say)
+        terms, covariance = best_by_steps(*say, sigmas, np.abs(solved) > 1e-12)
+        sensors = terms if _moved(terms - solved, covariance) else solved.copy()
+        sensors[mounts:] = np.maximum(sensors[mounts:], -stated[mounts:])  # No object's centre lies before its face.
         rest = given(found.information, pull, np.arange(len(pull)) > len(TERMS), sensors)
-        sensors[lags] = [delays[name].estimate(lag) for name, lag in zip(bias.mounts, before[lags], strict=True)]
+        sensors = np.where(sensors == solved, before, stated + sensors)
+        sensors[lags] = [
+            self._delay(name, delays[name], lag) for name, lag in zip(bias.mounts, before[lags], strict=True)
+        ]
         # Objects with a near face have a shape too, whose errors repeat themselves as well.
         steady = (sensors[mounts:] / face_sigmas) ** 2 @ (face_effects**2).sum(axis=(0, 1)) / len(rows)
         if not self._learn_odometry(*rest, found, graph.range_variance, steady) and (sensors == before).all():
@@ -84,8 +102,9 @@ class Calibrator:
         for table in (state.observations, held):
             remount(table, first, old, new)
         bias.mounts = dict(zip(bias.mounts, new, strict=True))
+        listed = self._config.detections.near_face_by_class()
         faces = state.near_faces | dict(zip(classes, sensors[mounts:].tolist(), strict=True))
-        state.near_faces = {label: face for label, face in faces.items() if face}
+        state.near_faces = {label: face for label, face in faces.items() if face or state.labels[label] in listed}
         self._restep(first)
         return True
 
@@ -97,16 +116,29 @@ class Calibrator:
         classes, counts = np.unique(labels[labels >= 0], return_counts=True)
         members = labels[:, None] == (classes := classes[np.argsort(-counts, kind="stable")[:_MAX_CLASSES]])
         arms = observations["point"][rows] - observations["origin"][rows]
-        sigmas = np.sqrt(tracks["view_variance"][landmarks] @ members / members.sum(axis=0)) + 1e-5
+        sigmas = np.sqrt(tracks["view_variance"][landmarks] @ members / members.sum(axis=0)) + _HELD
         return classes.tolist(), sigmas, (arms / np.maximum(lengths(arms), 1e-6)[:, None])[..., None] * members[:, None]
 
-    def _of_sensors(self, information: Floats, pull: Floats, sigmas: Floats, before: Floats) -> Floats:
-        """The terms of mounts and classes that no bias of the odometry explains, once they have clearly moved."""
+    def _say_on_sensors(self, information: Floats, pull: Floats) -> tuple[Floats, Floats]:
+        """On the terms of mounts and classes, as far as no bias of the odometry explains them."""
         information, pull = given(information, pull, np.arange(len(pull)) == len(TERMS), np.zeros(1))
         information, pull = without(information, pull, np.arange(len(pull)) < len(TERMS), self._sigmas)
         # The viewpoint's error repeats itself along a track, so the observations say less than their number suggests.
-        terms, covariance = best_by_steps(information / SLACK**2, pull / SLACK**2, sigmas, before != 0.0)
-        return terms if _moved(terms - before, covariance) else before
+        return information / SLACK**2, pull / SLACK**2
+
+    def _note_sureness(
+        self, names: list[Name], stated: Floats, sigmas: Floats, information: Floats, pull: Floats
+    ) -> None:
+        """A term counts as measured once the drive has halved the doubt about it."""
+        covariance = np.linalg.inv(information + np.diag(sigmas**-2))
+        means, errors = stated + covariance @ pull, np.sqrt(covariance.diagonal())
+        for row in np.flatnonzero(errors < 0.5 * sigmas).tolist():
+            self._state.tuning.measured[names[row]] = tuple((means[row] + errors[row] * np.array([0, -2, 2])).tolist())
+
+    def _delay(self, sensor: str, delay: Delay, before: float) -> float:
+        if interval := delay.interval():
+            self._state.tuning.measured["delay", sensor] = interval
+        return before if self._config.learning.holds("delay") else delay.estimate(before)
 
     def _learn_odometry(
         self, information: Floats, pull: Floats, found: Evidence, range_variance: float, steady: float

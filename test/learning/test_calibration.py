@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from constellation_merge_ros.arrays.geometry import assemble, interpolate, lengths
 from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.learning.selection import best_by_steps, best_of_all
 from constellation_merge_ros.mapping.conventions import BODY_FROM_OPTICAL
 from constellation_merge_ros.mapping.mounts import mount_effects, remount
 from constellation_merge_ros.mapping.recorder import held_observations
-from constellation_merge_ros.mapping.selection import best_by_steps, best_of_all
 from constellation_merge_ros.records import Scan
 
 LAPS = {"route": "lap", "size": 0.7, "laps": 2.0, "density": 0.08}

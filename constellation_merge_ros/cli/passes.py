@@ -1,0 +1,116 @@
+"""One pass of the engine over a bag's records, and what the shell keeps beside it."""
+
+import time
+from array import array
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays.geometry import inverse, transform
+from ..arrays.table import Table
+from ..engine import Engine
+from ..inputs.messages.intake import Intake
+from ..learning.findings import all_findings
+from ..mapping.state import POSE
+from ..outputs import files
+from ..outputs.bag import OutputBag
+from ..outputs.picture import draw_map
+from ..outputs.report import draw_report
+from ..outputs.robot_file import write_robot
+from ..records import Break, Floats, Odometry, Scan
+from ..views import Fault, Learnt
+
+
+class _OdometryTrace:
+    """The uncorrected path, for the picture."""
+
+    def __init__(self) -> None:
+        self.count = self.duration_ns = self._last_ns = 0
+        self._positions = array("d")
+        self._starts: dict[int, Floats] = {}
+
+    def add(self, sample: Odometry) -> None:
+        if not self.count or sample.after is not Break.NONE:
+            self._starts[self.count] = sample.odom_from_base
+        else:
+            self.duration_ns += sample.stamp_ns - self._last_ns
+        self._positions.extend(sample.odom_from_base[:3, 3].tolist())
+        self.count, self._last_ns = self.count + 1, sample.stamp_ns
+
+    def in_map(self, map_from_base: Floats) -> Floats:
+        """Each unbroken piece, from where the corrected path has its start, and then a row of NaN."""
+        pieces = np.split(np.array(self._positions).reshape(-1, 3), list(self._starts)[1:])
+        rows = []
+        for (first, odom_from_base), piece in zip(self._starts.items(), pieces, strict=True):
+            rows += [transform(map_from_base[first] @ inverse(odom_from_base), piece), np.full((1, 3), np.nan)]
+        return np.concatenate(rows)
+
+
+class Pass:
+    """A `trial` pass is given up if its beginning shows that other parameters suit the robot."""
+
+    def __init__(self, engine: Engine, intake: Intake, trial: bool) -> None:
+        self.engine, self.intake, self.odometry = engine, intake, _OdometryTrace()
+        self.seconds = {"reading": 0.0, "writing": 0.0}
+        self._trial = engine.tuned_config() if trial else None
+        self._live = Table(stamp_ns=np.int64, map_from_base=POSE)
+        self._lessons: list[tuple[float, tuple[Learnt, ...]]] = []
+        self._lost = [False] * engine.progress().keyframes
+
+    def feed(self, records: Iterable[Odometry | Scan], published: OutputBag | None) -> bool:
+        """Says whether the pass stands."""
+        mark = time.perf_counter()
+        for record in records:
+            self.seconds["reading"] += time.perf_counter() - mark
+            self.engine.add(record)
+            if isinstance(record, Odometry):
+                self._follow(record, published)
+            if self._trial and self.engine.is_rehearsed():
+                if self._trial != self.engine.tuned_config():
+                    return False
+                self._trial = None
+            mark = time.perf_counter()
+        if self._trial and self._trial != self.engine.tuned_config():
+            return False
+        self.engine.finish()
+        self._note_progress()
+        if published:
+            published.map(self.engine.view())
+        return True
+
+    def _follow(self, sample: Odometry, published: OutputBag | None) -> None:
+        self.odometry.add(sample)
+        self._live.append(stamp_ns=sample.stamp_ns, map_from_base=self.engine.map_from_odom() @ sample.odom_from_base)
+        if not self._lessons or self.odometry.duration_ns * 1e-9 >= self._lessons[-1][0] + 1.0:
+            self._note_progress()
+        if published:
+            began, state, intake = time.perf_counter(), self.engine.progress(), self.intake
+            published.odometry(sample, state.map_from_odom, self.engine.uncertainty(), intake.odom_frame)
+            if published.map_due(state):
+                published.map(self.engine.view())
+            self.seconds["writing"] += time.perf_counter() - began
+
+    def _note_progress(self) -> None:
+        state = self.engine.progress()
+        self._lessons.append((self.odometry.duration_ns * 1e-9, state.robot))
+        self._lost = self._lost[: state.keyframes]
+        self._lost += [not state.localized] * (state.keyframes - len(self._lost))
+
+    def findings(self) -> tuple[Fault, ...]:
+        """The faults of the set-up."""
+        return all_findings(self.engine.progress(), self.intake.dropped, self.intake.advice)
+
+    def write(self, directory: Path) -> None:
+        """All files but the summary and the output bag."""
+        began, engine = time.perf_counter(), self.engine
+        view, (stamps_ns, map_from_base) = engine.view(), engine.trajectory()
+        files.write_trajectory(directory / "trajectory.tum", stamps_ns, map_from_base)
+        files.write_trajectory(directory / "live.tum", self._live["stamp_ns"], self._live["map_from_base"])
+        files.write_landmarks(directory / "landmarks.csv", view.landmarks)
+        files.write_associations(directory / "associations.csv", engine.associations())
+        write_robot(directory / "robot.yaml", view.progress.robot, engine.config)
+        draw_map(directory / "map.png", view, self.odometry.in_map(map_from_base), engine.decisions())
+        draw_report(directory / "report.png", view, engine.fit(), np.array(self._lost), self._lessons, self.findings())
+        engine.save(directory / "map.cmap")
+        self.seconds["writing"] += time.perf_counter() - began

@@ -1,0 +1,107 @@
+"""Which of the given values the drive contradicts, and what takes their place.
+
+A track shows only the errors that change within seconds. Slower ones can be several times as large, and a user who
+states sigmas may know of them. So stated sigmas keep their proportions, while the defaults give way one by one.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..config import Config
+from ..mapping.tuning import Name
+from ..records import Floats
+from .measuring import Interval
+from .values import ODOMETRY, value_of, with_values, within_limits
+
+_MARGIN = 1.3
+"""A sigma is set this many times what was measured. A change of less than this factor is not made."""
+_SLOW = 3.0
+"""Stated sigmas may be this many times what was measured, taken together; and twice that, each alone."""
+_SHAPE = 0.005
+"""Where position_sigma is not stated, it starts as this share of the reach: large things are seen from afar."""
+_SIGMAS = (*ODOMETRY, "range_sigma", "bearing_sigma", "pixel_sigma", "position_sigma")
+
+
+def choose(given: Config, in_force: Config, found: Mapping[Name, Interval]) -> dict[Name, float]:
+    """The values that are to differ from those given."""
+    found = {name: interval for name, interval in found.items() if not given.learning.holds(name[0])}
+    values = {name: _extent(name, given, in_force, found[name]) for name in found if name[0] not in _SIGMAS}
+    sigmas = {name: interval for name, interval in found.items() if name[0] in _SIGMAS}
+    if _states_sigmas(given):
+        values |= _scaled(given, in_force, sigmas)
+    else:
+        values |= _measured(in_force, sigmas, value_of(with_values(given, values), ("max_range", "")))
+    changes: dict[Name, float] = {}
+    for name, value in values.items():
+        # A class that is not listed follows position_sigma as it will be.
+        if not np.isclose(value, value_of(with_values(given, changes) if name[1] else given, name), rtol=0.01, atol=0):
+            changes[name] = within_limits(name, value)
+    return changes
+
+
+def _states_sigmas(config: Config) -> bool:
+    return any(value_of(config, (kind, "")) != value_of(Config(), (kind, "")) for kind in _SIGMAS) or any(
+        "_sigma:" in entry for entry in config.detections.sensor_values
+    )
+
+
+def _extent(name: Name, given: Config, in_force: Config, interval: Interval) -> float:
+    """The plane of motion, the reach or the keyframes' spacing."""
+    stated, (_, low, high) = value_of(given, name), interval
+    if name[0] == "planar":
+        return max(stated, high)
+    leeway = _MARGIN if name[0] == "max_range" else _MARGIN**2
+    lowest = low if name[0] == "max_range" else low / leeway
+    trust = _SLOW if _states_sigmas(given) or stated != value_of(Config(), name) else 1.0
+    if lowest / trust <= stated <= trust * leeway * high:
+        return stated
+    now = value_of(in_force, name)
+    return now if lowest <= now <= leeway * high else high
+
+
+def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval]) -> dict[Name, float]:
+    """One factor for all, and another for a sigma that is grossly wrong even then."""
+    found = dict(found)
+    if ("position_sigma", "") in found:
+        found = {("position_sigma", label): (0.0, 0.0, np.inf) for label in given.detections.sigma_by_class()} | found
+    stated = {name: value for name in found if (value := value_of(given, name))}
+    if not stated:
+        return {}
+    low, high = _common_factor(np.array([found[name][1:] for name in stated]) / np.array([*stated.values()])[:, None])
+    now = float(np.median([value_of(in_force, name) / value for name, value in stated.items()]))
+    fits = low / 1.2 <= now <= (_SLOW if now == 1.0 else _MARGIN) * high
+    factor = now if fits else _MARGIN * (low if now < low else (low + high) / 2.0)
+    values = {}
+    for name, value in stated.items():
+        likeliest, low, high = found[name]
+        # The tracker's gate cuts off a sensor's larger errors, so those never seem much larger than stated.
+        least = low / (1.5 if name[1] and name[0] != "position_sigma" else 2.0 * _SLOW)
+        kept = value_of(in_force, name) if factor == now else factor * value
+        fitting = (one for one in (kept, factor * value) if least <= one <= 2.0 * _SLOW * high)
+        values[name] = next(fitting, _MARGIN * likeliest if kept < least else _MARGIN * high)
+    return dict(sorted(values.items(), key=lambda item: bool(item[0][1])))
+
+
+def _common_factor(intervals: Floats) -> tuple[float, float]:
+    """The ends of the range whose summed distance from these (n, 2) intervals is least: their ends' median."""
+    ends = np.sort(intervals, axis=None)
+    return float(ends[len(intervals) - 1]), float(ends[len(intervals)])
+
+
+def _measured(in_force: Config, found: Mapping[Name, Interval], reach: float) -> dict[Name, float]:
+    values: dict[Name, float] = {}
+    for name, (likeliest, low, high) in found.items():
+        now = prior = value_of(in_force, name)
+        if name[0] == "position_sigma":
+            listed = in_force.detections.sigma_by_class().get(name[1])
+            prior = listed or values["position_sigma", ""] if name[1] else _SHAPE * reach
+            wanted = prior if low <= prior else likeliest
+            values[name] = min(wanted, _MARGIN * high)
+            if name[1] and not listed and values[name] == prior:
+                continue
+        else:
+            values[name] = _MARGIN * likeliest if low else min(max(prior, likeliest), _MARGIN * high)
+        if now / _MARGIN < values[name] < now * _MARGIN:
+            values[name] = now
+    return values

@@ -1,0 +1,77 @@
+"""Variance components by restricted maximum likelihood (REML), stepped with the average information."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..records import Floats
+
+_PRIOR = 2.0 * np.log(4.0)
+"""The sigma of a variance's logarithm before any data: a first guess at a sigma may well be off fourfold."""
+_OUTLIER = 3.5
+_MAX_ROUNDS, _MAX_STEP = 12, 1.5
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """n errors whose covariance is linear in k variances. Bundles are independent of each other."""
+
+    errors: Floats
+    own: Floats
+    """(n, 1 + k) each error's own variance: a known part, then its share of each of the k."""
+    effects: Floats
+    """(n, m) how m independent causes move the errors."""
+    causes: Floats
+    """(m, 1 + k) the variance of each cause, likewise."""
+
+
+@dataclass(frozen=True)
+class Components:
+    """k variances."""
+
+    likeliest: Floats
+    """With the prior."""
+    measured: Floats
+    errors: Floats
+    """By the data alone, and the standard error of that. A measured variance may be negative."""
+
+
+def solve_components(bundles: list[Bundle], guesses: Floats, start: Floats) -> Components:
+    """Raises LinAlgError."""
+    variances = start
+    spare: list[Floats] = [np.zeros(len(bundle.errors)) for bundle in bundles]
+    for round_ in range(_MAX_ROUNDS):
+        terms = [_score(bundle, variances, extra) for bundle, extra in zip(bundles, spare, strict=True)]
+        scores, information = np.array([term[0] for term in terms]), sum(term[1] for term in terms)
+        scores, information = scores * variances, information * np.outer(variances, variances)
+        spare = [term[2] * bool(round_) for term in terms]
+        covariance = np.linalg.inv(information + np.eye(len(start)) / _PRIOR**2)
+        pull = np.log(guesses / variances) / _PRIOR**2
+        step = covariance @ (scores.sum(axis=0) + pull)
+        if round_ == _MAX_ROUNDS - 1 or (round_ > 1 and (step**2 < 0.1 * covariance.diagonal()).all()):
+            break
+        variances = variances * np.exp(np.clip(step, -_MAX_STEP, _MAX_STEP))
+    own = covariance.diagonal()
+    said = np.maximum(1.0 / own - 1.0 / _PRIOR**2, 1e-12)
+    # Real errors are not quite the model's, which shows as bundles that disagree by more than they should.
+    spread = ((scores - scores.mean(axis=0)) @ covariance) ** 2
+    excess = np.maximum(spread.sum(axis=0) / np.maximum((covariance @ information @ covariance).diagonal(), 1e-18), 1.0)
+    return Components(variances, variances * (1.0 + (step / own - pull) / said), variances * np.sqrt(excess / said))
+
+
+def _score(bundle: Bundle, variances: Floats, spare: Floats) -> tuple[Floats, Floats, Floats]:
+    """The likelihood's gradient and average information, and the spare variance that each outlier needs."""
+    weights, effects = np.append(1.0, variances), bundle.effects
+    covariance = (effects * (bundle.causes @ weights)) @ effects.T + np.diag(bundle.own @ weights + spare)
+    inverse = np.linalg.inv(covariance)
+    solved, sharpness = inverse @ bundle.errors, inverse.diagonal()
+    own, causes = bundle.own[:, 1:], bundle.causes[:, 1:]
+    moved = own * solved[:, None] + effects @ (causes * (solved @ effects)[:, None])
+    traces = sharpness @ own + (effects * (inverse @ effects)).sum(axis=0) @ causes
+    # Each error's distance from what the others predict, and the variance of that without its spare.
+    apart, spread = solved / sharpness, 1.0 / sharpness - spare
+    return (
+        (solved @ moved - traces) / 2.0,
+        moved.T @ inverse @ moved / 2.0,
+        np.maximum(apart**2 / _OUTLIER**2 - spread, 0.0),
+    )

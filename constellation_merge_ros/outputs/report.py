@@ -1,0 +1,93 @@
+"""report.png: how the detections fit, what was learnt when, and where the robot was sure of its place."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from textwrap import fill
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..records import Flags, Floats
+from ..views import Fault, Fit, Learnt, MapView
+from .picture import plane_of_motion
+from .text import safe_label
+
+Lessons = Sequence[tuple[float, Sequence[Learnt]]]
+"""The values in force, each time with the seconds since the start."""
+_MAX_DOTS, _BINS, _MAX_LINES = 4000, 12, 10
+_DEGREES = 180.0 / np.pi
+_UNITS = {"roll": _DEGREES, "pitch": _DEGREES, "yaw": _DEGREES, "elevation": _DEGREES, "delay": 1.0, "near_face": 1.0}
+_STATES = (("held by the earlier map", "#009e73"), ("unsure: new ground", "#e69f00"), ("lost", "#d62728"))
+
+
+def draw_report(path: Path, view: MapView, fit: Fit, lost: Flags, lessons: Lessons, faults: Sequence[Fault]) -> None:
+    """`lost` flags the keyframes at which the robot was not localised at the time."""
+    figure = Figure(figsize=(13.0, 8.0), dpi=100, layout="constrained")
+    (along, aside, above), (sigmas, errors, places) = figure.subplots(2, 3)
+    _draw_errors(along, fit.ranges, fit.errors[:, 0], "along the line of sight (m)")
+    _draw_errors(aside, fit.ranges, fit.errors[:, 1] * _DEGREES, "to the left (degrees)")
+    _draw_errors(above, fit.ranges, fit.errors[:, 2] * _DEGREES, "upwards (degrees)")
+    _draw_lessons(sigmas, errors, lessons)
+    _draw_places(places, view, np.where(lost, 2, 1 - fit.held))
+    said = "\n".join(fill(safe_label(fault.text), 150) for fault in faults) or "No fault of the set-up was found"
+    figure.suptitle(said.replace("$", r"\$"), color="#b00020" if faults else "black", fontsize=11)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path, format="png")
+
+
+def _draw_errors(axes: Axes, ranges: Floats, errors: Floats, title: str) -> None:
+    axes.set(title=f"Residuals {title}", xlabel="range (m)")
+    ranges, errors = ranges[np.isfinite(errors)], errors[np.isfinite(errors)]
+    if len(errors) < _BINS:
+        axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
+        return
+    every = -(-len(errors) // _MAX_DOTS)
+    axes.plot(ranges[::every], errors[::every], ".", color="#b8c4d0", markersize=2)
+    bins = np.array_split(np.argsort(ranges), _BINS)
+    middles, levels = (
+        [np.median(ranges[rows]) for rows in bins],
+        [np.quantile(errors[rows], [0.16, 0.5, 0.84]) for rows in bins],
+    )
+    for level, style, label in zip(
+        np.transpose(levels), ("--", "-", "--"), ("68% of them", "median", None), strict=True
+    ):
+        axes.plot(middles, level, style, color="#14213d", label=label)
+    limit = max(4.0 * float(np.abs(levels).max()), 1e-3)
+    axes.set(ylim=(-limit, limit), xlim=(0.0, 1.1 * np.quantile(ranges, 0.99) + 1e-3))
+    axes.legend(loc="upper right", fontsize=8)
+
+
+def _draw_lessons(sigmas: Axes, errors: Axes, lessons: Lessons) -> None:
+    sigmas.set(title="Noise and reach, as multiples of those given", xlabel="time (s)", yscale="log", ylim=(0.05, 20.0))
+    errors.set(title="Corrections (degrees, s, m)", xlabel="time (s)")
+    seconds = [second for second, _ in lessons]
+    values = [{(one.name, one.of): one.value for one in robot} for _, robot in lessons]
+    for one in lessons[-1][1]:
+        line = np.array([at.get((one.name, one.of), one.given) for at in values])
+        axes = errors if one.name in _UNITS else sigmas
+        worth = line.any() if axes is errors else one.given and one.name != "planar"
+        if one.name == "position_sigma" and one.of and one.value == values[-1]["position_sigma", ""]:
+            continue
+        if worth and len(axes.lines) < _MAX_LINES:
+            label = f"{one.name} {safe_label(one.of)[-20:] if one.of else ''}".replace("$", r"\$")
+            axes.step(seconds, line * _UNITS.get(one.name, 1.0 / (one.given or 1.0)), where="post", label=label)
+    if not errors.lines:
+        errors.text(0.5, 0.5, "none needed", ha="center", transform=errors.transAxes)
+    for axes in (sigmas, errors):
+        if axes.lines:
+            axes.legend(fontsize=7, ncol=2, loc="upper center" if axes is sigmas else "best")
+
+
+def _draw_places(axes: Axes, view: MapView, states: Floats) -> None:
+    basis, names = plane_of_motion(view)
+    points = view.path[:, :3, 3] @ basis
+    # New ground is drawn wide, so that it shows beside a later pass.
+    for state, size in ((1, 6.0), (0, 2.5), (2, 4.0)):
+        label, colour = _STATES[state]
+        axes.plot(*points[states == state].T, ".", color=colour, markersize=size, label=label)
+    axes.set(title="Along the path", xlabel=f"{names[0]} (m)", ylabel=f"{names[1]} (m)")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.legend(fontsize=8)
