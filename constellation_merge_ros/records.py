@@ -5,13 +5,16 @@ A pose is a 4x4 matrix named `a_from_b`: it takes coordinates in frame b to fram
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
+if TYPE_CHECKING:
+    Floats = NDArray[np.floating[Any]]
+    Ints = NDArray[np.integer[Any]]
+else:  # NumPy 1.21 cannot subscript its number types
+    Floats, Ints = NDArray[np.floating], NDArray[np.integer]
 Flags = NDArray[np.bool_]
 
 

@@ -113,7 +113,7 @@ def _edges(slam: SlamGraph, track_variances: Floats) -> tuple[Ints, Floats, Floa
     tie = np.tile([(0.03 * slam.max_range) ** 2, 0.02**2], (len(slam.ties), 1))
     cut_variances = np.column_stack([shift, _held_turns(slam, tracks, shift)])
     return (
-        np.concatenate([[steps - 1, steps], slam.nearest[[tracks, oldest]], slam.ties.T], axis=1),
+        np.concatenate([[steps - 1, steps], slam.nearest[np.stack([tracks, oldest])], slam.ties.T], axis=1),
         np.concatenate([travel, np.zeros(len(tracks) + len(tie))]),
         np.concatenate([slam.step_variances.take(steps, axis=0), cut_variances, tie]),
     )

@@ -106,7 +106,7 @@ class LinearGraph:
         before = slam.poses[keyframes - 1]
         # The measured step holds the very noise that is to be explained, so the estimated one stands in for it.
         local = bias_jacobians(inverse(before) @ slam.poses[keyframes], slam.step_seconds[keyframes])
-        biased = (keyframes > slam.biased_from) & (np.diff(slam.runs[[keyframes - 1, keyframes]], axis=0)[0] == 0)
+        biased = (keyframes > slam.biased_from) & (slam.runs[keyframes - 1] == slam.runs[keyframes])
         return biased[:, None, None] * (before[:, None, :3, :3] @ local.reshape(-1, 2, 3, 6)).reshape(-1, 6, 6)
 
     def _add_motions(self, starts: Ints, ends: Ints, roots: Floats, errors: Floats, effects: Floats) -> None:

@@ -23,7 +23,7 @@ class Drops:
         self._warn, self._warned = warn, set[str]()
         self._faults: dict[str, tuple[int, str]] = {}
 
-    def drop(self, reason: str, count: int | np.integer[Any], advice: str, *, fault: bool = True) -> None:
+    def drop(self, reason: str, count: "int | np.integer[Any]", advice: str, *, fault: bool = True) -> None:
         """Count dropped input. Where the parameters ask for the drop it is no `fault`, and gets no warning."""
         if count:
             self.counts[reason] += int(count)
