@@ -17,7 +17,7 @@ from ..inputs.parameter_files import load_config, parse_override
 
 def replay(options: Namespace) -> int:
     """Map a bag and print the outcome."""
-    config = load_config(options.params, options.param)
+    config = load_config(options.params, options.param, _warn)
     from ..inputs.bags.topics import TopicOptions
     from .replay import replay
 
@@ -63,7 +63,7 @@ def simulate(options: Namespace) -> int:
 
 def merge(options: Namespace) -> int:
     """Join saved maps, and print what was joined and what was not."""
-    began, config = time.perf_counter(), load_config(options.params, options.param)
+    began, config = time.perf_counter(), load_config(options.params, options.param, _warn)
     from ..joining import join_maps
     from ..outputs import files
     from ..outputs.picture import draw_map

@@ -10,7 +10,7 @@ from rclpy.parameter import Parameter as RosParameter
 
 from ...config import PARAMETERS, Config, Parameter, find_parameter
 from ...errors import ParameterError
-from ...inputs.parameter_files import load_config, read_sim_time, read_values
+from ...inputs.parameter_files import Notes, is_foreign, load_config, read_sim_time, read_values
 
 Source = Path | str
 """A parameter file, or NAME:=VALUE."""
@@ -42,34 +42,42 @@ class Parameters:
     def __init__(self, node: Node, sources: Sequence[Source], apply: Callable[[Config, list[str]], None]) -> None:
         self.config = Config()
         self._node, self._apply = node, apply
+        notes = Notes()
         for source in sources:
             if isinstance(source, Path):
-                self._read_file(source)
+                self._read_file(source, notes)
             else:
-                self._read_override(source)
+                self._read_override(source, notes)
+        if notice := notes.notice():
+            node.get_logger().info(notice)
+        for warning in notes.warnings:
+            node.get_logger().warning(warning)
         for name, value in self.config.values().items():
             value = (list(value) or [""]) if isinstance(value, tuple) else value
             node.declare_parameter(name, value, _descriptor(PARAMETERS[name]))
         node.add_on_set_parameters_callback(self._on_set)
 
-    def _read_file(self, path: Path) -> None:
-        name = self._node.get_fully_qualified_name()
-        values, sim_time = read_values(path, name), read_sim_time(path, name)
+    def _read_file(self, path: Path, notes: Notes) -> None:
+        name, foreign = self._node.get_fully_qualified_name(), len(notes.foreign)
+        values, sim_time = read_values(path, name, notes), read_sim_time(path, name)
         if sim_time is not None:
             self._node.set_parameters([RosParameter("use_sim_time", value=sim_time)])
-        elif not values:
-            self._node.get_logger().warning(f"{path} sets nothing for {name}; its section should be /** or {name}")
+        elif not values and len(notes.foreign) == foreign:
+            notes.warnings.append(f"{path} sets nothing for {name}; its section should be /** or {name}")
         try:
             self.config = self.config.updated(values)
         except ParameterError as error:
             raise ParameterError(f"{path}: {error}") from error
 
-    def _read_override(self, text: str) -> None:
+    def _read_override(self, text: str, notes: Notes) -> None:
+        """Without a node's name it may be meant for any node, as those of launch's SetParameter are."""
         target, separator, value = text.partition(":=")
         node_name, _, name = target.strip().rpartition(":")
         if separator and node_name not in ("", self._node.get_name()):
             return
-        if name not in _ROS_OWN:
+        if separator and name and not node_name and name not in _ROS_OWN and is_foreign(name):
+            notes.foreign.append(name)
+        elif name not in _ROS_OWN:
             checked = load_config([], [name + separator + value]).values()
             self.config = self.config.updated({name: checked[find_parameter(name).name]})
         elif value.lower() in ("true", "false"):
