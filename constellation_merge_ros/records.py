@@ -66,3 +66,15 @@ class Scan:
     """The message's own stamp, where `stamp_ns` is a fallback for it."""
     numbered: bool = False
     """The detector reads numbered markers, so each class names one object."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """n objects at known places."""
+
+    labels: tuple[str, ...]
+    """Class names; the empty name is the unlabelled class."""
+    positions: Floats
+    """(n, 3) in metres, in the survey's own frame. float64, which holds UTM to nanometres."""
+    sigmas: Floats
+    """(n,) the standard deviation of each position on every axis, in metres; above zero."""

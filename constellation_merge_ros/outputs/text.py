@@ -17,6 +17,12 @@ def csv_label(label: str) -> str:
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
+def label_from_csv(cell: str) -> str:
+    """Undoes `csv_label`."""
+    text = _printable(cell)
+    return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_STARTS) else text
+
+
 def mishaps(progress: Progress) -> list[str]:
     """What the objects have shown to be wrong with the odometry so far."""
     found = "it was found in the map again" if progress.localized else "it is lost until it sees mapped objects again"

@@ -1,0 +1,1 @@
+"""Text tables as spreadsheets save them, in any locale."""
