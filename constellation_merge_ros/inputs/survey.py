@@ -25,6 +25,7 @@ _REQUIRED = ("class", "x", "y", "z")
 _COVARIANCE = ("cov_xx", "cov_xy", "cov_xz", "cov_yy", "cov_yz", "cov_zz")
 _COLUMNS = {name.replace("_", ""): name for name in (*_REQUIRED, "sigma", *_COVARIANCE)}
 _ALIASES = {"label": "class", "easting": "x", "northing": "y", "elevation": "z"}
+_TOTALS = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 _METRES = ("", "m", "metre", "metres", "meter", "meters")
 _WITH_UNIT = re.compile(r"(.*?)(?:[(\[](.*)[)\]]|[ _/](m|mm|cm|km|ft|deg))")
 
@@ -103,6 +104,8 @@ def _label(cell: str) -> str:
         raise UserError(f"the class {_shown(cell)} is in an unknown code page; save the file as CSV UTF-8")
     if "\n" in cell:
         raise UserError(f"the class {_shown(cell)} runs over several lines; check its quotes")
+    if _TOTALS.fullmatch(label):
+        raise UserError(f"{_shown(cell)} looks like a row of totals; remove it")
     if len(label) > MAX_LABEL_LENGTH:
         raise UserError(f"the class has {len(label)} characters, and the limit is {MAX_LABEL_LENGTH}")
     return label

@@ -19,8 +19,7 @@ def csv_label(label: str) -> str:
 
 def label_from_csv(cell: str) -> str:
     """Undoes `csv_label`."""
-    text = _printable(cell)
-    return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA_STARTS) else text
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
 def mishaps(progress: Progress) -> list[str]:

@@ -101,6 +101,7 @@ def test_what_is_assumed_is_said(read):
         (PLAIN + '"tree,1,2,3\npole,4,5,6\n', "line 4: a quote"),
         (PLAIN + '"tree,1,2,3\n"pole",4,5,6\n', "line 4: the class .* runs over several lines"),
         (HEADER + "tree,1,2,3\n\ntree,1.0,2,3\n", "line 4: it repeats the object of line 2"),
+        (PLAIN + "Total,3,4,5\n", "line 4: 'Total' looks like a row of totals"),
         (HEADER + "a" * 129 + ",1,2,3\n", "line 2: the class has 129 characters"),
         pytest.param(HEADER + "a" * 200_000 + ",1,2,3\n", "line 2: field larger", id="huge cell"),
         *(

@@ -31,7 +31,8 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise UserError(f"its {error.encoding} text is damaged at byte {error.start}; save it as UTF-8") from error
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise UserError("it is not text; save the sheet as CSV")
+        line = len(text[: text.index("\0") + 1].splitlines())
+        raise UserError(f"line {line}: it has a zero byte, and so is not text; save the sheet as CSV")
     return re.sub("[\ufeff\u200b\u200e\u200f]", "", text)
 
 
