@@ -11,8 +11,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..records import Flags, Floats, Ints
-from ..views import Hypothesis, Landmarks, MapView, Status
+from ..views import Landmarks, MapView, Status
 from . import messages
+from .links import Link, Links
 from .message_types import kind
 from .text import safe_label
 
@@ -29,6 +30,8 @@ _LANDMARK_NAMESPACES = ("landmarks", "labels", "uncertainty")
 _VISIBLE_SHIFT_M = 0.02
 _VISIBLE_SHARE = 0.2
 _SIGMAS = 3.0
+_TEXT_SCALE = np.array([0.12, 0.0, 0.3])
+"""The width of a space, which RViz 2 otherwise sizes for letters of 1 m; nothing; and the height of a letter."""
 _ORIGIN, _UPRIGHT = np.zeros(3), np.array([0.0, 0.0, 0.0, 1.0])
 
 
@@ -38,15 +41,20 @@ class Markers:
     def __init__(self, frame: str) -> None:
         self._frame = frame
         self._shown: Landmarks | None = None
-        self._links: dict[int, tuple[Status, bytes]] = {}
+        self._links = Links()
+        self._shown_links: dict[int, Link] = {}
 
     def changes(self, view: MapView, whole: bool = False) -> Any:
         """A MarkerArray, empty if nothing changed visibly. `whole` repeats the rest too, for a new viewer."""
         header = messages.header(view.progress.stamp_ns, self._frame)
         markers = [_marker(header, "", 0, action="DELETEALL")] if self._shown is None else []
         markers += self._landmark_changes(header, view.landmarks, whole)
-        markers += self._link_changes(header, view.hypotheses, whole)
+        markers += self._link_changes(header, self._links.of(view), whole)
         return kind("visualization_msgs/MarkerArray")(markers)
+
+    def forget(self) -> None:
+        """The next changes clear the viewer and draw everything, so they need no earlier message."""
+        self._shown, self._shown_links = None, {}
 
     def _landmark_changes(self, header: Any, now: Landmarks, whole: bool) -> Iterator[Any]:
         stale = np.ones(len(now.ids), dtype=bool)
@@ -63,14 +71,21 @@ class Markers:
         if stale.any():
             yield from _landmark_markers(header, now, np.flatnonzero(stale))
 
-    def _link_changes(self, header: Any, hypotheses: tuple[Hypothesis, ...], whole: bool) -> Iterator[Any]:
-        links = {hypothesis.id: (hypothesis.status, hypothesis.ends.tobytes()) for hypothesis in hypotheses}
-        for gone in self._links.keys() - links.keys():
+    def _link_changes(self, header: Any, links: dict[int, Link], whole: bool) -> Iterator[Any]:
+        shown = self._shown_links
+        for gone in shown.keys() - links.keys():
+            del shown[gone]
             yield _marker(header, "hypotheses", gone, action="DELETE")
-        for hypothesis in hypotheses:
-            if whole or self._links.get(hypothesis.id) != links[hypothesis.id]:
-                yield _link(header, hypothesis)
-        self._links = links
+        for number, link in links.items():
+            if whole or number not in shown or not _same_link(shown[number], link):
+                shown[number] = link
+                yield _link(header, number, link)
+
+
+def _same_link(shown: Link, now: Link) -> bool:
+    if (shown.status, shown.opacity, shown.ends.shape) != (now.status, now.opacity, now.ends.shape):
+        return False
+    return bool((np.linalg.norm(shown.ends - now.ends, axis=-1) < _VISIBLE_SHIFT_M).all())
 
 
 def _looks_the_same(shown: Landmarks, before: Ints, now: Landmarks, after: Ints) -> Flags:
@@ -94,16 +109,19 @@ def _landmark_markers(header: Any, landmarks: Landmarks, rows: Ints) -> Iterator
         number, label, position = int(landmarks.ids[row]), landmarks.labels[row], landmarks.positions[row]
         rgb, above = _class_rgb(label), position + (0.0, 0.0, 0.5 * diameter + 0.3)
         body = _look("SPHERE", position, _UPRIGHT, np.full(3, diameter), (*rgb, 1.0))
-        text = _look("TEXT_VIEW_FACING", above, _UPRIGHT, np.array([0.0, 0.0, 0.3]), (1.0, 1.0, 1.0, 1.0))
+        text = _look("TEXT_VIEW_FACING", above, _UPRIGHT, _TEXT_SCALE, (1.0, 1.0, 1.0, 1.0))
         yield _marker(header, "landmarks", number, **body)
         yield _marker(header, "labels", number, text=f"{safe_label(label)}#{number}", **text)
         yield _marker(header, "uncertainty", number, **_look("SPHERE", position, turn, spread, (*rgb, 0.25)))
 
 
-def _link(header: Any, hypothesis: Hypothesis) -> Any:
-    look = _look("LINE_LIST", _ORIGIN, _UPRIGHT, np.array([0.08, 0.0, 0.0]), STATUS_COLOURS[hypothesis.status])
-    points = [messages.point(end) for end in hypothesis.ends.reshape(-1, 3)]
-    return _marker(header, "hypotheses", hypothesis.id, points=points, **look)
+def _link(header: Any, number: int, link: Link) -> Any:
+    """The lifetime ends a link where no further message comes, as when the robot stands."""
+    colour = (*STATUS_COLOURS[link.status][:3], link.opacity)
+    look = _look("LINE_LIST", _ORIGIN, _UPRIGHT, np.array([0.08, 0.0, 0.0]), colour)
+    points = [messages.point(end) for end in link.ends.reshape(-1, 3)]
+    lifetime = kind("builtin_interfaces/Duration")(*divmod(round(link.seconds_left * 1e9), 10**9))
+    return _marker(header, "hypotheses", number, points=points, lifetime=lifetime, **look)
 
 
 def _class_rgb(label: str) -> tuple[float, float, float]:

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from constellation_merge_ros.outputs import topics
+from constellation_merge_ros.outputs.links import FADE_S
 from constellation_merge_ros.outputs.markers import STATUS_COLOURS, Markers
 from constellation_merge_ros.outputs.message_types import store
 from constellation_merge_ros.views import Hypothesis, Landmarks, MapView, Progress, Status
@@ -58,6 +61,37 @@ def test_links_follow_the_status():
     assert summary(markers.changes(view_of([])), "hypotheses") == [(3, "delete")]
 
 
+def links_at(markers, seconds, status, whole=False):
+    view = view_of([], hypotheses=[hypothesis(status)])
+    changes = markers.changes(replace(view, progress=replace(view.progress, stamp_ns=int(seconds * 1e9))), whole)
+    return [marker for marker in changes.markers if marker.ns == "hypotheses"]
+
+
+@pytest.mark.parametrize("status", [Status.ACCEPTED, Status.REJECTED, Status.UNDONE])
+def test_a_link_fades_from_the_time_of_its_decision(status):
+    markers = Markers("map")
+    (proposed,) = links_at(markers, 100, Status.PROPOSED)
+    assert proposed.lifetime.sec == 0 and not links_at(markers, 200, Status.PROPOSED)
+    *fading, gone = (link for second in range(300, 330) for link in links_at(markers, second, status))
+    assert [link.color.a for link in fading] == [1.0, 0.8, 0.6, 0.4, 0.2]
+    assert [link.lifetime.sec for link in fading] == [15, 12, 9, 6, 3]
+    assert gone.action == gone.DELETE and not links_at(markers, 331, status, whole=True)
+
+
+def test_a_new_viewer_gets_no_link_that_has_faded():
+    assert links_at(Markers("map"), FADE_S - 1, Status.ACCEPTED)
+    assert not links_at(Markers("map"), FADE_S + 1, Status.ACCEPTED)
+
+
+def test_an_open_link_follows_its_landmarks_through_closures_and_merges():
+    markers, waiting = Markers("map"), [hypothesis(Status.WAITING)]
+    markers.changes(view_of([1, 2], hypotheses=waiting))
+    assert not markers.changes(view_of([1, 2], shift=0.005, hypotheses=waiting)).markers
+    view = view_of([0, 2], shift=5.0, hypotheses=waiting)
+    view.landmarks.merged_ids[0] = (1,)
+    assert [point.x for point in markers.changes(view).markers[-1].points] == [7.0, 5.0]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_ellipsoid_is_three_sigma_of_the_covariance(seed):
     root = np.random.default_rng(seed).normal(size=(3, 3))
@@ -71,6 +105,7 @@ def test_the_ellipsoid_is_three_sigma_of_the_covariance(seed):
 def test_a_class_name_stays_one_line_of_text():
     markers = Markers("map").changes(view_of([1, 2], labels=("a\nb", ""))).markers
     assert [marker.text for marker in markers if marker.ns == "labels"] == ["a b#1", "unlabelled#2"]
+    assert all(0 < marker.scale.x < marker.scale.z for marker in markers if marker.ns == "labels")
 
 
 @pytest.mark.parametrize("status", Status)
