@@ -64,6 +64,11 @@ def _result_options(parser: argparse.ArgumentParser) -> None:
     add("-p", "--param", action="append", default=[], metavar="NAME:=VALUE", help="one parameter; repeatable")
 
 
+def _storage_option(parser: argparse.ArgumentParser, bag: str) -> None:
+    text = f"the format of {bag}: mcap (default), or sqlite3, which Humble plays with no plugin"
+    parser.add_argument("--storage", choices=("mcap", "sqlite3"), default="mcap", help=text)
+
+
 def _replay_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bag", type=Path, metavar="BAG", help=_BAG_HELP)
     _result_options(parser)
@@ -100,6 +105,7 @@ def _simulate_options(parser: argparse.ArgumentParser) -> None:
     add("--noise", help="low (default) or high")
     add("--sensor", help="depth (default) or boxes")
     add("-s", "--set", action="append", default=[], metavar="NAME:=VALUE", help="any field in docs/simulator.md")
+    _storage_option(parser, "the bag")
 
 
 def _merge_options(parser: argparse.ArgumentParser) -> None:

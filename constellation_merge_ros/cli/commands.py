@@ -51,12 +51,14 @@ def play(options: Namespace) -> int:
 def simulate(options: Namespace) -> int:
     """Write a simulated bag."""
     from ..simulation import Scenario, simulate
+    from ..simulation.files import write_recording
 
     defaults = asdict(Scenario())
     values = dict(map(parse_override, options.set))
     values |= {name: value for name, value in vars(options).items() if name in defaults and value is not None}
     simulation = simulate(Scenario(**{name: _scenario_value(name, value, defaults) for name, value in values.items()}))
-    simulation.write(options.out)
+    truth = simulation.drive, simulation.objects, simulation.detection_truth
+    write_recording(options.out, simulation.messages(), simulation.parameters, *truth, options.storage)
     print(f"Wrote {options.out}: {len(simulation.objects.positions)} objects, with params.yaml and the truth.")
     return 0
 

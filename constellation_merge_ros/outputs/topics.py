@@ -55,7 +55,12 @@ def transform_stamp_ns(sample: Odometry, config: Config) -> int:
     return sample.stamp_ns + round(config.transform_tolerance * 1e9)
 
 
-def transform_payload(sample: Odometry, map_from_odom: Floats, odom_frame: str, config: Config) -> bytes:
-    """map to odom."""
-    stamp_ns = transform_stamp_ns(sample, config)
-    return serialized(messages.transforms(stamp_ns, config.map_frame, odom_frame, map_from_odom))
+def transform_payload(
+    sample: Odometry, map_from_odom: Floats, odom_frame: str, config: Config, base_frame: str = ""
+) -> bytes:
+    """map to odom; and with `base_frame` odom to base, for a bag that is viewed without the robot's own TF."""
+    message = messages.transforms(transform_stamp_ns(sample, config), config.map_frame, odom_frame, map_from_odom)
+    if base_frame:
+        robot = messages.transforms(sample.stamp_ns, odom_frame, base_frame, sample.odom_from_base)
+        message.transforms += robot.transforms
+    return serialized(message)

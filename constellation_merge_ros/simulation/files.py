@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import yaml
-from rosbags.rosbag2 import StoragePlugin, Writer
 
 from ..errors import UserError
 from ..inputs.messages.typestore import typestore
 from ..outputs.bag import offered_qos
+from ..outputs.bag_writer import bag_writer
 from ..outputs.files import write_trajectory
 from ..records import Ints
 from .drive import Drive
@@ -21,7 +21,13 @@ from .world import CLASSES, Objects
 
 
 def write_recording(
-    bag: Path, messages: Iterable[Message], parameters: dict[str, Any], drive: Drive, objects: Objects, truth: Ints
+    bag: Path,
+    messages: Iterable[Message],
+    parameters: dict[str, Any],
+    drive: Drive,
+    objects: Objects,
+    truth: Ints,
+    storage: str = "mcap",
 ) -> None:
     """Make the directory `bag`, whole or not at all. Raises UserError."""
     if os.path.lexists(bag):
@@ -30,7 +36,7 @@ def write_recording(
         bag.parent.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(dir=bag.parent, prefix=".simulating-") as scratch:
             draft = Path(scratch) / bag.name
-            _write_bag(draft, messages)
+            _write_bag(draft, messages, storage)
             (draft / "params.yaml").write_text(yaml.safe_dump({"/**": {"ros__parameters": parameters}}))
             write_trajectory(draft / "truth.tum", drive.stamps_ns, drive.world_from_base)
             _write_objects(draft / "truth_objects.csv", objects)
@@ -40,9 +46,9 @@ def write_recording(
         raise UserError(f"cannot write the bag {bag}: {error.strerror or error}") from error
 
 
-def _write_bag(bag: Path, messages: Iterable[Message]) -> None:
+def _write_bag(bag: Path, messages: Iterable[Message], storage: str) -> None:
     store, connections = typestore(), {}
-    with Writer(bag, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
+    with bag_writer(bag, storage) as writer:
         for topic, kind, time_ns, message in messages:
             if topic not in connections:
                 qos = [offered_qos(latched=True, depth=1)] if topic == "/tf_static" else []
