@@ -25,7 +25,7 @@ class Link(NamedTuple):
 
 
 class Links:
-    """An open hypothesis follows its landmarks. A decided one stays where it was judged, and fades."""
+    """Links follow their landmarks, and fade once they are decided."""
 
     def __init__(self) -> None:
         self._since: dict[tuple[int, Status], int] | None = None
@@ -42,15 +42,18 @@ class Links:
                 links[one.id] = Link(one.status, _present_ends(one, view.landmarks))
             elif left_s > 0.01:  # to RViz, a lifetime of almost nothing means for ever
                 opacity = math.ceil(_FADE_STEPS * left_s / FADE_S) / _FADE_STEPS
-                links[one.id] = Link(one.status, one.ends, opacity, left_s)
+                links[one.id] = Link(one.status, _present_ends(one, view.landmarks), opacity, left_s)
         return links
 
 
 def _present_ends(hypothesis: Hypothesis, landmarks: Landmarks) -> Floats:
+    """A merged pair is one landmark now, so its line leads from there to where the duplicate stood beside it."""
     ends, mapped = hypothesis.ends.copy(), np.isin(hypothesis.pairs, landmarks.ids)
     ends[mapped] = landmarks.positions[np.searchsorted(landmarks.ids, hypothesis.pairs[mapped])]
     for index in zip(*np.nonzero(~mapped), strict=True):
         for number, merged in landmarks.merged_ids.items():
             if hypothesis.pairs[index] in merged:
                 ends[index] = landmarks.positions[np.searchsorted(landmarks.ids, number)]
+    if hypothesis.status is Status.ACCEPTED:
+        ends[:, 0] = ends[:, 1] + hypothesis.ends[:, 0] - hypothesis.ends[:, 1]
     return ends

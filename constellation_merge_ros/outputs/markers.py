@@ -30,7 +30,7 @@ _LANDMARK_NAMESPACES = ("landmarks", "labels", "uncertainty")
 _VISIBLE_SHIFT_M = 0.02
 _VISIBLE_SHARE = 0.2
 _SIGMAS = 3.0
-_TEXT_SCALE = np.array([0.12, 0.0, 0.3])
+_TEXT_SCALE = np.array([0.22, 0.0, 0.5])
 """The width of a space, which RViz 2 otherwise sizes for letters of 1 m; nothing; and the height of a letter."""
 _ORIGIN, _UPRIGHT = np.zeros(3), np.array([0.0, 0.0, 0.0, 1.0])
 
@@ -107,7 +107,7 @@ def _landmark_markers(header: Any, landmarks: Landmarks, rows: Ints) -> Iterator
     spreads = 2.0 * _SIGMAS * np.sqrt(np.maximum(variances, 1e-6))
     for row, diameter, turn, spread in zip(rows, _diameters(landmarks.sizes[rows]), turns, spreads, strict=True):
         number, label, position = int(landmarks.ids[row]), landmarks.labels[row], landmarks.positions[row]
-        rgb, above = _class_rgb(label), position + (0.0, 0.0, 0.5 * diameter + 0.3)
+        rgb, above = _class_rgb(label), position + (0.0, 0.0, 0.5 * diameter + 0.5)
         body = _look("SPHERE", position, _UPRIGHT, np.full(3, diameter), (*rgb, 1.0))
         text = _look("TEXT_VIEW_FACING", above, _UPRIGHT, _TEXT_SCALE, (1.0, 1.0, 1.0, 1.0))
         yield _marker(header, "landmarks", number, **body)
@@ -118,7 +118,7 @@ def _landmark_markers(header: Any, landmarks: Landmarks, rows: Ints) -> Iterator
 def _link(header: Any, number: int, link: Link) -> Any:
     """The lifetime ends a link where no further message comes, as when the robot stands."""
     colour = (*STATUS_COLOURS[link.status][:3], link.opacity)
-    look = _look("LINE_LIST", _ORIGIN, _UPRIGHT, np.array([0.08, 0.0, 0.0]), colour)
+    look = _look("LINE_LIST", _ORIGIN, _UPRIGHT, np.array([0.12, 0.0, 0.0]), colour)
     points = [messages.point(end) for end in link.ends.reshape(-1, 3)]
     lifetime = kind("builtin_interfaces/Duration")(*divmod(round(link.seconds_left * 1e9), 10**9))
     return _marker(header, "hypotheses", number, points=points, lifetime=lifetime, **look)

@@ -92,6 +92,12 @@ def test_an_open_link_follows_its_landmarks_through_closures_and_merges():
     assert [point.x for point in markers.changes(view).markers[-1].points] == [7.0, 5.0]
 
 
+def test_an_accepted_link_hangs_on_the_merged_landmark():
+    view = view_of([1], shift=5.0, hypotheses=[hypothesis(Status.ACCEPTED)])
+    view.landmarks.merged_ids[1] = (2,)
+    assert [(point.x, point.y) for point in Markers("map").changes(view).markers[-1].points] == [(7, 5), (6, 5)]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_ellipsoid_is_three_sigma_of_the_covariance(seed):
     root = np.random.default_rng(seed).normal(size=(3, 3))
