@@ -33,27 +33,32 @@ class Links:
     def of(self, view: MapView) -> dict[int, Link]:
         """By the hypothesis's id. Its stamp is that of its finding, so the time of a decision is noted here."""
         now_ns, known = view.progress.stamp_ns, self._since
+        positions, rows = view.landmarks.positions, _rows_by_id(view.landmarks)
         self._since, links = {}, {}
         for one in view.hypotheses:
             key = one.id, one.status
             self._since[key] = one.stamp_ns if known is None else known.get(key, now_ns)
             left_s = FADE_S - abs(now_ns - self._since[key]) * 1e-9
             if one.status in _OPEN:
-                links[one.id] = Link(one.status, _present_ends(one, view.landmarks))
+                links[one.id] = Link(one.status, _present_ends(one, positions, rows))
             elif left_s > 0.01:  # to RViz, a lifetime of almost nothing means for ever
                 opacity = math.ceil(_FADE_STEPS * left_s / FADE_S) / _FADE_STEPS
-                links[one.id] = Link(one.status, _present_ends(one, view.landmarks), opacity, left_s)
+                links[one.id] = Link(one.status, _present_ends(one, positions, rows), opacity, left_s)
         return links
 
 
-def _present_ends(hypothesis: Hypothesis, landmarks: Landmarks) -> Floats:
+def _rows_by_id(landmarks: Landmarks) -> dict[int, int]:
+    """Ids that were merged away lead to their landmark's row too."""
+    rows = {number: row for row, number in enumerate(landmarks.ids.tolist())}
+    return rows | {old: rows[number] for number, merged in landmarks.merged_ids.items() for old in merged}
+
+
+def _present_ends(hypothesis: Hypothesis, positions: Floats, rows: dict[int, int]) -> Floats:
     """A merged pair is one landmark now, so its line leads from there to where the duplicate stood beside it."""
-    ends, mapped = hypothesis.ends.copy(), np.isin(hypothesis.pairs, landmarks.ids)
-    ends[mapped] = landmarks.positions[np.searchsorted(landmarks.ids, hypothesis.pairs[mapped])]
-    for index in zip(*np.nonzero(~mapped), strict=True):
-        for number, merged in landmarks.merged_ids.items():
-            if hypothesis.pairs[index] in merged:
-                ends[index] = landmarks.positions[np.searchsorted(landmarks.ids, number)]
+    ends = hypothesis.ends.copy()
+    for index, number in np.ndenumerate(hypothesis.pairs):
+        if number in rows:
+            ends[index] = positions[rows[number]]
     if hypothesis.status is Status.ACCEPTED:
         ends[:, 0] = ends[:, 1] + hypothesis.ends[:, 0] - hypothesis.ends[:, 1]
     return ends
