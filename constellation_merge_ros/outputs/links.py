@@ -57,8 +57,8 @@ def _present_ends(hypothesis: Hypothesis, positions: Floats, rows: dict[int, int
     """A merged pair is one landmark now, so its line leads from there to where the duplicate stood beside it."""
     ends = hypothesis.ends.copy()
     for index, number in np.ndenumerate(hypothesis.pairs):
-        if number in rows:
-            ends[index] = positions[rows[number]]
+        if (row := rows.get(int(number))) is not None:
+            ends[index] = positions[row]
     if hypothesis.status is Status.ACCEPTED:
         ends[:, 0] = ends[:, 1] + hypothesis.ends[:, 0] - hypothesis.ends[:, 1]
     return ends
