@@ -5,13 +5,16 @@ A pose is a 4x4 matrix named `a_from_b`: it takes coordinates in frame b to fram
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
+if TYPE_CHECKING:
+    Floats = NDArray[np.floating[Any]]
+    Ints = NDArray[np.integer[Any]]
+else:  # NumPy 1.21 cannot subscript its number types
+    Floats, Ints = NDArray[np.floating], NDArray[np.integer]
 Flags = NDArray[np.bool_]
 
 
@@ -63,3 +66,15 @@ class Scan:
     """The message's own stamp, where `stamp_ns` is a fallback for it."""
     numbered: bool = False
     """The detector reads numbered markers, so each class names one object."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """n objects at known places."""
+
+    labels: tuple[str, ...]
+    """Class names; the empty name is the unlabelled class."""
+    positions: Floats
+    """(n, 3) in metres, in the survey's own frame. float64, which holds UTM to nanometres."""
+    sigmas: Floats
+    """(n,) the standard deviation of each position on every axis, in metres; above zero."""

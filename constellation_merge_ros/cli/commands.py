@@ -17,7 +17,7 @@ from ..inputs.parameter_files import load_config, parse_override
 
 def replay(options: Namespace) -> int:
     """Map a bag and print the outcome."""
-    config = load_config(options.params, options.param)
+    config = load_config(options.params, options.param, _warn)
     from ..inputs.bags.topics import TopicOptions
     from .replay import replay
 
@@ -51,19 +51,21 @@ def play(options: Namespace) -> int:
 def simulate(options: Namespace) -> int:
     """Write a simulated bag."""
     from ..simulation import Scenario, simulate
+    from ..simulation.files import write_recording
 
     defaults = asdict(Scenario())
     values = dict(map(parse_override, options.set))
     values |= {name: value for name, value in vars(options).items() if name in defaults and value is not None}
     simulation = simulate(Scenario(**{name: _scenario_value(name, value, defaults) for name, value in values.items()}))
-    simulation.write(options.out)
+    truth = simulation.drive, simulation.objects, simulation.detection_truth
+    write_recording(options.out, simulation.messages(), simulation.parameters, *truth, options.storage)
     print(f"Wrote {options.out}: {len(simulation.objects.positions)} objects, with params.yaml and the truth.")
     return 0
 
 
 def merge(options: Namespace) -> int:
     """Join saved maps, and print what was joined and what was not."""
-    began, config = time.perf_counter(), load_config(options.params, options.param)
+    began, config = time.perf_counter(), load_config(options.params, options.param, _warn)
     from ..joining import join_maps
     from ..outputs import files
     from ..outputs.picture import draw_map
