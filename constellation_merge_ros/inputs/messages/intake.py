@@ -155,7 +155,9 @@ class Intake:
         frame = self._frame(topic, message)
         sensor, stamp_ns = self._sensor(topic, frame, count), self._stamp(topic, message)
         if sensor is not None and stamp_ns is not None:
-            self._timeline.add_arrival(Arrival(stamp_ns, topic, frame, sensor, message, boxes))
+            arrival = Arrival(stamp_ns, topic, frame, sensor, message, boxes)
+            self._scans.preview(arrival)
+            self._timeline.add_arrival(arrival)
         if self.latest is None and self._timeline.waiting_span_s() > _ODOMETRY_WAIT_S:
             self._drops.notice("no_odometry", self._no_odometry())
         return self._timeline.release()

@@ -8,6 +8,9 @@ import numpy as np
 from ...arrays.geometry import transposed
 from ...records import Floats
 
+DEPTHAI_BOX_DEPTH = 0.01
+"""What depthai puts into size.z of a box that is in pixels."""
+
 _DECIDED_VOTES = 200
 _FARTHEST_M = 1e8
 _LARGEST_OBJECT_M = 100.0
@@ -49,7 +52,7 @@ class PositionField:
         """Where both fields agree the box wins, as it is there even when `results` is empty."""
         centre = _xyz(box.center.position)
         has_pose, has_box = (0.0 < math.hypot(*point) < _FARTHEST_M for point in (position, centre))
-        if has_box and not _may_be_pixels(box) and (not has_pose or math.dist(position, centre) < 1e-3):
+        if has_box and not may_be_pixels(box) and (not has_pose or math.dist(position, centre) < 1e-3):
             self._votes["bbox"] += 1
         elif has_pose:
             self._votes["pose"] += 1
@@ -81,8 +84,9 @@ def _pose_position(detection: Any, result: Any | None) -> tuple[float, ...]:
 
 
 def _is_flat(box: Any) -> bool:
-    return bool(box.size.z == 0.0 and box.center.position.z == 0.0)
+    return bool(0.0 <= box.size.z <= DEPTHAI_BOX_DEPTH and box.center.position.z == 0.0)
 
 
-def _may_be_pixels(box: Any) -> bool:
+def may_be_pixels(box: Any) -> bool:
+    """Whether a BoundingBox3D could be a rectangle in an image."""
     return _is_flat(box) and min(box.size.x, box.size.y) > 0.0 and min(_xyz(box.center.position)) >= 0.0

@@ -18,8 +18,10 @@ from .positions import PositionField, real_covariances
 from .timeline import Arrival, NotYet
 from .tracking_ids import TrackingIds
 from .transforms import TransformTree
+from .upward_y import UpwardY
 
 _NEAREST_M = 0.01
+_Y_DOWN = np.diag([1.0, -1.0, 1.0])
 _FAR_TO_NEAR, _FEW = 9, 5
 """A few detections beyond range are usual. It is a fault once they are this many times the rest, and a few more."""
 
@@ -32,6 +34,7 @@ class ScanMaker:
         self._config, self._tree, self._frames, self._drops = config, tree, frames, drops
         self._fields: dict[str, PositionField] = defaultdict(lambda: PositionField(config.detections.position_field))
         self._ids: dict[str, TrackingIds] = defaultdict(TrackingIds)
+        self._upward: dict[str, UpwardY] = defaultdict(UpwardY)
         self._usable = 0
         self._box_readers: dict[str, BoxReader] = {}
 
@@ -40,6 +43,11 @@ class ScanMaker:
         if topic not in self._box_readers:
             self._box_readers[topic] = BoxReader(topic, self._config.detections.rectified, self._drops)
         return self._box_readers[topic]
+
+    def preview(self, arrival: Arrival) -> None:
+        """See a message as it comes, so that those which wait before it gain from what it shows."""
+        if not arrival.boxes:
+            self._upward[arrival.sensor].note(arrival.message.detections)
 
     def convert(self, arrival: Arrival, odom_from_base: Floats, patient: bool) -> Scan | None:
         """The scan, or None where the whole message is dropped. Raises NotYet while `patient`."""
@@ -121,6 +129,11 @@ class ScanMaker:
         self, scan: Scan, topic: str, detections: list[Any], results: list[Any], sensor_from_frame: Floats | None
     ) -> Scan:
         points, sizes = self._fields[topic].read(detections, results)
+        upward = self._fields[topic].name == "pose" and self._upward[scan.sensor].found
+        if upward:
+            advice = f"Positions on {topic} have y pointing up, as depthai v2 sends them; it is turned down."
+            self._drops.notice("upward_y", advice, fault=False)
+            points = points * _Y_DOWN.diagonal()
         with np.errstate(all="ignore"):
             given = lengths(points) >= _NEAREST_M
             if sensor_from_frame is not None:
@@ -133,6 +146,8 @@ class ScanMaker:
             self._count_unusable(topic, ranges[~usable], given[~usable])
             scan, results = _subset(scan, usable), [results[k] for k in np.flatnonzero(usable)]
         covariances = real_covariances(results)
+        if covariances is not None and upward:
+            covariances = rotated(_Y_DOWN, covariances)
         if covariances is not None and sensor_from_frame is not None:
             covariances = rotated(sensor_from_frame[:3, :3], covariances)
         return scan if covariances is None else replace(scan, covariances=covariances)
