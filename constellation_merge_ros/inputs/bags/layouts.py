@@ -1,6 +1,7 @@
 """Decodes messages into today's layout, from ROS 2 or ROS 1 and from older vision_msgs."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -10,6 +11,8 @@ from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typest
 from rosbags.typesys.store import Typestore
 
 from ...errors import BagError
+from ..messages.detectors import DETECTORS
+from ..messages.detectors.base import Detector
 from ..messages.typestore import DETECTIONS_2D, DETECTIONS_3D, TRANSFORMS, typestore
 from .files import Channel
 
@@ -56,11 +59,16 @@ class Decoder:
                 message = layout(data)
             except _UNREADABLE:
                 continue
-            if not self._settled and getattr(message, "detections", True):  # empty arrays are alike in all layouts
+            if not self._settled and self._has_entries(message):  # empty arrays are alike in all layouts
                 self._layouts, self._settled = [layout], True
             return message
         self._failures += 1
         if not self._settled and self._failures >= _FAILURES_BEFORE_REFUSAL:
+            if self._type in DETECTORS:
+                raise BagError(
+                    f"the messages on {self._channel.topic} are of a version of {self._type} that is not known; "
+                    "record them as MCAP, which carries the definitions"
+                )
             layouts = "Humble, Foxy or Noetic" if self._type.startswith("vision_msgs") else "ROS 2"
             raise BagError(
                 f"the messages on {self._channel.topic} do not have the layout of {self._type} in {layouts}; "
@@ -71,12 +79,20 @@ class Decoder:
     def cdr(self, data: bytes) -> bytes | None:
         """The message as ROS 2 sends it today, or None where it cannot be. Raises BagError."""
         today = self._layouts == [self._today] and (self._settled or self._type not in (DETECTIONS_2D, DETECTIONS_3D))
-        if today:
+        if today or self._type in DETECTORS:
             return data
         message = self.message(data)
         return None if message is None else bytes(_current().serialize_cdr(message, self._type))
 
+    def _has_entries(self, message: Any) -> bool:
+        if self._type in DETECTORS:
+            return any(isinstance(value, list) and value for value in vars(message).values())
+        return bool(getattr(message, "detections", True))
+
     def _candidates(self) -> list[Callable[[bytes], Any]]:
+        if self._type in DETECTORS:
+            stores = _detector_stores(DETECTORS[self._type], self._channel.definition)
+            return [partial(store.deserialize_cdr, typename=self._type) for store in stores]
         channel, detections = self._channel, self._type in (DETECTIONS_2D, DETECTIONS_3D)
         if channel.ros1 or (detections and channel.definition):
             try:
@@ -111,6 +127,16 @@ def _store_of(types: Any, ros1: bool) -> Typestore:
     store = get_typestore(Stores.EMPTY)
     store.register(types if ros1 else _current().fielddefs | types)
     return store
+
+
+def _detector_stores(detector: Detector, definition: str) -> list[Typestore]:
+    """The bag's own definition, which fits any version of the detector, or else the layouts that we know."""
+    if definition:
+        with suppress(TypesysError, KeyError):
+            store = _store_of(get_types_from_msg(definition, detector.type_name), ros1=False)
+            store.get_msgdef(detector.type_name)  # fails where the definition leaves out a type that it uses
+            return [store]
+    return [_store_of(detector.types(layout), ros1=False) for layout in detector.layouts]
 
 
 @cache

@@ -1,6 +1,6 @@
 """A bag's messages through the intake."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -15,7 +15,7 @@ from .topics import Topics, is_static
 
 def read_records(bag: Bag, topics: Topics, intake: Intake, progress: bool = False) -> Iterator[Odometry | Scan]:
     """The engine's input, in order. `progress` shows a bar on a terminal. Raises BagError."""
-    handlers = _handlers(topics, intake)
+    handlers = _handlers(topics, bag.topics, intake)
     if topics.label_info:  # a class must not change its name after the first detections
         for *_, message in islice(bag.messages([topics.label_info]), 1):
             intake.label_info(message)
@@ -29,7 +29,7 @@ def read_records(bag: Bag, topics: Topics, intake: Intake, progress: bool = Fals
         intake.drop("message_unreadable", count, f"Messages on {topic} are damaged, or not of the topic's type.")
 
 
-def _handlers(topics: Topics, intake: Intake) -> dict[str, list[Callable[[Any], Records]]]:
+def _handlers(topics: Topics, types: Mapping[str, str], intake: Intake) -> dict[str, list[Callable[[Any], Records]]]:
     handlers: dict[str, list[Callable[[Any], Records]]] = {topic: [] for topic in topics.all()}
     if topics.odom:
         handlers[topics.odom].append(intake.odometry)
@@ -38,9 +38,7 @@ def _handlers(topics: Topics, intake: Intake) -> dict[str, list[Callable[[Any], 
     for topic in set(topics.tf):
         handlers[topic].append(partial(intake.transforms, static=is_static(topic)))
     for topic in topics.detections:
-        handlers[topic].append(
-            partial(intake.detections_2d if topic in topics.camera_info else intake.detections_3d, topic)
-        )
+        handlers[topic].append(partial(intake.detections, topic, types[topic]))
     for boxes, topic in topics.camera_info.items():
         handlers[topic].append(partial(intake.camera_info, boxes))
     return handlers

@@ -1,13 +1,16 @@
 """Which of a bag's topics to use."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ...config import Config
 from ...errors import BagError
+from ..messages.detectors import DETECTORS, may_carry_boxes
 from ..messages.typestore import CAMERA_INFO, DETECTIONS_2D, DETECTIONS_3D, LABEL_INFO, ODOMETRY, TRANSFORMS
 
 _LISTED_TOPICS = 30
+_OWN_TYPES = "a detector that docs/connecting.md lists"
 
 
 @dataclass(frozen=True)
@@ -16,7 +19,7 @@ class TopicOptions:
 
     odom: str | None = None
     detections: Sequence[str] = ()
-    """3D and 2D alike."""
+    """Of any type that is read."""
     camera_info: Sequence[str] = ()
     """One for each 2D topic in order, or one for all."""
     label_info: str | None = None
@@ -31,7 +34,7 @@ class Topics:
     """None where odometry comes from TF."""
     detections: list[str]
     camera_info: dict[str, str]
-    """For each topic of 2D boxes."""
+    """For each topic of 2D boxes, and for those that may turn out to be."""
     label_info: str | None
     tf: list[str]
 
@@ -44,9 +47,9 @@ def choose_topics(types: Mapping[str, str], options: TopicOptions, config: Confi
     """Choose among a bag's topics, given with their types. Raises BagError."""
     bag = _BagTopics(types)
     cameras = dict(entry.partition(":")[::2] for entry in config.detections.extra_cameras)
-    detections = [bag.named(name, DETECTIONS_3D, DETECTIONS_2D) for name in options.detections]
+    detections = [bag.detections(name) for name in options.detections]
     detections = list(dict.fromkeys(detections)) or _detections(bag, [*config.detections.extra_topics, *cameras])
-    boxes = [topic for topic in detections if types[topic] == DETECTIONS_2D]
+    boxes = [topic for topic in detections if may_carry_boxes(types[topic])]
     odom = _odometry(bag, options.odom, config.odometry.source)
     tf = [bag.named(name, TRANSFORMS) for name in options.tf] or _transforms(bag, odom or detections[0])
     if odom is None and all(map(is_static, tf)):
@@ -73,6 +76,11 @@ class _BagTopics:
                 return topic
         raise self.lacks(f"topic {name} of type {' or '.join(kinds)}")
 
+    def detections(self, name: str) -> str:
+        with suppress(BagError):
+            return self.named(name, DETECTIONS_3D, DETECTIONS_2D, *DETECTORS)
+        raise self.lacks(f"topic {name} of type {DETECTIONS_3D} or {DETECTIONS_2D}, or of {_OWN_TYPES}")
+
     def single(self, kind: str, name: str | None, option: str) -> str | None:
         if name:
             return self.named(name, kind)
@@ -95,16 +103,28 @@ def _means(name: str, topic: str) -> bool:
 
 
 def _detections(bag: _BagTopics, extras: list[str]) -> list[str]:
-    """The one topic of each type, and the further ones that the parameters name."""
-    usable_boxes = bag.of(CAMERA_INFO) or not bag.of(DETECTIONS_3D)
+    """The one topic of each vision_msgs type, else the one of a detector's own type, and those that parameters name.
+
+    vision_msgs comes first, as a bag with both may hold the same detections before and after a converter.
+    """
+
+    def unnamed(topics: list[str]) -> list[str]:
+        return [topic for topic in topics if not any(_means(name, topic) for name in extras)]
+
+    own, advice = bag.of(*DETECTORS), "choose with --detections-topic, once for each to use"
+    usable_boxes = bag.of(CAMERA_INFO) or not (bag.of(DETECTIONS_3D) or own)
     chosen = []
     for kind in (DETECTIONS_3D, DETECTIONS_2D) if usable_boxes else (DETECTIONS_3D,):
-        if sum(not any(_means(name, topic) for name in extras) for topic in bag.of(kind)) > 1:
-            raise bag.several(kind, "choose with --detections-topic, once for each to use")
+        if len(unnamed(bag.of(kind))) > 1:
+            raise bag.several(kind, advice)
         chosen += bag.of(kind)
-    if not chosen:
-        raise bag.lacks(f"{DETECTIONS_3D} or {DETECTIONS_2D} topic")
-    return chosen
+    if unnamed(chosen):
+        return chosen + [topic for topic in own if topic not in unnamed(own)]
+    if len(unnamed(own)) > 1:
+        raise BagError(f"the bag has several topics of detections ({', '.join(own)}); {advice}")
+    if not chosen + own:
+        raise bag.lacks(f"{DETECTIONS_3D} or {DETECTIONS_2D} topic, nor one of {_OWN_TYPES}")
+    return chosen + own
 
 
 def _odometry(bag: _BagTopics, name: str | None, source: str) -> str | None:
@@ -132,7 +152,14 @@ def _camera_infos(bag: _BagTopics, boxes: list[str], names: Sequence[str], extra
         raise BagError(f"give --camera-info-topic once for each topic of 2D boxes ({', '.join(boxes) or 'none'})")
     if names:
         return {topic: bag.named(names[k % len(names)], CAMERA_INFO) for k, topic in enumerate(boxes)}
-    return {topic: _camera_info(bag, topic, extras) for topic in boxes}
+    infos = {}
+    for topic in boxes:
+        try:
+            infos[topic] = _camera_info(bag, topic, extras)
+        except BagError:
+            if topic in bag.of(DETECTIONS_2D):  # the others may have depth, and the intake tells if they have none
+                raise
+    return infos
 
 
 def _camera_info(bag: _BagTopics, boxes: str, extras: dict[str, str]) -> str:

@@ -22,7 +22,10 @@ class BoxReader:
     def __init__(self, topic: str, rectified: bool, drops: Drops) -> None:
         self.camera: Camera | None = None
         self.frame = ""
-        self.advice = f"No CameraInfo has come for the boxes on {topic}; connect the camera's camera_info topic."
+        self.advice = (
+            f"No CameraInfo has come for the boxes on {topic}; "
+            "connect the camera's camera_info topic, or give replay --camera-info-topic."
+        )
         """What to do while there is no `camera`."""
         self._topic, self._rectified, self._drops = topic, rectified, drops
         self._calibration: tuple[Any, ...] = ()

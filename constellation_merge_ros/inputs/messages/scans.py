@@ -13,11 +13,13 @@ from .boxes import BoxReader
 from .drops import Drops
 from .fields import frame_name, stamp_of
 from .labels import Labels, best_result
+from .marker_poses import MarkerPoses
 from .odometry import OdometrySource
 from .positions import PositionField, real_covariances
 from .timeline import Arrival, NotYet
 from .tracking_ids import TrackingIds
 from .transforms import TransformTree
+from .translation import Translation
 from .upward_y import UpwardY
 
 _NEAREST_M = 0.01
@@ -31,6 +33,7 @@ class ScanMaker:
 
     def __init__(self, config: Config, tree: TransformTree, frames: OdometrySource, drops: Drops) -> None:
         self.labels = Labels(config.detections, drops)
+        self.marker_poses = MarkerPoses()
         self._config, self._tree, self._frames, self._drops = config, tree, frames, drops
         self._fields: dict[str, PositionField] = defaultdict(lambda: PositionField(config.detections.position_field))
         self._ids: dict[str, TrackingIds] = defaultdict(TrackingIds)
@@ -48,6 +51,10 @@ class ScanMaker:
         """See a message as it comes, so that those which wait before it gain from what it shows."""
         if not arrival.boxes:
             self._upward[arrival.sensor].note(arrival.message.detections)
+        if isinstance(arrival.message, Translation):
+            self._fields.setdefault(arrival.topic, PositionField("pose"))
+            if arrival.message.detector.positions_in_tf:
+                self.marker_poses.watch(arrival.frame)
 
     def convert(self, arrival: Arrival, odom_from_base: Floats, patient: bool) -> Scan | None:
         """The scan, or None where the whole message is dropped. Raises NotYet while `patient`."""
@@ -55,20 +62,58 @@ class ScanMaker:
         if reader and reader.camera is None:
             self._lacks("no_camera_info", reader.advice, arrival, patient)
             return None
-        frame = arrival.frame or self._fallback_frame(arrival, reader)
-        in_odom_frame = frame == self._frames.odom_frame and not arrival.boxes
-        base_from_sensor = np.eye(4) if in_odom_frame else self._mount(frame, arrival, patient)
-        if base_from_sensor is None:
+        placement = self._placement(arrival, reader, odom_from_base, patient)
+        if placement is None:
             return None
-        scan, detections, results = self._labelled(arrival, odom_from_base, base_from_sensor)
+        base_from_sensor, sensor_from_frame = placement
+        arrival, unseen = self._completed(arrival, patient)
+        scan, detections, results = self._labelled(arrival, unseen, odom_from_base, base_from_sensor)
         if reader and reader.camera:
             usable, rays, sizes, cut = reader.read(reader.camera, detections)
             scan = replace(scan, points=rays, sizes=sizes, cut=cut, focal_length=reader.camera.focal_length)
             scan = _subset(scan, usable)
         else:
-            sensor_from_frame = inverse(odom_from_base) if in_odom_frame else None
             scan = self._positioned(scan, arrival.topic, detections, results, sensor_from_frame)
         return self._identified(scan, arrival.message.detections)
+
+    def _placement(
+        self, arrival: Arrival, reader: BoxReader | None, odom_from_base: Floats, patient: bool
+    ) -> tuple[Floats, Floats | None] | None:
+        """base_from_sensor, and sensor_from_frame where the positions are in another frame than the sensor's."""
+        frame = arrival.frame or self._fallback_frame(arrival, reader)
+        given = (arrival.message.positions_frame if isinstance(arrival.message, Translation) else "") or frame
+        in_odom_frame = given == self._frames.odom_frame and not arrival.boxes
+        base_from_given = inverse(odom_from_base) if in_odom_frame else self._mount(given, arrival, patient)
+        if base_from_given is None:
+            return None
+        if given != frame and self._tree.connects(self._frames.base_frame, frame):
+            base_from_sensor = self._mount(frame, arrival, patient)
+            return None if base_from_sensor is None else (base_from_sensor, inverse(base_from_sensor) @ base_from_given)
+        return (np.eye(4), base_from_given) if in_odom_frame else (base_from_given, None)
+
+    def _completed(self, arrival: Arrival, patient: bool) -> tuple[Arrival, set[int]]:
+        """The arrival with the positions that come in TF, and the indices of the entries that measure nothing."""
+        message = arrival.message
+        if not isinstance(message, Translation):
+            return arrival, set()
+        if not message.detector.positions_in_tf:
+            guessed = {index for index, one in enumerate(message.sightings) if one.guessed}
+            advice = "Objects that the detector's tracker predicts, and does not see, are dropped."
+            self._drops.drop("only_predicted", len(guessed), advice, fault=False)
+            return arrival, guessed
+        labels = [one.label for one in message.sightings]
+        positions = self.marker_poses.find(arrival.frame, stamp_of(message.header), labels, patient)
+        missing = {index for index, position in enumerate(positions) if position is None}
+        if missing:
+            advice = (
+                f"The marker {labels[min(missing)]!r} on {arrival.topic} has no transform from {arrival.frame!r} at "
+                "its stamp; connect or record /tf, calibrate the camera, and leave the detector's pose estimation on."
+            )
+            if patient:
+                raise NotYet
+            self._drops.drop("no_marker_pose", len(missing), advice)
+        placed = [replace(one, position=position) for one, position in zip(message.sightings, positions, strict=True)]
+        return replace(arrival, message=replace(message, sightings=placed)), missing
 
     def _fallback_frame(self, arrival: Arrival, reader: BoxReader | None) -> str:
         frame = frame_name(self._config.detections.sensor_frame)
@@ -102,13 +147,13 @@ class ScanMaker:
         self._drops.drop(reason, len(arrival.message.detections), advice)
 
     def _labelled(
-        self, arrival: Arrival, odom_from_base: Floats, base_from_sensor: Floats
+        self, arrival: Arrival, unseen: set[int], odom_from_base: Floats, base_from_sensor: Floats
     ) -> tuple[Scan, list[Any], list[Any]]:
         """A scan that has no geometry yet, with its detections and their best hypotheses."""
         indices, labels, detections, results = [], [], [], []
         for index, detection in enumerate(arrival.message.detections):
             result = best_result(detection)
-            label = self.labels.of(result)
+            label = None if index in unseen else self.labels.of(result)
             if label is not None:
                 indices.append(index)
                 labels.append(label)
@@ -122,6 +167,7 @@ class ScanMaker:
             indices=np.array(indices, dtype=np.int64),
             sizes=unknown,
             header_stamp_ns=None if header_stamp_ns == arrival.stamp_ns else header_stamp_ns,
+            numbered=isinstance(arrival.message, Translation) and arrival.message.detector.numbered,
         )
         return scan, detections, results
 

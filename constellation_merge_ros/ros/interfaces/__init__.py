@@ -31,8 +31,15 @@ def ensure_interfaces() -> None:
     _require_rclpy()
     _join_generated_subpackages()
     for package, source in _SOURCES.items():
-        if not _installed(package):
-            _load(_cached(package, source))
+        ensure_package(package, source)
+
+
+def ensure_package(package: str, source: Path) -> Path | None:
+    """Make the types in `source`/msg importable. Returns their prefix, unless they were already. Raises SetupError."""
+    if _installed(package):
+        return None
+    _load(prefix := _cached(package, source))
+    return prefix
 
 
 def ros_type(name: str) -> Any:

@@ -14,12 +14,13 @@ from ...arrays.geometry import inverse
 from ...config import Config
 from ...errors import ParameterError, UserError
 from ...inputs.messages import typestore as types
+from ...inputs.messages.detectors import may_carry_boxes
 from ...inputs.messages.intake import Intake, Records
-from ...outputs.message_types import store
 from ...records import Odometry, Scan
 from ..worker.backlog import Backlog
 from ..worker.protocol import Pause
 from .broadcaster import Broadcaster
+from .detector_subscription import DetectorSubscription
 from .hints import hint_from
 from .subscription import LATCHED, RELIABLE, Subscription
 
@@ -40,6 +41,8 @@ class Listener:
         self._broadcast: Odometry | None = None
         self._queued: Odometry | None = None
         self._heard: float | None = None
+        self._main_camera: Any = None
+        """The last message on camera_info, which also serves boxes that come on `detections`."""
 
     def open(self) -> None:
         """Subscribe to everything."""
@@ -49,12 +52,12 @@ class Listener:
         self._subscribe("label_info", types.LABEL_INFO, intake.label_info, RELIABLE)
         self._subscribe("initialpose", _INITIAL_POSE, self._initial_pose)
         for topic, info_topic in cameras:
-            name = self._node.resolve_topic_name(topic)
-            self._subscribe(info_topic, types.CAMERA_INFO, partial(intake.camera_info, name), RELIABLE)
-            self._subscribe(topic, types.DETECTIONS_2D, partial(intake.detections_2d, name))
+            name, info_name = map(self._node.resolve_topic_name, (topic, info_topic))
+            take = partial(self._camera_info, name, info_name == self._node.resolve_topic_name("camera_info"))
+            self._subscribe(info_topic, types.CAMERA_INFO, take, RELIABLE)
+            self._subscribe_detector(topic, types.DETECTIONS_2D)
         for topic in topics_3d:
-            name = self._node.resolve_topic_name(topic)
-            self._subscribe(topic, types.DETECTIONS_3D, partial(intake.detections_3d, name))
+            self._subscribe_detector(topic, types.DETECTIONS_3D)
         if self._config.odometry.source != "tf":
             self._subscribe("odom", types.ODOMETRY, intake.odometry)
 
@@ -69,6 +72,9 @@ class Listener:
         self._drain()
         for subscription in self.subscriptions:
             subscription.follow()
+            if isinstance(subscription, DetectorSubscription):
+                for type_name, advice in subscription.missing.items():
+                    self.intake.notice(f"missing {type_name}", advice)
         if self._heard and time.monotonic() - self._heard > max(self._config.detections.max_delay, _MIN_PAUSE_S):
             self.flush()
 
@@ -86,25 +92,42 @@ class Listener:
     def _subscribe(self, topic: str, type_name: str, take: Callable[[Any], Records], state: Any = None) -> None:
         self.subscriptions[Subscription(self._node, topic, type_name, self._drain, state)] = take
 
+    def _subscribe_detector(self, topic: str, usual_type: str) -> None:
+        subscription = DetectorSubscription(self._node, topic, usual_type, self._drain)
+        is_main = subscription.name == self._node.resolve_topic_name("detections")
+        self.subscriptions[subscription] = partial(self._detections, subscription, is_main)
+
     def _drain(self) -> None:
         """Take all that waits, in order of arrival. The executor takes turns, which would leave a fast topic behind."""
         waiting = [(*message, subscription) for subscription in self.subscriptions for message in subscription.drain()]
         for _, payload, subscription in sorted(waiting, key=lambda entry: entry[0]):
-            self._receive(subscription.name, subscription.type_name, self.subscriptions[subscription], payload)
+            self._receive(subscription, payload)
 
-    def _receive(self, topic: str, type_name: str, take: Callable[[Any], Records], payload: bytes) -> None:
+    def _receive(self, subscription: Subscription, payload: bytes) -> None:
         """Messages are decoded here: it is quicker than in rclpy, and a huge one can be refused unread."""
+        topic, type_name = subscription.name, subscription.carried
         if len(payload) > MAX_MESSAGE_BYTES:
             advice = f"A message on {topic} has {len(payload)} bytes, and the limit is {MAX_MESSAGE_BYTES}; send less."
             self.intake.drop("message_too_large", 1, advice)
             return
         try:
-            message = store().deserialize_cdr(payload, type_name)
+            message = subscription.decode(payload)
         except (SerdeError, AssertionError, ValueError):
             advice = f"A message on {topic} does not have the layout of {type_name}; check its publisher's version."
             self.intake.drop("message_unreadable", 1, advice)
             return
-        self._pass_on(take(message))
+        self._pass_on(self.subscriptions[subscription](message))
+
+    def _camera_info(self, boxes_topic: str, is_main: bool, message: Any) -> Records:
+        if is_main:
+            self._main_camera = message
+        return self.intake.camera_info(boxes_topic, message)
+
+    def _detections(self, subscription: Subscription, is_main: bool, message: Any) -> Records:
+        records: Records = []
+        if is_main and self._main_camera is not None and may_carry_boxes(subscription.carried):
+            records += self.intake.camera_info(subscription.name, self._main_camera)
+        return records + self.intake.detections(subscription.name, subscription.carried, message)
 
     def _transforms(self, message: Any) -> Records:
         message.transforms = [one for one in message.transforms if not self._broadcaster.is_map_to_odom(one)]

@@ -8,6 +8,7 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
+from ...outputs.message_types import store
 from ..interfaces import ros_type
 
 try:
@@ -32,19 +33,23 @@ class Subscription:
         self, node: Node, topic: str, type_name: str, wake: Callable[[], None], state: tuple | None = None
     ) -> None:
         self.name, self.type_name = node.resolve_topic_name(topic), type_name
+        self.carried = type_name
+        """The type that is subscribed to now."""
         self.count, self.heard = 0, -math.inf
         self.other_types: set[str] = set()
         self._node, self._topic, self._wake, self._holds_state = node, topic, wake, state is not None
         self._taken: list[tuple[int, bytes]] = []
         self._handles: dict[tuple, Any] = {}
-        self._subscribe(state or RELIABLE)
+        self._first_policies = state or RELIABLE
         self.follow()
 
     def follow(self) -> None:
         """Look at the publishers, and subscribe anew if one of them cannot be heard."""
         publishers = self._node.get_publishers_info_by_topic(self.name)
-        self.other_types = {publisher.topic_type for publisher in publishers} - {self.type_name}
-        for profile in (publisher.qos_profile for publisher in publishers if publisher.topic_type == self.type_name):
+        self._choose_type({publisher.topic_type for publisher in publishers})
+        if not self._handles:
+            self._subscribe(self._first_policies)
+        for profile in (publisher.qos_profile for publisher in publishers if publisher.topic_type == self.carried):
             if profile.reliability == ReliabilityPolicy.BEST_EFFORT:
                 self._subscribe(_BEST_EFFORT)
             elif self._holds_state:
@@ -61,10 +66,17 @@ class Subscription:
             self.count, self.heard = self.count + len(taken), time.monotonic()
         return taken
 
+    def decode(self, payload: bytes) -> Any:
+        """The message. Raises SerdeError, AssertionError or ValueError."""
+        return store().deserialize_cdr(payload, self.carried)
+
     def close(self) -> None:
         """Stop listening."""
         while self._handles:
             self._node.destroy_subscription(self._handles.popitem()[1])
+
+    def _choose_type(self, published: set[str]) -> None:
+        self.other_types = published - {self.carried}
 
     def _subscribe(self, policies: tuple) -> None:
         if policies in self._handles:
@@ -72,7 +84,7 @@ class Subscription:
         if not self._holds_state:  # two subscriptions would bring a measurement twice
             self.close()
         self._handles[policies] = self._node.create_subscription(
-            ros_type(self.type_name),
+            ros_type(self.carried),
             self._topic,
             self._take,
             QoSProfile(depth=_DEPTH, reliability=policies[0], durability=policies[1]),

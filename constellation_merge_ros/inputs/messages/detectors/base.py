@@ -1,0 +1,71 @@
+"""What the module for a detector provides."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rosbags.typesys import get_types_from_msg
+
+Layout = Mapping[str, str]
+"""A package's messages by name, each with its fields as in a .msg file. Semicolons may stand for line breaks."""
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """One entry of a detector's message."""
+
+    label: str
+    score: float = 1.0
+    """From 0 to 1."""
+    position: Sequence[float] | None = None
+    """In metres."""
+    frame: str = ""
+    """Of the position, where it is not the header's."""
+    size: Sequence[float] = (0.0, 0.0, 0.0)
+    """In metres, zero where unknown."""
+    pixels: Sequence[float] | None = None
+    """The box in the image: the centre's column and row, then width and height."""
+    covariance: Sequence[float] | None = None
+    """The 36 values of a PoseWithCovariance."""
+    track: str = ""
+    guessed: bool = False
+    """The detector's tracker predicts the object, and nothing saw it."""
+
+
+@dataclass(frozen=True)
+class Detector:
+    """A message type with a `header`, and how to read it."""
+
+    type_name: str
+    read: Callable[[Any], list[Sighting]]
+    """One sighting for each entry, in order. Raises ValueError for a message that contradicts itself."""
+    layouts: tuple[Layout, ...]
+    """The newest first. They serve for bags that carry no definitions."""
+    numbered: bool = False
+    """Each label names one marker."""
+    may_lack_depth: bool = False
+    """A message without positions is read as 2D boxes."""
+    positions_in_tf: bool = False
+    """Each position comes on /tf, under the message's header, for a child frame that is named as the label."""
+
+    @property
+    def package(self) -> str:
+        """The ROS package of the type."""
+        return self.type_name.partition("/")[0]
+
+    def types(self, layout: Layout) -> Any:
+        """A layout as rosbags registers it."""
+        types: Any = {}
+        for name, fields in layout.items():
+            types |= get_types_from_msg(message_text(fields), f"{self.package}/msg/{name}")
+        return types
+
+
+def message_text(fields: str) -> str:
+    """An entry of a `Layout` as a .msg file."""
+    return "".join(f"{field.strip()}\n" for field in fields.split(";"))
+
+
+def xyz(vector: Any) -> tuple[float, float, float]:
+    """The values of a Point or a Vector3."""
+    return vector.x, vector.y, vector.z

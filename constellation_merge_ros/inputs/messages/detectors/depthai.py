@@ -1,0 +1,30 @@
+"""luxonis/depthai-ros. The box in pixels is passed on, as it shows whether y points up."""
+
+import math
+from typing import Any
+
+from .base import Detector, Sighting, xyz
+
+_LAYOUT = {
+    "SpatialDetectionArray": "std_msgs/Header header; SpatialDetection[] detections",
+    "SpatialDetection": (
+        "vision_msgs/ObjectHypothesis[] results; vision_msgs/BoundingBox2D bbox; geometry_msgs/Point position;"
+        "bool is_tracking; string tracking_id"
+    ),
+}
+
+
+def _read(message: Any) -> list[Sighting]:
+    return [_sighting(detection) for detection in message.detections]
+
+
+def _sighting(detection: Any) -> Sighting:
+    best = max(detection.results, key=lambda one: -math.inf if math.isnan(one.score) else one.score, default=None)
+    label, score = (best.class_id, best.score) if best else ("", 0.0)
+    box = detection.bbox
+    pixels = box.center.position.x, box.center.position.y, box.size_x, box.size_y
+    track = detection.tracking_id if detection.is_tracking else ""
+    return Sighting(label, score, xyz(detection.position), pixels=pixels, track=track)
+
+
+DETECTORS = [Detector("depthai_ros_msgs/msg/SpatialDetectionArray", _read, (_LAYOUT,))]

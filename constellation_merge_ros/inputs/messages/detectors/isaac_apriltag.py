@@ -1,0 +1,20 @@
+"""isaac_ros_apriltag. The header of each pose is left empty, so the array's holds."""
+
+from typing import Any
+
+from .base import Detector, Sighting, xyz
+
+_LAYOUT = {
+    "AprilTagDetectionArray": "std_msgs/Header header; AprilTagDetection[] detections",
+    "AprilTagDetection": (
+        "string family; int32 id; geometry_msgs/Point center; geometry_msgs/Point[4] corners;"
+        "geometry_msgs/PoseWithCovarianceStamped pose"
+    ),
+}
+
+
+def _read(message: Any) -> list[Sighting]:
+    return [Sighting(f"{tag.family}:{tag.id}", position=xyz(tag.pose.pose.pose.position)) for tag in message.detections]
+
+
+DETECTORS = [Detector("isaac_ros_apriltag_interfaces/msg/AprilTagDetectionArray", _read, (_LAYOUT,), numbered=True)]

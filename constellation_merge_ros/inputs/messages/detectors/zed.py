@@ -1,0 +1,52 @@
+"""stereolabs/zed-ros2-wrapper. Positions are in the left camera's body frame, with x forward."""
+
+from typing import Any
+
+from .base import Detector, Layout, Sighting
+
+_TRACKED, _SEARCHING, _TERMINATING = 1, 2, 3
+
+
+def _layout(joints: int) -> Layout:
+    return {
+        "ObjectsStamped": "std_msgs/Header header; Object[] objects",
+        "Object": (
+            "string label; int16 label_id; string sublabel; float32 confidence; float32[3] position;"
+            "float32[6] position_covariance; float32[3] velocity; bool tracking_available; int8 tracking_state;"
+            "int8 action_state; BoundingBox2Di bounding_box_2d; BoundingBox3D bounding_box_3d;"
+            "float32[3] dimensions_3d; bool skeleton_available; int8 body_format; BoundingBox2Df head_bounding_box_2d;"
+            "BoundingBox3D head_bounding_box_3d; float32[3] head_position; Skeleton2D skeleton_2d;"
+            "Skeleton3D skeleton_3d"
+        ),
+        "BoundingBox2Di": "Keypoint2Di[4] corners",
+        "BoundingBox2Df": "Keypoint2Df[4] corners",
+        "BoundingBox3D": "Keypoint3D[8] corners",
+        "Skeleton2D": f"Keypoint2Df[{joints}] keypoints",
+        "Skeleton3D": f"Keypoint3D[{joints}] keypoints",
+        "Keypoint2Di": "uint32[2] kp",
+        "Keypoint2Df": "float32[2] kp",
+        "Keypoint3D": "float32[3] kp",
+    }
+
+
+def _read(message: Any) -> list[Sighting]:
+    return [_sighting(one) for one in message.objects]
+
+
+def _sighting(one: Any) -> Sighting:
+    """State 0 is kept: with tracking off, every object has it. A custom model's number is in `sublabel`."""
+    width, height, length = one.dimensions_3d.tolist()
+    return Sighting(
+        one.label or one.sublabel,
+        one.confidence / 100.0,
+        one.position.tolist(),
+        size=(length, width, height),
+        track=str(one.label_id) if one.tracking_available and one.tracking_state == _TRACKED else "",
+        guessed=one.tracking_state in (_SEARCHING, _TERMINATING),
+    )
+
+
+DETECTORS = [
+    Detector("zed_msgs/msg/ObjectsStamped", _read, (_layout(70),)),
+    Detector("zed_interfaces/msg/ObjectsStamped", _read, (_layout(70), _layout(34))),
+]
