@@ -1,13 +1,14 @@
 """Builds messages, feeds them to an Intake, and writes them as bags."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.inputs.messages import typestore as types
+from constellation_merge_ros.inputs.messages.detectors import DETECTORS
 from constellation_merge_ros.inputs.messages.intake import Intake
 from constellation_merge_ros.records import Odometry, Scan
 from constellation_merge_ros.simulation import Scenario, simulate
@@ -105,7 +106,9 @@ class Feed:
     def send(self, message, topic="/detections"):
         """Returns the records that became ready."""
         intake = self.intake
+        own = {name: partial(intake.detections, topic, name, message) for name in DETECTORS}
         ready = {
+            **own,
             types.ODOMETRY: lambda: intake.odometry(message),
             types.TRANSFORMS: lambda: intake.transforms(message, topic == "/tf_static"),
             types.DETECTIONS_3D: lambda: intake.detections_3d(topic, message),

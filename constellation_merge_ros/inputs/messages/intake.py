@@ -7,7 +7,6 @@ from typing import Any
 from ...config import Config
 from ...records import Odometry, Scan
 from .continuity import Continuity
-from .detectors import DETECTORS
 from .drops import Drops
 from .fields import frame_name, stamp_of
 from .limits import MAX_DETECTIONS_PER_MESSAGE, MAX_SENSORS
@@ -15,7 +14,6 @@ from .odometry import OdometrySource
 from .scans import ScanMaker
 from .timeline import Arrival, Timeline
 from .transforms import TransformTree
-from .translation import Translation
 from .typestore import DETECTIONS_2D, DETECTIONS_3D
 
 Records = list[Odometry | Scan]
@@ -37,7 +35,6 @@ class Intake:
         self._continuity = Continuity(config.odometry.max_speed, self._timeline.insert_odometry, self._drops)
         self._sensors: dict[tuple[str, str], str] = {}
         self._last_frames: dict[str, str] = {}
-        self._gave_boxes: dict[str, bool] = {}
 
     @property
     def latest(self) -> Odometry | None:
@@ -77,7 +74,7 @@ class Intake:
         """Take a tf2_msgs/TFMessage."""
         added = [(stamp_of(transform.header), self._tree.add(transform, static)) for transform in message.transforms]
         if not static:
-            self._scans.marker_poses.add(message.transforms)
+            self._scans.translator.marker_poses.add(message.transforms)
         samples = []
         for stamp_ns, joint_and_pose in added:
             if joint_and_pose and not static:
@@ -88,19 +85,8 @@ class Intake:
         """Take an array of vision_msgs, or a message of one of `DETECTORS`."""
         if type_name in (DETECTIONS_3D, DETECTIONS_2D):
             return self._detections(topic, message, boxes=type_name == DETECTIONS_2D)
-        detector = DETECTORS[type_name]
-        try:
-            header, sightings = message.header, detector.read(message)
-        except (AttributeError, ValueError) as error:
-            advice = f"A message on {topic} cannot be read as {type_name} ({error}); check its publisher's version."
-            self._drops.drop("message_unreadable", 1, advice)
-            return []
-        if sightings or not detector.may_lack_depth:
-            self._gave_boxes[topic] = detector.may_lack_depth and all(one.position is None for one in sightings)
-        if topic not in self._gave_boxes:  # an empty message does not show whether the detector has depth
-            return []
-        boxes = self._gave_boxes[topic]
-        return self._detections(topic, Translation(header, sightings, detector, boxes), boxes)
+        translation = self._scans.translator.translate(topic, type_name, message)
+        return [] if translation is None else self._detections(topic, translation, translation.boxes)
 
     def detections_3d(self, topic: str, message: Any) -> Records:
         """Take a vision_msgs/Detection3DArray."""

@@ -13,13 +13,13 @@ from .boxes import BoxReader
 from .drops import Drops
 from .fields import frame_name, stamp_of
 from .labels import Labels, best_result
-from .marker_poses import MarkerPoses
 from .odometry import OdometrySource
 from .positions import PositionField, real_covariances
 from .timeline import Arrival, NotYet
 from .tracking_ids import TrackingIds
 from .transforms import TransformTree
 from .translation import Translation
+from .translator import Translator
 from .upward_y import UpwardY
 
 _NEAREST_M = 0.01
@@ -33,7 +33,7 @@ class ScanMaker:
 
     def __init__(self, config: Config, tree: TransformTree, frames: OdometrySource, drops: Drops) -> None:
         self.labels = Labels(config.detections, drops)
-        self.marker_poses = MarkerPoses()
+        self.translator = Translator(drops)
         self._config, self._tree, self._frames, self._drops = config, tree, frames, drops
         self._fields: dict[str, PositionField] = defaultdict(lambda: PositionField(config.detections.position_field))
         self._ids: dict[str, TrackingIds] = defaultdict(TrackingIds)
@@ -51,10 +51,6 @@ class ScanMaker:
         """See a message as it comes, so that those which wait before it gain from what it shows."""
         if not arrival.boxes:
             self._upward[arrival.sensor].note(arrival.message.detections)
-        if isinstance(arrival.message, Translation):
-            self._fields.setdefault(arrival.topic, PositionField("pose"))
-            if arrival.message.detector.positions_in_tf:
-                self.marker_poses.watch(arrival.frame)
 
     def convert(self, arrival: Arrival, odom_from_base: Floats, patient: bool) -> Scan | None:
         """The scan, or None where the whole message is dropped. Raises NotYet while `patient`."""
@@ -66,14 +62,17 @@ class ScanMaker:
         if placement is None:
             return None
         base_from_sensor, sensor_from_frame = placement
-        arrival, unseen = self._completed(arrival, patient)
+        field, unseen = self._fields[arrival.topic], set[int]()
+        if isinstance(arrival.message, Translation):
+            message, unseen = self.translator.complete(arrival.topic, arrival.message, patient)
+            arrival, field = replace(arrival, message=message), PositionField("pose")
         scan, detections, results = self._labelled(arrival, unseen, odom_from_base, base_from_sensor)
         if reader and reader.camera:
             usable, rays, sizes, cut = reader.read(reader.camera, detections)
             scan = replace(scan, points=rays, sizes=sizes, cut=cut, focal_length=reader.camera.focal_length)
             scan = _subset(scan, usable)
         else:
-            scan = self._positioned(scan, arrival.topic, detections, results, sensor_from_frame)
+            scan = self._positioned(scan, arrival.topic, field, detections, results, sensor_from_frame)
         return self._identified(scan, arrival.message.detections)
 
     def _placement(
@@ -90,30 +89,6 @@ class ScanMaker:
             base_from_sensor = self._mount(frame, arrival, patient)
             return None if base_from_sensor is None else (base_from_sensor, inverse(base_from_sensor) @ base_from_given)
         return (np.eye(4), base_from_given) if in_odom_frame else (base_from_given, None)
-
-    def _completed(self, arrival: Arrival, patient: bool) -> tuple[Arrival, set[int]]:
-        """The arrival with the positions that come in TF, and the indices of the entries that measure nothing."""
-        message = arrival.message
-        if not isinstance(message, Translation):
-            return arrival, set()
-        if not message.detector.positions_in_tf:
-            guessed = {index for index, one in enumerate(message.sightings) if one.guessed}
-            advice = "Objects that the detector's tracker predicts, and does not see, are dropped."
-            self._drops.drop("only_predicted", len(guessed), advice, fault=False)
-            return arrival, guessed
-        labels = [one.label for one in message.sightings]
-        positions = self.marker_poses.find(arrival.frame, stamp_of(message.header), labels, patient)
-        missing = {index for index, position in enumerate(positions) if position is None}
-        if missing:
-            advice = (
-                f"The marker {labels[min(missing)]!r} on {arrival.topic} has no transform from {arrival.frame!r} at "
-                "its stamp; connect or record /tf, calibrate the camera, and leave the detector's pose estimation on."
-            )
-            if patient:
-                raise NotYet
-            self._drops.drop("no_marker_pose", len(missing), advice)
-        placed = [replace(one, position=position) for one, position in zip(message.sightings, positions, strict=True)]
-        return replace(arrival, message=replace(message, sightings=placed)), missing
 
     def _fallback_frame(self, arrival: Arrival, reader: BoxReader | None) -> str:
         frame = frame_name(self._config.detections.sensor_frame)
@@ -172,10 +147,16 @@ class ScanMaker:
         return scan, detections, results
 
     def _positioned(
-        self, scan: Scan, topic: str, detections: list[Any], results: list[Any], sensor_from_frame: Floats | None
+        self,
+        scan: Scan,
+        topic: str,
+        field: PositionField,
+        detections: list[Any],
+        results: list[Any],
+        sensor_from_frame: Floats | None,
     ) -> Scan:
-        points, sizes = self._fields[topic].read(detections, results)
-        upward = self._fields[topic].name == "pose" and self._upward[scan.sensor].found
+        points, sizes = field.read(detections, results)
+        upward = field.name == "pose" and self._upward[scan.sensor].found
         if upward:
             advice = f"Positions on {topic} have y pointing up, as depthai v2 sends them; it is turned down."
             self._drops.notice("upward_y", advice, fault=False)
@@ -189,7 +170,7 @@ class ScanMaker:
         scan = replace(scan, points=points, sizes=sizes)
         self._usable += int(usable.sum())
         if not usable.all():
-            self._count_unusable(topic, ranges[~usable], given[~usable])
+            self._count_unusable(topic, field, ranges[~usable], given[~usable])
             scan, results = _subset(scan, usable), [results[k] for k in np.flatnonzero(usable)]
         covariances = real_covariances(results)
         if covariances is not None and upward:
@@ -198,7 +179,7 @@ class ScanMaker:
             covariances = rotated(sensor_from_frame[:3, :3], covariances)
         return scan if covariances is None else replace(scan, covariances=covariances)
 
-    def _count_unusable(self, topic: str, ranges: Floats, given: Flags) -> None:
+    def _count_unusable(self, topic: str, field: PositionField, ranges: Floats, given: Flags) -> None:
         max_range = self._config.detections.max_range
         invalid = ~np.isfinite(ranges)
         far = given & ~invalid & (ranges > max_range)
@@ -210,7 +191,7 @@ class ScanMaker:
         mostly = self._drops.counts["beyond_max_range"] + far.sum() > _FAR_TO_NEAR * (self._usable + _FEW)
         self._drops.drop("beyond_max_range", far.sum(), advice, fault=bool(mostly))
         advice = (
-            f"Detections on {topic} have (0, 0, 0) in their {self._fields[topic].name}, which means no depth. "
+            f"Detections on {topic} have (0, 0, 0) in their {field.name}, which means no depth. "
             "If all do, set detections.position_field."
         )
         self._drops.drop("no_position", np.count_nonzero(~invalid & ~far), advice)

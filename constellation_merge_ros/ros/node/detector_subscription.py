@@ -42,6 +42,7 @@ class DetectorSubscription(Subscription):
             except (ImportError, AttributeError) as error:
                 self._failures[type_name] = (
                     f"{self.name} carries {type_name}, and this node cannot load the package "
-                    f"{DETECTORS[type_name].package} ({error}); install it or source its workspace, then restart the node."
+                    f"{DETECTORS[type_name].package} ({error}); "
+                    "install it or source its workspace, then restart the node."
                 )
         return type_name not in self._failures

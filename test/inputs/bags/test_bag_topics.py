@@ -13,6 +13,8 @@ from constellation_merge_ros.inputs.messages.typestore import (
 
 ROBOT = {"/wheels": ODOMETRY, "/objects": DETECTIONS_3D, "/tf": TRANSFORMS, "/tf_static": TRANSFORMS}
 CAMERAS = {"/a/boxes": DETECTIONS_2D, "/a/info": CAMERA_INFO, "/b/boxes": DETECTIONS_2D, "/lens/info": CAMERA_INFO}
+YOLO, TAGS = "yolo_msgs/msg/DetectionArray", "apriltag_msgs/msg/AprilTagDetectionArray"
+WHEELS = {"/wheels": ODOMETRY}
 
 
 def choose(types, parameters=None, **options):
@@ -43,6 +45,22 @@ def test_the_nodes_parameters_choose_too():
     assert topics.camera_info == {"/a/boxes": "/a/info", "/b/boxes": "/lens/info"}
 
 
+def test_a_detectors_own_type_is_used_where_there_is_no_vision_msgs_or_where_it_is_named():
+    assert choose(WHEELS | {"/tags": TAGS, "/boxes": DETECTIONS_2D}).detections == ["/tags"]
+    both = ROBOT | {"/tags": TAGS}
+    assert choose(both).detections == ["/objects"]
+    assert choose(both, {"detections.extra_topics": ["tags"]}).detections == ["/objects", "/tags"]
+    assert choose(both, detections=["/tags"]).detections == ["/tags"]
+
+
+def test_yolo_gets_a_calibration_where_there_is_one():
+    assert choose(WHEELS | {"/yolo": YOLO}).camera_info == {}
+    assert choose(WHEELS | {"/yolo": YOLO, "/a/info": CAMERA_INFO}).camera_info == {"/yolo": "/a/info"}
+    assert choose(ROBOT | CAMERAS | {"/y": YOLO}, detections=["y"], camera_info=["a/info"]).camera_info == {
+        "/y": "/a/info"
+    }
+
+
 def test_each_robot_keeps_its_own_tf():
     types = {f"/{robot}{topic}": kind for robot in ("r1", "r2") for topic, kind in ROBOT.items()}
     assert choose(types, odom="/r2/wheels", detections=["/r2/objects"]).tf == ["/r2/tf", "/r2/tf_static"]
@@ -54,6 +72,8 @@ def test_each_robot_keeps_its_own_tf():
         (ROBOT | {"/ekf": ODOMETRY}, {}, "/ekf, /wheels.*--odom-topic"),
         (ROBOT | {"/more": DETECTIONS_3D}, {}, "/more, /objects.*--detections-topic"),
         (ROBOT | CAMERAS, {"detections": ["/b/boxes"]}, "/a/info, /lens/info.*--camera-info-topic"),
+        (WHEELS | {"/yolo/a": YOLO, "/yolo/b": YOLO}, {}, "/yolo/a, /yolo/b.*--detections-topic"),
+        (ROBOT, {"detections": ["/tf"]}, "no topic /tf of type vision_msgs.*docs/connecting.md"),
         (ROBOT, {"odom": "/objects"}, "no topic /objects of type nav_msgs/msg/Odometry; it has .*/wheels"),
         (ROBOT, {"camera_info": ["/info"]}, "once for each topic of 2D boxes"),
         ({"/objects": DETECTIONS_3D, "/tf_static": TRANSFORMS}, {}, "no nav_msgs/msg/Odometry"),
