@@ -216,7 +216,7 @@ def as_sent_by(producer, recording, **options):
     if producer is yolo_3d:
         options = {"target_from_optical": mount_of(recording)} | options
     for topic, type_name, time_ns, message in recording:
-        if topic == "/detections":
+        if topic.startswith("/detections"):
             yield from ((name, sent.__msgtype__, time_ns, sent) for name, sent in producer(message, **options))
             continue
         if topic == "/tf_static" and producer is zed:

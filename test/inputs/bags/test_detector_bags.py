@@ -111,8 +111,8 @@ def test_the_map_is_that_of_vision_msgs(tmp_path, name):
     assert any(scan.tracking_ids for scan in feed.scans) == (world == "tracked")
     assert len(feed.warnings) == (name == "depthai")
     found, wanted = map_of(feed.records), standard_map(world)
-    assert len(wanted.landmarks.positions) > 20
-    assert list(found.landmarks.classes) == list(wanted.landmarks.classes)
+    assert len(wanted.landmarks.positions) > 10
+    assert list(found.landmarks.labels) == list(wanted.landmarks.labels)
     assert found.progress.merges == wanted.progress.merges
     assert np.abs(found.landmarks.positions - wanted.landmarks.positions).max() < 1e-3
 

@@ -49,8 +49,8 @@ _numbers = itertools.count()
 def command(*arguments, **options):
     """Start `constellation-merge` from the code under test."""
     root = str(Path(constellation_merge_ros.__file__).parents[1])
-    path = os.pathsep.join(filter(None, [root, os.environ.get("PYTHONPATH")]))
-    environment = os.environ | {"PYTHONPATH": path} | options.pop("env", {})
+    environment = os.environ | options.pop("env", {})
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [root, environment.get("PYTHONPATH")]))
     words = [sys.executable, "-m", "constellation_merge_ros", *map(str, arguments)]
     return subprocess.Popen(words, env=environment, start_new_session=True, **options)
 
@@ -92,12 +92,12 @@ class Heard(list):
 class Rig:
     """Each has a namespace of its own, TF and diagnostics included unless `shared`."""
 
-    def __init__(self, folder, parameters=None, arguments=(), shared=False, wait=True):
+    def __init__(self, folder, parameters=None, arguments=(), shared=False, wait=True, environment=None):
         self.namespace, self.shared = f"/robot{next(_numbers)}", shared
         self.log_path = folder / f"{self.namespace[1:]}.log"
         self.temporary = folder / f"{self.namespace[1:]}_tmp"
         self.temporary.mkdir(exist_ok=True)
-        self.process = self._launch(folder, QUICK | (parameters or {}), arguments)
+        self.process = self._launch(folder, QUICK | (parameters or {}), arguments, environment or {})
         self.node = rclpy.create_node("rig", namespace=self.namespace, start_parameter_services=False)
         self.executor = SingleThreadedExecutor()
         self.executor.add_node(self.node)
@@ -117,14 +117,14 @@ class Rig:
                 self.close()
                 raise
 
-    def _launch(self, folder, parameters, arguments):
+    def _launch(self, folder, parameters, arguments, environment):
         file = folder / f"{self.namespace[1:]}.yaml"
         file.write_text(yaml.safe_dump({"/**": {"ros__parameters": parameters}}))
         words = ["--ros-args", "--params-file", file, "-r", f"__ns:={self.namespace}"]
         for name in () if self.shared else ("tf", "tf_static", "diagnostics"):
             words += ["-r", f"/{name}:={name}"]
         with open(self.log_path, "w") as log:
-            environment = {"TMPDIR": str(self.temporary), "ROS_LOG_DIR": str(folder)}
+            environment = environment | {"TMPDIR": str(self.temporary), "ROS_LOG_DIR": str(folder)}
             return command("node", *words, *arguments, stdout=log, stderr=log, env=environment)
 
     def name(self, topic):
