@@ -3,15 +3,19 @@
 A producer takes a Detection3DArray in an optical frame, and yields (topic, message) in the order of publishing.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from input_kit import make, pose
+from input_kit import Feed, make, pose
 from rosbags.interfaces import Nodetype
 
 from constellation_merge_ros.arrays.geometry import pose_from, quaternion_of, transform
+from constellation_merge_ros.config import Config
+from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.inputs.messages.detectors import DETECTORS
 from constellation_merge_ros.inputs.messages.typestore import typestore
+from constellation_merge_ros.records import Scan
 
 BODY_FROM_OPTICAL = pose_from([0.0, 0.0, 0.0], [-0.5, 0.5, -0.5, 0.5])
 AUTOWARE_CLASSES = {"unknown": 0, "car": 1, "truck": 2, "bus": 3, "trailer": 4, "motorcycle": 5, "bicycle": 6}
@@ -209,6 +213,20 @@ def as_markers(simulation, family):
             one.results[0].hypothesis.class_id = f"{family}:{next(objects)}"
             one.bbox.size = new("geometry_msgs/Vector3")
     return recording
+
+
+def map_of(records):
+    engine = Engine(Config())
+    for record in records:
+        engine.add(record)
+    engine.finish()
+    return engine.view()
+
+
+def standard_map(recording, numbered):
+    """Of a recording of vision_msgs."""
+    records = Feed().play(recording).records
+    return map_of(replace(one, numbered=numbered) if isinstance(one, Scan) else one for one in records)
 
 
 def as_sent_by(producer, recording, **options):

@@ -15,8 +15,8 @@ PACKAGE = "constellation_merge_ros"
 CONFIG = Path(get_package_share_directory(PACKAGE), "config")
 TOPICS = {
     "odom": "nav_msgs/Odometry.",
-    "detections": "vision_msgs/Detection3DArray.",
-    "detections_2d": "vision_msgs/Detection2DArray.",
+    "detections": "vision_msgs/Detection3DArray, or any detector's type in docs/connecting.md.",
+    "detections_2d": "vision_msgs/Detection2DArray, or the boxes of yolo_ros.",
     "camera_info": "sensor_msgs/CameraInfo for the 2D detections.",
     "label_info": "vision_msgs/LabelInfo, which names numbered classes.",
     "/tf": "Write tf for a TF tree inside the namespace.",

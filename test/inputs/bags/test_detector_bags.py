@@ -13,14 +13,12 @@ from rosbags.rosbag2 import StoragePlugin
 
 from constellation_merge_ros.cli.replay import replay
 from constellation_merge_ros.config import Config
-from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.errors import BagError
 from constellation_merge_ros.inputs.bags.playback import read_records
 from constellation_merge_ros.inputs.bags.reader import Bag
 from constellation_merge_ros.inputs.bags.topics import TopicOptions, choose_topics
 from constellation_merge_ros.inputs.messages.detectors import DETECTORS
 from constellation_merge_ros.inputs.messages.typestore import typestore
-from constellation_merge_ros.records import Scan
 
 DRIVE = {"speed": 4.0, "clutter": 0.0, "label_flips": 0.0}
 FAMILIES = ("tag36h11", "aruco")
@@ -70,18 +68,9 @@ def standard(world):
     return recording
 
 
-def map_of(records):
-    engine = Engine(Config())
-    for record in records:
-        engine.add(record)
-    engine.finish()
-    return engine.view()
-
-
 @cache
 def standard_map(world):
-    records = Feed().play(standard(world)).records
-    return map_of(replace(one, numbered=world in FAMILIES) if isinstance(one, Scan) else one for one in records)
+    return kit.standard_map(standard(world), numbered=world in FAMILIES)
 
 
 def read(path):
@@ -110,7 +99,7 @@ def test_the_map_is_that_of_vision_msgs(tmp_path, name):
     assert {scan.numbered for scan in feed.scans} == {world in FAMILIES}
     assert any(scan.tracking_ids for scan in feed.scans) == (world == "tracked")
     assert len(feed.warnings) == (name == "depthai")
-    found, wanted = map_of(feed.records), standard_map(world)
+    found, wanted = kit.map_of(feed.records), standard_map(world)
     assert len(wanted.landmarks.positions) > 10
     assert list(found.landmarks.labels) == list(wanted.landmarks.labels)
     assert found.progress.merges == wanted.progress.merges

@@ -3,18 +3,15 @@
 import os
 
 import detector_kit as kit
-import numpy as np
 import pytest
 from live_rig import xyz
 from live_worlds import lap
 from scipy.spatial import KDTree
 
-from constellation_merge_ros.arrays.geometry import inverse, transform
 from constellation_merge_ros.inputs.messages.detectors import DETECTORS
 from constellation_merge_ros.inputs.messages.detectors.base import message_text
 from constellation_merge_ros.ros.interfaces import ensure_package, ros_type
 from constellation_merge_ros.ros.interfaces.installed import installed_store
-from constellation_merge_ros.simulation.world import CLASSES
 
 YOLO = "yolo_msgs/msg/DetectionArray"
 ZED = "zed_msgs/msg/ObjectsStamped"
@@ -37,35 +34,30 @@ def workspace(tmp_path_factory):
     }
 
 
-def mapped(start, workspace, producer, recording):
-    """The class and the nearest true object of each landmark."""
-    rig = start({"planar": True}, environment=workspace)
+@pytest.mark.parametrize("producer", [kit.yolo_3d, kit.yolo_2d, kit.zed, kit.apriltag_ros])
+def test_the_map_is_that_of_vision_msgs(start, workspace, producer):
+    drive = lap(sensor="boxes" if producer is kit.yolo_2d else "depth", tracking_ids=True, **PART)
+    numbered = producer is kit.apriltag_ros
+    recording = kit.as_markers(drive, "tag36h11") if numbered else list(drive.messages())
+    rig = start(environment=workspace)
     rig.send(
         (topic, kind, time_ns, message if topic == "/odom" else bytes(kit.store().serialize_cdr(message, kind)))
         for topic, kind, time_ns, message in kit.as_sent_by(producer, recording)
     )
+    wanted = kit.standard_map(recording, numbered).landmarks
+    assert len(wanted.labels) >= 5
+
+    def check():
+        found = list(rig.landmarks().values())
+        assert len(found) == len(wanted.labels)
+        distances, nearest = KDTree(wanted.positions).query([xyz(landmark.position) for landmark in found])
+        assert [landmark.class_name for landmark in found] == [wanted.labels[row] for row in nearest]
+        assert distances.max() < 0.2
+
     rig.settle()
+    rig.eventually(check)
     assert not [key for key in rig.values() if key.startswith("dropped") and "odometry" not in key]
     assert "carries" not in rig.statuses()["inputs"].message
-    drive, landmarks = lap(**PART), list(rig.landmarks().values())
-    map_from_world = drive.drive.odom_from_base[0] @ inverse(drive.drive.world_from_base[0])
-    distances, objects = KDTree(transform(map_from_world, drive.objects.positions)).query(
-        [xyz(landmark.position) for landmark in landmarks]
-    )
-    assert len(landmarks) >= 5 and np.median(distances) < 0.6
-    return [landmark.class_name for landmark in landmarks], objects.tolist()
-
-
-@pytest.mark.parametrize(("producer", "sensor"), [(kit.yolo_3d, "depth"), (kit.yolo_2d, "boxes"), (kit.zed, "depth")])
-def test_objects_are_mapped_where_they_stand(start, workspace, producer, sensor):
-    drive = lap(sensor=sensor, tracking_ids=True, **PART)
-    classes, objects = mapped(start, workspace, producer, list(drive.messages()))
-    assert classes == [CLASSES[drive.objects.classes[number]] for number in objects]
-
-
-def test_apriltag_ros_is_joined_to_its_poses_on_tf(start, workspace):
-    classes, objects = mapped(start, workspace, kit.apriltag_ros, kit.as_markers(lap(**PART), "tag36h11"))
-    assert classes == [f"tag36h11:{number}" for number in objects]
 
 
 @pytest.mark.parametrize("type_name", [YOLO, ZED, APRILTAG])
