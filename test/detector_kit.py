@@ -215,18 +215,19 @@ def as_markers(simulation, family):
     return recording
 
 
-def map_of(records):
+def map_of(records, finished=True):
+    """As `replay` leaves it, or else as the live node has it."""
     engine = Engine(Config())
     for record in records:
         engine.add(record)
-    engine.finish()
+    (engine.finish if finished else engine.update)()
     return engine.view()
 
 
-def standard_map(recording, numbered):
+def standard_map(recording, numbered, finished=True):
     """Of a recording of vision_msgs."""
     records = Feed().play(recording).records
-    return map_of(replace(one, numbered=numbered) if isinstance(one, Scan) else one for one in records)
+    return map_of((replace(one, numbered=numbered) if isinstance(one, Scan) else one for one in records), finished)
 
 
 def as_sent_by(producer, recording, **options):

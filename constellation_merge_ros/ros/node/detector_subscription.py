@@ -17,8 +17,6 @@ class DetectorSubscription(Subscription):
     """Has `type_name` until the topic's publishers all have another, and keeps that while one of them does."""
 
     def __init__(self, node: Node, topic: str, type_name: str, wake: Callable[[], None]) -> None:
-        self.missing: dict[str, str] = {}
-        """What to say of each type that is published now, and whose package is not installed."""
         self._failures: dict[str, str] = {}
         super().__init__(node, topic, type_name, wake)
 

@@ -72,9 +72,8 @@ class Listener:
         self._drain()
         for subscription in self.subscriptions:
             subscription.follow()
-            if isinstance(subscription, DetectorSubscription):
-                for type_name, advice in subscription.missing.items():
-                    self.intake.notice(f"missing {type_name}", advice)
+            for type_name, advice in subscription.missing.items():
+                self.intake.notice(f"missing {type_name}", advice)
         if self._heard and time.monotonic() - self._heard > max(self._config.detections.max_delay, _MIN_PAUSE_S):
             self.flush()
 

@@ -37,6 +37,8 @@ class Subscription:
         """The type that is subscribed to now."""
         self.count, self.heard = 0, -math.inf
         self.other_types: set[str] = set()
+        self.missing: dict[str, str] = {}
+        """What to say of each published type that could be read if its package were installed."""
         self._node, self._topic, self._wake, self._holds_state = node, topic, wake, state is not None
         self._taken: list[tuple[int, bytes]] = []
         self._handles: dict[tuple, Any] = {}

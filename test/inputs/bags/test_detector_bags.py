@@ -1,14 +1,16 @@
 """A bag of each detector's own messages gives the map that the same detections give as vision_msgs."""
 
+import re
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import detector_kit as kit
 import numpy as np
 import pytest
-from input_kit import Feed, array, header, lap, odometry, tree, write_bag
+from input_kit import Feed, array, header, lap, make, odometry, tree, write_bag
 from rosbags.rosbag2 import StoragePlugin
 
 from constellation_merge_ros.cli.replay import replay
@@ -143,6 +145,21 @@ def test_an_unknown_layout_is_read_from_its_definition_or_refused_by_name(tmp_pa
     assert read(write_bag(tmp_path / "mcap", entries, store=store)).scans[-1].points.tolist() == [[4.0, 1.0, 0.0]]
     with pytest.raises(BagError, match="/objects are of a version of zed_interfaces/msg/ObjectsStamped"):
         read(humble_bag(tmp_path / "bag", entries, store))
+
+
+def test_the_module_in_the_docs_is_all_that_a_new_detector_needs(tmp_path, monkeypatch):
+    text = (Path(__file__).parents[3] / "docs" / "connecting.md").read_text()
+    module = {"__package__": "constellation_merge_ros.inputs.messages.detectors"}
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], module)
+    (detector,), store = module["DETECTORS"], typestore()
+    monkeypatch.setitem(DETECTORS, detector.type_name, detector)
+    store.register(detector.types(detector.layouts[0]))
+    cone = store.types["cone_msgs/msg/Cone"]("blue", 0.9, make("geometry_msgs/Point", 4.0, 1.0, 0.0))
+    cones = store.types[detector.type_name](header(0.5, "base_link"), [cone])
+    sent = [("/odom", odometry(0)), ("/cones", cones), ("/odom", odometry(1))]
+    entries = [(topic, message.__msgtype__, k, message) for k, (topic, message) in enumerate(sent)]
+    (scan,) = read(humble_bag(tmp_path / "bag", entries, store)).scans
+    assert (scan.labels, scan.points.tolist()) == (("blue",), [[4.0, 1.0, 0.0]])
 
 
 def test_the_player_gets_the_bytes_as_recorded(tmp_path):

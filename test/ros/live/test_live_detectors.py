@@ -36,15 +36,15 @@ def workspace(tmp_path_factory):
 
 @pytest.mark.parametrize("producer", [kit.yolo_3d, kit.yolo_2d, kit.zed, kit.apriltag_ros])
 def test_the_map_is_that_of_vision_msgs(start, workspace, producer):
-    drive = lap(sensor="boxes" if producer is kit.yolo_2d else "depth", tracking_ids=True, **PART)
     numbered = producer is kit.apriltag_ros
+    drive = lap(sensor="boxes" if producer is kit.yolo_2d else "depth", tracking_ids=not numbered, **PART)
     recording = kit.as_markers(drive, "tag36h11") if numbered else list(drive.messages())
     rig = start(environment=workspace)
     rig.send(
         (topic, kind, time_ns, message if topic == "/odom" else bytes(kit.store().serialize_cdr(message, kind)))
         for topic, kind, time_ns, message in kit.as_sent_by(producer, recording)
     )
-    wanted = kit.standard_map(recording, numbered).landmarks
+    wanted = kit.standard_map(recording, numbered, finished=False).landmarks
     assert len(wanted.labels) >= 5
 
     def check():
