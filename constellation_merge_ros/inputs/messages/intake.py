@@ -14,6 +14,7 @@ from .odometry import OdometrySource
 from .scans import ScanMaker
 from .timeline import Arrival, Timeline
 from .transforms import TransformTree
+from .typestore import DETECTIONS_2D, DETECTIONS_3D
 
 Records = list[Odometry | Scan]
 
@@ -72,11 +73,20 @@ class Intake:
     def transforms(self, message: Any, static: bool) -> Records:
         """Take a tf2_msgs/TFMessage."""
         added = [(stamp_of(transform.header), self._tree.add(transform, static)) for transform in message.transforms]
+        if not static:
+            self._scans.translator.marker_poses.add(message.transforms)
         samples = []
         for stamp_ns, joint_and_pose in added:
             if joint_and_pose and not static:
                 samples += self._source.from_transform(stamp_ns, *joint_and_pose)
         return self._move(samples)
+
+    def detections(self, topic: str, type_name: str, message: Any) -> Records:
+        """Take an array of vision_msgs, or a message of one of `DETECTORS`."""
+        if type_name in (DETECTIONS_3D, DETECTIONS_2D):
+            return self._detections(topic, message, boxes=type_name == DETECTIONS_2D)
+        translation = self._scans.translator.translate(topic, type_name, message)
+        return [] if translation is None else self._detections(topic, translation, translation.boxes)
 
     def detections_3d(self, topic: str, message: Any) -> Records:
         """Take a vision_msgs/Detection3DArray."""
@@ -110,6 +120,10 @@ class Intake:
     def drop(self, reason: str, count: int, advice: str) -> None:
         """Count and report a drop that was made elsewhere."""
         self._drops.drop(reason, count, advice)
+
+    def notice(self, reason: str, advice: str) -> None:
+        """Report a fault that was found elsewhere. It counts among the `problems` for a few seconds."""
+        self._drops.notice(reason, advice)
 
     def reconfigure(self, config: Config) -> None:
         """Take the parameters that may change while running."""

@@ -18,6 +18,8 @@ from .positions import PositionField, real_covariances
 from .timeline import Arrival, NotYet
 from .tracking_ids import TrackingIds
 from .transforms import TransformTree
+from .translation import Translation
+from .translator import Translator
 from .upward_y import UpwardY
 
 _NEAREST_M = 0.01
@@ -31,6 +33,7 @@ class ScanMaker:
 
     def __init__(self, config: Config, tree: TransformTree, frames: OdometrySource, drops: Drops) -> None:
         self.labels = Labels(config.detections, drops)
+        self.translator = Translator(drops)
         self._config, self._tree, self._frames, self._drops = config, tree, frames, drops
         self._fields: dict[str, PositionField] = defaultdict(lambda: PositionField(config.detections.position_field))
         self._ids: dict[str, TrackingIds] = defaultdict(TrackingIds)
@@ -55,20 +58,37 @@ class ScanMaker:
         if reader and reader.camera is None:
             self._lacks("no_camera_info", reader.advice, arrival, patient)
             return None
-        frame = arrival.frame or self._fallback_frame(arrival, reader)
-        in_odom_frame = frame == self._frames.odom_frame and not arrival.boxes
-        base_from_sensor = np.eye(4) if in_odom_frame else self._mount(frame, arrival, patient)
-        if base_from_sensor is None:
+        placement = self._placement(arrival, reader, odom_from_base, patient)
+        if placement is None:
             return None
-        scan, detections, results = self._labelled(arrival, odom_from_base, base_from_sensor)
+        base_from_sensor, sensor_from_frame = placement
+        field, unseen = self._fields[arrival.topic], set[int]()
+        if isinstance(arrival.message, Translation):
+            message, unseen = self.translator.complete(arrival.topic, arrival.message, patient)
+            arrival, field = replace(arrival, message=message), PositionField("pose")
+        scan, detections, results = self._labelled(arrival, unseen, odom_from_base, base_from_sensor)
         if reader and reader.camera:
             usable, rays, sizes, cut = reader.read(reader.camera, detections)
             scan = replace(scan, points=rays, sizes=sizes, cut=cut, focal_length=reader.camera.focal_length)
             scan = _subset(scan, usable)
         else:
-            sensor_from_frame = inverse(odom_from_base) if in_odom_frame else None
-            scan = self._positioned(scan, arrival.topic, detections, results, sensor_from_frame)
+            scan = self._positioned(scan, arrival.topic, field, detections, results, sensor_from_frame)
         return self._identified(scan, arrival.message.detections)
+
+    def _placement(
+        self, arrival: Arrival, reader: BoxReader | None, odom_from_base: Floats, patient: bool
+    ) -> tuple[Floats, Floats | None] | None:
+        """base_from_sensor, and sensor_from_frame where the positions are in another frame than the sensor's."""
+        frame = arrival.frame or self._fallback_frame(arrival, reader)
+        given = (arrival.message.positions_frame if isinstance(arrival.message, Translation) else "") or frame
+        in_odom_frame = given == self._frames.odom_frame and not arrival.boxes
+        base_from_given = inverse(odom_from_base) if in_odom_frame else self._mount(given, arrival, patient)
+        if base_from_given is None:
+            return None
+        if given != frame and self._tree.connects(self._frames.base_frame, frame):
+            base_from_sensor = self._mount(frame, arrival, patient)
+            return None if base_from_sensor is None else (base_from_sensor, inverse(base_from_sensor) @ base_from_given)
+        return (np.eye(4), base_from_given) if in_odom_frame else (base_from_given, None)
 
     def _fallback_frame(self, arrival: Arrival, reader: BoxReader | None) -> str:
         frame = frame_name(self._config.detections.sensor_frame)
@@ -102,13 +122,13 @@ class ScanMaker:
         self._drops.drop(reason, len(arrival.message.detections), advice)
 
     def _labelled(
-        self, arrival: Arrival, odom_from_base: Floats, base_from_sensor: Floats
+        self, arrival: Arrival, unseen: set[int], odom_from_base: Floats, base_from_sensor: Floats
     ) -> tuple[Scan, list[Any], list[Any]]:
         """A scan that has no geometry yet, with its detections and their best hypotheses."""
         indices, labels, detections, results = [], [], [], []
         for index, detection in enumerate(arrival.message.detections):
             result = best_result(detection)
-            label = self.labels.of(result)
+            label = None if index in unseen else self.labels.of(result)
             if label is not None:
                 indices.append(index)
                 labels.append(label)
@@ -122,14 +142,21 @@ class ScanMaker:
             indices=np.array(indices, dtype=np.int64),
             sizes=unknown,
             header_stamp_ns=None if header_stamp_ns == arrival.stamp_ns else header_stamp_ns,
+            numbered=isinstance(arrival.message, Translation) and arrival.message.detector.numbered,
         )
         return scan, detections, results
 
     def _positioned(
-        self, scan: Scan, topic: str, detections: list[Any], results: list[Any], sensor_from_frame: Floats | None
+        self,
+        scan: Scan,
+        topic: str,
+        field: PositionField,
+        detections: list[Any],
+        results: list[Any],
+        sensor_from_frame: Floats | None,
     ) -> Scan:
-        points, sizes = self._fields[topic].read(detections, results)
-        upward = self._fields[topic].name == "pose" and self._upward[scan.sensor].found
+        points, sizes = field.read(detections, results)
+        upward = field.name == "pose" and self._upward[scan.sensor].found
         if upward:
             advice = f"Positions on {topic} have y pointing up, as depthai v2 sends them; it is turned down."
             self._drops.notice("upward_y", advice, fault=False)
@@ -143,7 +170,7 @@ class ScanMaker:
         scan = replace(scan, points=points, sizes=sizes)
         self._usable += int(usable.sum())
         if not usable.all():
-            self._count_unusable(topic, ranges[~usable], given[~usable])
+            self._count_unusable(topic, field, ranges[~usable], given[~usable])
             scan, results = _subset(scan, usable), [results[k] for k in np.flatnonzero(usable)]
         covariances = real_covariances(results)
         if covariances is not None and upward:
@@ -152,7 +179,7 @@ class ScanMaker:
             covariances = rotated(sensor_from_frame[:3, :3], covariances)
         return scan if covariances is None else replace(scan, covariances=covariances)
 
-    def _count_unusable(self, topic: str, ranges: Floats, given: Flags) -> None:
+    def _count_unusable(self, topic: str, field: PositionField, ranges: Floats, given: Flags) -> None:
         max_range = self._config.detections.max_range
         invalid = ~np.isfinite(ranges)
         far = given & ~invalid & (ranges > max_range)
@@ -164,7 +191,7 @@ class ScanMaker:
         mostly = self._drops.counts["beyond_max_range"] + far.sum() > _FAR_TO_NEAR * (self._usable + _FEW)
         self._drops.drop("beyond_max_range", far.sum(), advice, fault=bool(mostly))
         advice = (
-            f"Detections on {topic} have (0, 0, 0) in their {self._fields[topic].name}, which means no depth. "
+            f"Detections on {topic} have (0, 0, 0) in their {field.name}, which means no depth. "
             "If all do, set detections.position_field."
         )
         self._drops.drop("no_position", np.count_nonzero(~invalid & ~far), advice)
