@@ -74,6 +74,7 @@ def _replay_options(parser: argparse.ArgumentParser) -> None:
     _result_options(parser)
     parser.add_argument("--map", type=Path, metavar="FILE", help="a saved map to find the robot in and extend")
     parser.add_argument("--no-output-bag", action="store_true", help="do not write DIR/output, which saves time")
+    _storage_option(parser, "DIR/output")
     add = parser.add_argument_group("topics", "Needed only where the bag has several of a type.").add_argument
     add("--odom-topic", metavar="TOPIC", help="the Odometry topic")
     for name, text in (

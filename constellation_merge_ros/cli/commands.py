@@ -23,7 +23,7 @@ def replay(options: Namespace) -> int:
 
     topics = TopicOptions(**{field.name: getattr(options, f"{field.name}_topic") for field in fields(TopicOptions)})
     wanted = {"topics": topics, "map_file": options.map, "output_bag": not options.no_output_bag}
-    summary = replay(options.bag, options.out, config, **wanted, progress=True, warn=_warn)
+    summary = replay(options.bag, options.out, config, **wanted, storage=options.storage, progress=True, warn=_warn)
     recorded, taken = summary["recording_seconds"], summary["seconds"]["total"]
     print(f"Replayed {recorded:.0f} s of {', '.join(summary['topics']['detections'])} in {taken:.1f} s.")
     if summary["dropped"]:

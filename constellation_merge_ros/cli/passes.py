@@ -86,7 +86,9 @@ class Pass:
             self._note_progress()
         if published:
             began, state, intake = time.perf_counter(), self.engine.progress(), self.intake
-            published.odometry(sample, state.map_from_odom, self.engine.uncertainty(), intake.odom_frame)
+            published.odometry(
+                sample, state.map_from_odom, self.engine.uncertainty(), intake.odom_frame, intake.base_frame
+            )
             if published.map_due(state):
                 published.map(self.engine.view())
             self.seconds["writing"] += time.perf_counter() - began

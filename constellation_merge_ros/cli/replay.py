@@ -33,6 +33,7 @@ def replay(
     topics: TopicOptions | None = None,
     map_file: Path | str | None = None,
     output_bag: bool = True,
+    storage: str = "mcap",
     progress: bool = False,
     warn: Callable[[str], None] = print_warning,
 ) -> dict[str, Any]:
@@ -53,7 +54,7 @@ def replay(
                 intake = Intake(config.updated({"odometry.source": "topic" if chosen.odom else "tf"}), report)
                 run = Pass(_engine(config, map_file, earlier), intake, trial=passes < _PASSES)
                 with (
-                    OutputBag(scratch / files.BAG_NAME, config) if output_bag else nullcontext() as published,
+                    OutputBag(scratch / files.BAG_NAME, config, storage) if output_bag else nullcontext() as published,
                     closing(read_records(opened, chosen, intake, progress)) as records,
                 ):
                     if run.feed(records, published):

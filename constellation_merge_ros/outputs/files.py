@@ -19,7 +19,7 @@ from ..views import Landmarks, Progress
 from .text import csv_label
 
 BAG_NAME = "output"
-_BAG_FILES = {"metadata.yaml", f"{BAG_NAME}.mcap"}
+_BAG_FILES = {"metadata.yaml", f"{BAG_NAME}.mcap", f"{BAG_NAME}.db3"}
 _FILES = (
     "trajectory.tum",
     "live.tum",

@@ -52,10 +52,10 @@ def _lines(robot: Sequence[Learnt], given: Config) -> list[str]:
             anywhere = parameter == "detections.sensor_values" and len(sensors) == 1
             entry = "*" + entry_of((one.name, ""), value) if anywhere else entry_of(name, value)
             entries[parameter].append(f"{_yaml(entry)}  # {sureness(one)}")
-    for parameter, own in entries.items():
+    for parameter, listed in entries.items():
         covered = parameter != "detections.sensor_values" or len(sensors) == 1
         earlier = [] if covered else [_yaml(entry) for entry in values.get(parameter, ())]
-        texts[parameter] = "".join(f"\n        - {entry}" for entry in earlier + own)
+        texts[parameter] = "".join(f"\n        - {entry}" for entry in earlier + listed)
     lines, group = [], ""
     for parameter in filter(texts.__contains__, defaults):
         own, _, leaf = parameter.rpartition(".")

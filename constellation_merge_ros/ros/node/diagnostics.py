@@ -93,7 +93,7 @@ class Diagnostics:
     def _silences(self, wiring: Wiring) -> list[str]:
         listener, now = wiring.listener, time.monotonic()
         problems = [
-            f"{topic.name} carries {min(topic.other_types)}, and this node needs {topic.type_name}; remap the topic."
+            f"{topic.name} carries {min(topic.other_types)}, and this node needs {topic.carried}; remap the topic."
             for topic in listener.subscriptions
             if topic.other_types
         ]
@@ -102,7 +102,7 @@ class Diagnostics:
         detectors = [topic for topic in listener.subscriptions if topic.type_name in (DETECTIONS_2D, DETECTIONS_3D)]
         if now - listener.moved > _SILENT_S:
             problems.append(f"No usable odometry comes on {listener.odometry_name()}; check its source, or remap.")
-        if not any(topic.count for topic in detectors):
+        if not any(topic.count or topic.missing for topic in detectors):
             names = " or ".join(topic.name for topic in reversed(detectors))
             problems.append(f"No detections have come on {names}; start the detector or remap the topic.")
         silent = [topic for topic in detectors if topic.count and now - topic.heard > _SILENT_S]

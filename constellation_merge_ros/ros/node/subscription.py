@@ -10,6 +10,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from ...outputs.message_types import store
 from ..interfaces import ros_type
+from .arrival import arrival_ns
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
@@ -60,10 +61,12 @@ class Subscription:
     def drain(self) -> list[tuple[int, bytes]]:
         """The serialised messages that wait, each with the time at which it arrived."""
         taken, self._taken = self._taken, []
+        began_ns, time_ns = time.time_ns(), 0
         for subscription in self._handles.values():
             with subscription.handle:
                 while len(taken) <= _DEPTH and (one := subscription.handle.take_message(subscription.msg_type, True)):
-                    taken.append((one[1]["received_timestamp"], one[0]))
+                    time_ns = arrival_ns(one[1], began_ns, time_ns)
+                    taken.append((time_ns, one[0]))
         if taken:
             self.count, self.heard = self.count + len(taken), time.monotonic()
         return taken

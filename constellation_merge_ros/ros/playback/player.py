@@ -12,7 +12,7 @@ from tqdm import tqdm
 from ...errors import BagError
 from ...inputs.bags.reader import Bag
 from ...inputs.messages.typestore import LABEL_INFO
-from ...outputs import messages
+from ...outputs import messages, topics
 from ...outputs.message_types import kind, serialized
 from ..interfaces import ros_type
 
@@ -59,6 +59,8 @@ class Player:
             self._latched.add(topic)
         durability = DurabilityPolicy.TRANSIENT_LOCAL if topic in self._latched else DurabilityPolicy.VOLATILE
         qos = QoSProfile(depth=_DEPTH, durability=durability)
+        if type_name in topics.LATCHED.values():  # a map, which RViz asks for as latched
+            qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self._publishers[topic] = self._node.create_publisher(message_type, topic, qos)
 
     def _await_subscribers(self) -> None:

@@ -5,7 +5,11 @@ from lifecycle_msgs.msg import Transition
 from live_rig import command, stamp_ns
 from live_worlds import assert_same_map, clean_map, lap
 from nav_msgs.msg import Odometry
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
+from visualization_msgs.msg import MarkerArray
+
+from constellation_merge_ros.cli import main
 
 
 @pytest.fixture(scope="module")
@@ -59,3 +63,20 @@ def test_a_loop_goes_on_until_a_signal_and_a_late_node_gets_the_mounts(start, ba
             assert player.wait(60) == 0
         finally:
             player.kill()
+
+
+def test_a_viewer_that_joins_a_played_output_gets_the_whole_map(start, bag, tmp_path):
+    assert main(["replay", str(bag), "--out", str(tmp_path / "out")]) == 0
+    rig, early, late = start({"autostart": False}, wait=False), [], []
+    rig.node.create_subscription(MarkerArray, "drawn", early.append, 10)
+    remap = f"/constellation_merge/markers:={rig.namespace}/drawn"
+    with command("play", tmp_path / "out/output", "--rate", 5, "--ros-args", "-r", remap) as player:
+        try:
+            rig.wait(lambda: len(early) > 5, "part of the bag")
+            latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+            rig.node.create_subscription(MarkerArray, "drawn", late.append, latched)
+            rig.wait(lambda: late, "the markers")
+        finally:
+            player.kill()
+    clearing, *drawn = late[0].markers
+    assert clearing.action == clearing.DELETEALL and len(drawn) > 3
