@@ -228,6 +228,7 @@ class Config:
     autosave_period: float = _parameter(
         0.0, "Time between saves to map_file_name, s. 0: never.", (0.0, 86400.0), live=True
     )
+    landmarks_file: str = _parameter("", "A CSV of surveyed objects, whose frame the map then takes.")
     localization_only: bool = _parameter(False, "Find the robot in the loaded map, and leave that map unchanged.")
     odometry: OdometryConfig = field(default_factory=OdometryConfig)
     detections: DetectionsConfig = field(default_factory=DetectionsConfig)

@@ -55,6 +55,7 @@ def _fitted(config: Config, states: list[MapState]) -> Config:
         [np.linalg.norm(r.observations["point"] - r.observations["origin"], axis=1) for r in states]
     )
     values: dict[str, Any] = {"planar": all(state.planar for state in states), "localization_only": False}
+    values["learning.fixed"], values["landmarks_file"] = ["*"], ""
     if len(ranges):
         values["detections.max_range"] = float(np.clip(np.quantile(ranges, 0.99), 0.1, 1000.0))
     return config.updated(values | {"merging.mode": "merge"})
@@ -100,6 +101,9 @@ def _side_by_side(first: MapState, second: MapState, planar: bool) -> MapState:
         }
         observations["sensor"] = np.full(len(part.observations), -1)
         both.near_faces = {int(labels[label]): face for label, face in part.near_faces.items()} | both.near_faces
+        both.unique.update(labels[list(part.unique)].tolist())
+        # Two maps may have been tied to different surveys.
+        both.anchors = both.anchors or {own + track: anchor for own, anchor in part.anchors.items()}
         both.keyframes.append(len(part.keyframes), **keyframes)
         both.tracks.append(len(part.tracks), **tracks)
         both.observations.append(len(part.observations), **observations)

@@ -122,6 +122,8 @@ class Progress:
     """The corrections in force, by the names in docs/method.md."""
     findings: tuple[Fault, ...] = ()
     robot: tuple[Learnt, ...] = ()
+    repeated_markers: tuple[str, ...] = ()
+    """Numbers that the map has at several places."""
     detections: int = 0
     unused: dict[str, int] = field(default_factory=dict)
     """How many of those detections are in no landmark, by their likely cause."""

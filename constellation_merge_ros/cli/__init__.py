@@ -78,7 +78,7 @@ def _replay_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("topics", "Needed only where the bag has several of a type.").add_argument
     add("--odom-topic", metavar="TOPIC", help="the Odometry topic")
     for name, text in (
-        ("detections", "a Detection3DArray or Detection2DArray topic; once for each sensor"),
+        ("detections", "a topic of detections; once for each sensor"),
         ("camera-info", "a CameraInfo topic; once for each topic of 2D boxes, in their order"),
         ("tf", "a TF topic, static if its name ends in tf_static; once for each"),
     ):

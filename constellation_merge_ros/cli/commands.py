@@ -29,7 +29,8 @@ def replay(options: Namespace) -> int:
     if summary["dropped"]:
         print("Dropped:", ", ".join(f"{reason} {count}" for reason, count in summary["dropped"].items()))
     if "localized" in summary and not summary["carries"]:
-        print("Localised in the saved map." if summary["localized"] else "Not localised in the saved map.")
+        where = "the survey" if config.landmarks_file else "the saved map"
+        print(f"Localised in {where}." if summary["localized"] else f"Not localised in {where}.")
     _print_map(summary, options)
     return 0
 

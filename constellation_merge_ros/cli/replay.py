@@ -15,12 +15,17 @@ from ..inputs.bags.playback import read_records
 from ..inputs.bags.reader import Bag, print_warning
 from ..inputs.bags.topics import TopicOptions, choose_topics
 from ..inputs.messages.intake import Intake
+from ..inputs.survey import read_survey
 from ..outputs import files
 from ..outputs.bag import OutputBag
-from ..outputs.text import mishaps
+from ..outputs.text import mishaps, repeats
 from .passes import Pass
 
 _PASSES = 3
+_NOT_LOCATED = (
+    "the robot was not found among the surveyed objects, so its results are in a frame of its own; "
+    "check that the survey names its classes as the detector does, and that x, y and z are right-handed"
+)
 _JUDGED = ("beyond_max_range", "no_position", "position_not_finite", "low_score", "ignored_class")
 """Detections that are dropped for these reasons did arrive, so the run has results and a finding."""
 
@@ -46,6 +51,8 @@ def replay(
             warn(text)
 
     map_file = _map_file(map_file, config)
+    if config.landmarks_file:
+        read_survey(config.landmarks_file, report)
     with files.staged(Path(out)) as scratch:
         earlier = None
         for passes in range(1, _PASSES + 1):
@@ -64,12 +71,16 @@ def replay(
         _check_used(run)
         run.write(scratch)
         state, faults = run.engine.progress(), run.findings()
-        for text in mishaps(state):
+        for text in (
+            mishaps(state) + repeats(state) + [_NOT_LOCATED] * bool(config.landmarks_file and not state.localized)
+        ):
             report(text)
         for fault in faults:
             warn(fault.text)
         seconds = dict.fromkeys(("tracking", "smoothing", "merging"), 0.0) | state.seconds | run.seconds
-        summary = files.map_figures(state) | ({"localized": state.localized} if map_file or state.carries else {})
+        summary = files.map_figures(state) | (
+            {"localized": state.localized} if map_file or config.landmarks_file or state.carries else {}
+        )
         summary |= {
             "odometry_samples": run.odometry.count,
             "odometry_breaks": intake.breaks,

@@ -24,7 +24,9 @@ def join(estimator: Estimator, merges: list[Merge]) -> None:
         estimator.smooth()
         estimator.guarded(estimator.smoother.read_all)
         motion = merges[0].hypothesis.older_from_newer
-        state.move_piece(max(newer_piece, older_piece), motion if newer_piece > older_piece else inverse(motion))
+        anchored = state.anchored_pieces()
+        moved = max(newer_piece, older_piece, key=lambda piece: (piece not in anchored, piece))
+        state.move_piece(moved, motion if moved == newer_piece else inverse(motion))
     far = newer_piece == older_piece and estimator.smoother.needs_pull(pairs)
     if far:
         estimator.smooth()

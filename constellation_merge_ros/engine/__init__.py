@@ -22,7 +22,7 @@ from . import localization
 from .history import History
 from .method import Method
 from .stopwatch import Stopwatch
-from .viewing import describe_fit, describe_landmarks
+from .viewing import describe_fit, describe_landmarks, repeated_markers
 
 
 class Engine:
@@ -229,6 +229,7 @@ class Engine:
             odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
             findings=self._learnt[1],
             robot=self._learnt[2],
+            repeated_markers=repeated_markers(state),
             detections=self._detections,
             unused=unused_by_cause(method.mapper.recorder.fates),
         )

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..closing.anchoring import Surveyor
 from ..closing.hypotheses import Hypotheses
 from ..closing.rechecking import Rechecker
 from ..closing.schedule import Schedule
 from ..config import Config
+from ..inputs.survey import read_survey
 from ..learning.calibration import Calibrator
 from ..learning.rescaling import rescale
 from ..learning.tuner import Tuner
@@ -19,6 +21,7 @@ from ..mapping.mapper import Mapper
 from ..mapping.smoother import Frozen
 from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
+from ..merging.markers import match_markers
 from ..merging.merger import Merger
 from ..merging.submap import Finding, Submap, window_of
 from ..records import Break, Ints, Odometry, Scan
@@ -50,6 +53,8 @@ class Method:
         self._calibrator = Calibrator(state, self.backend, config, fixed)
         self.hypotheses = Hypotheses(self.estimator)
         self._rechecker = Rechecker(self.estimator, self.backend, self.hypotheses, config)
+        surveyed = given.landmarks_file and not fixed
+        self._surveyor = Surveyor(self.estimator, read_survey(given.landmarks_file)) if surveyed else None
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
         self._stepped_ns, self._stepped_sizes = 0, (0, 0)
         self.lessons = 0
@@ -72,6 +77,7 @@ class Method:
                 if self.config.merging.mode != "off":
                     self._merge_in(submap, 1)
                     self._look_back()
+                self._anchor(sizes[0] - 1)
                 self.mapper.recorder.disown()
         self.mapper.recorder.ended.clear()
         self._stepped_sizes = sizes
@@ -83,6 +89,8 @@ class Method:
             return
         # A covariance too ill-conditioned to factorise is no evidence; the stretch waits for its next look.
         with suppress(np.linalg.LinAlgError):
+            while self._match_markers(submap):
+                submap, merged = self._submap(keyframe), True
             while rounds and self._associate(submap):  # rival associations with the nearby map
                 submap, merged, rounds = self._submap(keyframe, merged or rounds > 1), True, rounds - 1
             finding = self.merger.find_constellation(submap)  # correspondence graph, BST search with GC, then JC
@@ -92,6 +100,16 @@ class Method:
                 self._schedule.add_before(keyframe)
             elif merged and keyframe < len(self.state.keyframes) - 1:
                 self._schedule.add_before(keyframe)
+
+    def _anchor(self, keyframe: int) -> None:
+        """Tie the stretch to the survey, if there is one."""
+        with suppress(np.linalg.LinAlgError):
+            if self._surveyor and self._surveyor.anchor(self._submap(keyframe)):
+                self.merger.map_changed()
+
+    def _match_markers(self, submap: Submap) -> bool:
+        finding = match_markers(submap) if self.state.unique else None
+        return finding is not None and self._merge([finding], submap.keyframe)
 
     def _associate(self, submap: Submap) -> bool:
         findings = self.merger.associate(submap)
@@ -169,13 +187,15 @@ class Method:
             self._schedule.add(self.hypotheses.to_review.pop())
         self._schedule.patrol()
         if self._schedule:
-            self._merge_in(self._submap(self._schedule.popleft()), _ROUNDS)
+            self._merge_in(self._submap(keyframe := self._schedule.popleft()), _ROUNDS)
+            self._anchor(keyframe)
 
     def review(self, first_keyframe: int = 0) -> None:
         """Look at every stretch from a keyframe on."""
         self._schedule.add_all(first_keyframe)
         while self._schedule:
-            self._merge_in(self._submap(self._schedule.popleft()), _ROUNDS)
+            self._merge_in(self._submap(keyframe := self._schedule.popleft()), _ROUNDS)
+            self._anchor(keyframe)
 
     def add_odometry(self, sample: Odometry) -> None:
         """Follow the robot."""

@@ -1,5 +1,7 @@
 """The map as the outputs want it."""
 
+from collections import Counter
+
 import numpy as np
 
 from ..arrays.geometry import EYE, inverse, lengths, transform
@@ -37,6 +39,18 @@ def describe_landmarks(
         merged_ids={landmark: others for landmark, others in merged.items() if others},
         classes=tuple({state.labels[label]: own[label] / sum(own.values()) for label in own} for own in votes),
     )
+
+
+def repeated_markers(state: MapState) -> tuple[str, ...]:
+    """The unique classes that several landmarks of one piece have, now that the robot has gone by them."""
+    if not state.unique:
+        return ()
+    tracks = state.tracks
+    ids = np.flatnonzero((state.shown_landmarks() == np.arange(len(tracks))) & state.is_unique(tracks["label"]))
+    travel = state.keyframes["travel"]
+    ids = ids[~tracks["open"][ids] & ((travel[tracks["last"][ids]] < travel[-1:]) | ~tracks["open"].any())]
+    names = Counter(zip(tracks["label"][ids].tolist(), state.pieces()[tracks["first"][ids]].tolist(), strict=True))
+    return tuple(sorted({state.labels[label] for (label, _), count in names.items() if count > 1}))
 
 
 def describe_fit(state: MapState, reach: float) -> Fit:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -33,7 +34,7 @@ _WITH_UNIT = re.compile(r"(.*?)(?:[(\[](.*)[)\]]|[ _/](m|mm|cm|km|ft|deg))")
 def read_survey(path: Path | str, warn: Callable[[str], None] | None = None) -> Survey:
     """Raises UserError, which names the line and the cause. `warn` is told of what had to be assumed."""
     try:
-        survey, notes = _read(Path(path).expanduser())
+        survey, notes = _read(read_text(Path(path).expanduser(), MAX_FILE_BYTES))
     except UserError as error:
         raise UserError(f"the survey {path}: {error}") from error
     if warn:
@@ -42,8 +43,9 @@ def read_survey(path: Path | str, warn: Callable[[str], None] | None = None) -> 
     return survey
 
 
-def _read(path: Path) -> tuple[Survey, list[str]]:
-    sheet = find_sheet(read_text(path, MAX_FILE_BYTES), _likeness)
+@lru_cache(1)
+def _read(text: str) -> tuple[Survey, list[str]]:
+    sheet = find_sheet(text, _likeness)
     columns, rows = _columns(sheet.header), list(islice(sheet.rows, MAX_OBJECTS + 1))
     if not rows:
         raise UserError(f"there is no object below the header in line {sheet.header.line}")

@@ -78,7 +78,7 @@ def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval]) -> 
         # The tracker's gate cuts off a sensor's larger errors, so those never seem much larger than stated.
         least = low / (1.5 if name[1] and name[0] != "position_sigma" else 2.0 * _SLOW)
         kept = value_of(in_force, name) if factor == now else factor * value
-        fitting = (one for one in (kept, factor * value) if least <= one <= 2.0 * _SLOW * high)
+        fitting = (one for one in (factor * value, kept) if least <= one <= 2.0 * _SLOW * high)
         values[name] = next(fitting, _MARGIN * likeliest if kept < least else _MARGIN * high)
     return dict(sorted(values.items(), key=lambda item: bool(item[0][1])))
 

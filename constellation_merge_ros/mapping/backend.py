@@ -66,6 +66,7 @@ class StateBackend:
             refusals=np.array(self._state.refusals, int).reshape(-1, 2),
             landmark_of=tracks["landmark"],
             labels=tracks["label"],
+            unique=self._state.is_unique(tracks["label"]),
             positions=tracks["position"],
             view_variances=tracks["view_variance"],
             **{

@@ -1,8 +1,11 @@
 """Class as evidence: each landmark's votes, and which classes the detector mistakes for each other."""
 
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+
 import numpy as np
 
-from ..records import Floats, Ints
+from ..records import Flags, Floats, Ints
 from .state import MapState
 
 _MISTAKEN, _PRIOR_OBJECTS = 0.02, 5.0
@@ -38,7 +41,8 @@ class Confusion:
 
     def of_detections(self, detected: Ints, tracked: Ints) -> Floats:
         """The log chance of each detection's class, given its track's; 0 at best."""
-        return np.where(detected == tracked, 0.0, np.log(self.matrix()[tracked, detected]))
+        chances = np.where(self._numbered(detected, tracked), -np.inf, np.log(self.matrix()[tracked, detected]))
+        return np.where(detected == tracked, 0.0, chances)
 
     def of_landmarks(self, newer: Ints, older: Ints) -> Floats:
         """Likewise for pairs of landmarks. Under the paper's strict rule, different classes have none."""
@@ -49,4 +53,14 @@ class Confusion:
         elif len(differ):
             chances = self.shares(older[differ]) @ self.matrix()
             agreement[differ] = np.log((chances * self.shares(newer[differ])).sum(axis=1) / chances.max(axis=1))
+            agreement[differ[self._numbered(labels[newer[differ]], labels[older[differ]])]] = -np.inf
         return agreement
+
+    def _numbered(self, one: Ints, other: Ints) -> Flags:
+        """Markers hang side by side, and a misread one is better mapped twice than taken for its neighbour."""
+        return self._state.is_unique(one) | self._state.is_unique(other)
+
+
+def mark_unique(state: MapState, patterns: tuple[str, ...], labels: Iterable[int]) -> None:
+    """Note which of these classes fit the patterns."""
+    state.unique.update(label for label in labels if any(fnmatchcase(state.labels[label], one) for one in patterns))

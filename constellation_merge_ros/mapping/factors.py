@@ -16,7 +16,7 @@ import gtsam  # noqa: E402
 from ..arrays.geometry import EYE, assemble, lengths, rotated  # noqa: E402
 from ..merging.noise import HUBER, step_sigmas  # noqa: E402
 from ..records import Floats, Ints  # noqa: E402
-from .state import MapState  # noqa: E402
+from .state import Anchor, MapState  # noqa: E402
 
 _POSES, _POINTS = gtsam.symbol("x", 0), gtsam.symbol("l", 0)
 _HUBER = gtsam.noiseModel.mEstimator.Huber.Create(HUBER)
@@ -52,6 +52,12 @@ def odometry_factor(state: MapState, keyframe: int) -> gtsam.NonlinearFactor:
 def pose_prior(keyframe: int, pose: Floats, position_sigma: float, rotation_sigma: float) -> gtsam.NonlinearFactor:
     """Holds a keyframe at a pose."""
     noise = _diagonal(np.array([rotation_sigma] * 3 + [position_sigma] * 3))
+    return gtsam.PriorFactorPose3(pose_key(keyframe), gtsam.Pose3(pose), noise)
+
+
+def upright_prior(keyframe: int, pose: Floats, position_sigma: float, tilt_sigma: float) -> gtsam.NonlinearFactor:
+    """Leaves a keyframe's heading to the anchors. Those along one line would let the map roll about it."""
+    noise = _diagonal(np.array([tilt_sigma, tilt_sigma, 3.0] + [position_sigma] * 3))
     return gtsam.PriorFactorPose3(pose_key(keyframe), gtsam.Pose3(pose), noise)
 
 
@@ -96,6 +102,8 @@ def observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.No
     cameras = assemble(np.stack([across[:, 0], np.cross(directions, across[:, 0]), directions], axis=2), origins)
     factors = []
     for row, (track, (pose, point)) in enumerate(zip(tracks.tolist(), keys, strict=True)):
+        if track in state.anchors and rows[row] == state.rows_of[track][0]:
+            factors.append((track, _anchor(point, state.anchors[track], state.tracks["view_variance"][track])))
         if not rays[row]:
             noise = gtsam.noiseModel.Robust.Create(_HUBER, gtsam.noiseModel.Gaussian.SqrtInformation(roots[row], False))
             factors.append((track, gtsam.BearingRangeFactor3D(pose, point, bearings[row], ranges[row], noise)))
@@ -107,6 +115,11 @@ def observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.No
         if rows[row] == state.rows_of[track][0]:
             factors.append((track, _depth_guard(pose, point, points[row])))
     return factors
+
+
+def _anchor(point: int, anchor: Anchor, view_variance: float) -> gtsam.NonlinearFactor:
+    noise = gtsam.noiseModel.Robust.Create(_HUBER, _diagonal(np.sqrt(np.square(anchor.sigmas) + view_variance)))
+    return gtsam.PriorFactorPoint3(point, np.array(anchor.position), noise)
 
 
 def _depth_guard(pose: int, point: int, local: Floats) -> gtsam.NonlinearFactor:

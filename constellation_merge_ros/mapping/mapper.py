@@ -8,7 +8,7 @@ from ..arrays.geometry import inverse
 from ..arrays.table import Table
 from ..config import Config
 from ..records import Break, Floats, Ints, Odometry, Scan
-from .classes import Confusion
+from .classes import Confusion, mark_unique
 from .conventions import Conventions
 from .keyframes import Keyframer, flattened, motion_between
 from .measurements import measure
@@ -58,6 +58,7 @@ class Mapper:
         self._keyframer = Keyframer(state, config)
         self._watchdog = Watchdog(config, Visibility(state, config.detections.max_range).in_view)
         self._near_faces = config.detections.near_face_by_class()
+        mark_unique(state, config.detections.unique_classes, range(len(state.labels)))
         self.conventions = Conventions()
         self.mounts = Mounts(state, config)
         self.recorder = Recorder(state, config, self.tracker, self._keyframer, self.map_from_odom)
@@ -96,7 +97,9 @@ class Mapper:
         return self.state.keyframes["odom_from_base"][-1] if self.stuck_ns else self.in_plane(sample.odom_from_base)
 
     def localized(self) -> bool:
-        """The open run is part of the first piece of the map, or there is no map to be found in."""
+        """The open run lies in the survey's frame or else the map's first piece, or there is nothing to be found in."""
+        if self._config.landmarks_file or self.state.anchors:
+            return self.latest is not None and self.state.run_pieces[-1] in self.state.anchored_pieces()
         return bool(self.state.run_pieces[-1] == 0) if self.latest else not len(self.state.keyframes)
 
     def in_plane(self, odom_from_base: Floats) -> Floats:
@@ -160,11 +163,23 @@ class Mapper:
         self.recorder.close(np.ones(len(self.tracker.table), bool))
         self.tracker.forget_motion()
 
+    def _with_classes(self, scan: Scan) -> Scan:
+        """Note what the parameters and the detector say of the scan's classes."""
+        state, known = self.state, len(self.state.labels)
+        labels = {label: state.label_number(label) for label in scan.labels}
+        mark_unique(state, self._config.detections.unique_classes, range(known, len(state.labels)))
+        if scan.numbered:
+            state.unique.update(labels.values())
+        for label in self._near_faces.keys() & labels.keys():
+            state.near_faces.setdefault(labels[label], self._near_faces[label])
+        return replace(scan, numbered=True) if state.unique.issuperset(labels.values()) else scan
+
     def add_scan(self, scan: Scan) -> Ints:
         """Track and record a scan's detections. Returns the serial number of each one's track, or -1."""
         state, odom_from_base = self.state, self.in_plane(scan.odom_from_base)
         seen = None
         if len(scan.points):
+            scan = self._with_classes(scan)
             self.conventions.add(scan)
             seen = measure(*self.mounts.corrected(scan, odom_from_base), odom_from_base, self._config)
             self._heed(self._watchdog.judge(scan, odom_from_base, seen, bool(self.stuck_ns)), scan, odom_from_base)
@@ -176,8 +191,6 @@ class Mapper:
             return np.full(len(scan.points), -1)
         state.scans += 1
         labels = np.array([state.label_number(label) for label in scan.labels])
-        for label in self._near_faces.keys() & set(scan.labels):
-            state.near_faces.setdefault(state.label_number(label), self._near_faces[label])
         rows = self.tracker.take(scan, seen, labels, self.recorder.view_variances(scan.labels))
         self.recorder.fates[Fate.UNTRACKED] += int((rows < 0).sum())
         taken = np.flatnonzero((rows >= 0) & (seen.twins == np.arange(len(rows))))

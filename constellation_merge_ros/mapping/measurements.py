@@ -48,7 +48,7 @@ class Measurements:
 
 def measure(scan: Scan, motion: Motion, odom_from_base: Floats, config: Config) -> Measurements:
     """Give a scan its noise model."""
-    sigma, strict = partial(config.detections.of_sensor, scan.sensor), config.merging.strict_classes
+    sigma, strict = partial(config.detections.of_sensor, scan.sensor), config.merging.strict_classes or scan.numbered
     odom_from_sensor = odom_from_base @ scan.base_from_sensor
     rotation, origin = odom_from_sensor[:3, :3], odom_from_sensor[:3, 3]
     ranges = np.maximum(lengths(scan.points), 1e-6)

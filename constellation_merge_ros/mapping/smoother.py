@@ -143,6 +143,8 @@ class Smoother:
         if np.isfinite(state.keyframes["step_variances"][keyframe, 0]):
             return make.odometry_factor(state, keyframe)
         run, pose = state.keyframes["run"][keyframe], state.keyframes["pose"][keyframe]
+        if state.run_pieces[run] in state.anchored_pieces():
+            return make.upright_prior(keyframe, pose, 1e4 * self._shift, 1e-3 if state.planar else 0.05)
         if state.run_pieces[run] == run:
             return make.pose_prior(keyframe, pose, 1e-3, 1e-4)
         if any(keyframe == start for start, _ in state.ties):
@@ -201,6 +203,11 @@ class Smoother:
         with _failures():
             own = _finite(self.isam.marginalCovariance(pose_key(keyframe)))
         return keyframe, rotated(np.kron(np.eye(2), self._state.keyframes["pose"][keyframe, :3, :3]), own)
+
+    def point_covariances(self, landmarks: Ints) -> Floats:
+        """(n, 3, 3) in the map frame."""
+        with _failures():
+            return _finite(np.array([self.isam.marginalCovariance(point_key(one)) for one in landmarks.tolist()]))
 
     def read_all(self) -> None:
         """Copy the whole estimate into the state."""

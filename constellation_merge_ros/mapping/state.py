@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays.geometry import inverse, lengths, rotated, transform
 from ..arrays.table import Table
-from ..records import Floats, Ints
+from ..records import Flags, Floats, Ints
 from ..views import Hypothesis
 from .bias import Bias
 from .tuning import Tuning
@@ -39,6 +39,14 @@ class Merge:
     by_operator: bool = False
 
 
+@dataclass(frozen=True)
+class Anchor:
+    """Where a survey has an object."""
+
+    position: tuple[float, ...]
+    sigmas: tuple[float, ...]
+
+
 @dataclass
 class MapState:
     """docs/maps.md describes the columns."""
@@ -62,6 +70,10 @@ class MapState:
     """For each track, how many of its detections had each class."""
     near_faces: dict[int, float] = field(default_factory=dict)
     """For some classes, how far an object's centre lies behind its 3D detections, m."""
+    unique: set[int] = field(default_factory=set)
+    """The classes that each name one object."""
+    anchors: dict[int, Anchor] = field(default_factory=dict)
+    """For some tracks, the surveyed object that they are of."""
     merges: dict[int, Merge] = field(default_factory=dict)
     refusals: list[tuple[int, int]] = field(default_factory=list)
     """Pairs of tracks that are not to be merged again."""
@@ -225,6 +237,16 @@ class MapState:
     def pieces(self) -> Ints:
         """The piece of each keyframe, named by its first run."""
         return self.run_pieces[self.keyframes["run"]]
+
+    def anchored_pieces(self) -> set[int]:
+        """The pieces that lie in a survey's frame."""
+        tracks = np.array(list(self.anchors), int)
+        tracks = tracks[self.tracks["landmark"][tracks] >= 0]
+        return set(self.run_pieces[self.keyframes["run"][self.tracks["first"][tracks]]].tolist())
+
+    def is_unique(self, labels: Ints) -> Flags:
+        """Which of these classes each name one object."""
+        return np.isin(labels, list(self.unique)) if self.unique else np.zeros(np.shape(labels), bool)
 
     def shown_landmarks(self) -> Ints:
         """The landmark of each track; -1 where it has left the map, or is a glimpse that is tied to nothing."""

@@ -98,7 +98,7 @@ class _Pairs:
         slam, own = submap.slam, submap.slam.landmark_of[tracks]
         residuals = slam.positions[own] - slam.positions[others]
         landmarks, places = np.unique([own, others], return_inverse=True)
-        joint, jacobian = submap.solved(landmarks), _residual_jacobian(residuals, places.reshape(2, -1), len(landmarks))
+        joint, jacobian = submap.solved(landmarks), residual_jacobian(residuals, places.reshape(2, -1), len(landmarks))
         crossed = jacobian @ joint
         spreads = crossed @ jacobian.swapaxes(1, 2)
         costs = (residuals * np.linalg.solve(spreads, residuals[..., None])[..., 0]).sum(axis=1)
@@ -140,7 +140,7 @@ class _Pairs:
         )
 
 
-def _residual_jacobian(residuals: Floats, places: Ints, count: int) -> Floats:
+def residual_jacobian(residuals: Floats, places: Ints, count: int) -> Floats:
     """(p, 3, 6n + 6). Drift moves points along arcs; a residual that is turned back by half of it is nearly linear."""
     jacobian, each = np.zeros((len(residuals), 2 * count + 2, 3, 3)), np.arange(len(residuals))
     for side, sign in zip(places, (1.0, -1.0), strict=True):

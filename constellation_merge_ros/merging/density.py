@@ -9,6 +9,8 @@ from ..arrays.geometry import outer, transposed
 from ..records import Flags, Floats, Ints
 
 _NEIGHBOURS = 7
+REPEATED = 0.01
+"""The chance that a marker is misread as a certain other, or that its number is printed twice."""
 
 
 @dataclass(frozen=True)

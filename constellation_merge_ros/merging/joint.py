@@ -9,7 +9,7 @@ from ..arrays.geometry import inverse, motion_jacobian, transform
 from ..records import Floats
 from .consistency import about
 
-_BIASED_SHARE = 0.3
+BIASED_SHARE = 0.3
 """The prior share of loops over which odometry drifts by more than it states."""
 _TURN_SIGMA = 1.0
 """A weak prior on the turn, rad, which holds the rotation about a line of points."""
@@ -35,8 +35,8 @@ class Compatibility:
 
         `noise_scale` multiplies the sigmas of all that is not drift.
         """
-        stated = np.log1p(-_BIASED_SHARE) - self.drift / 2
-        biased = np.log(_BIASED_SHARE) - self.drift / drift_margin**2 / 2 - self.drift_degrees * np.log(drift_margin)
+        stated = np.log1p(-BIASED_SHARE) - self.drift / 2
+        biased = np.log(BIASED_SHARE) - self.drift / drift_margin**2 / 2 - self.drift_degrees * np.log(drift_margin)
         shape = -self.shape / noise_scale**2 / 2 - self.shape_degrees * np.log(noise_scale)
         return float(np.logaddexp(stated, biased) + shape) - self.log_volume
 

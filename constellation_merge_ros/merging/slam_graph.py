@@ -60,6 +60,8 @@ class SlamGraph:
     landmark_of: Ints
     """(t,) the landmark of each track, or -1 where the track has left the map."""
     labels: Ints
+    unique: Flags
+    """(t,) the class names one object."""
     positions: Floats
     view_variances: Floats
     """(t,) how far the apparent centre moves with the viewpoint, m^2."""

@@ -9,7 +9,7 @@ from ..arrays.geometry import EYE
 from ..config import Config
 from ..records import Flags, Floats, Ints
 from .covariance import joint_covariance
-from .density import Density, density
+from .density import REPEATED, Density, density
 from .drift import DriftBound
 from .marginals import Frames, LocalMarginals
 from .pairs import Cloud
@@ -166,7 +166,7 @@ class Submap:
     def log_density(self, rows: Ints, others: Ints, noise_scale: float = 1.0) -> Floats:
         """Of chance putting an object where these landmarks of the stretch would be taken for the others."""
         noise = self.covariances(self.landmarks[rows]) + self.covariances(others)
-        return self.density.log_density(rows, noise_scale**2 * noise)
+        return self.density.log_density(rows, noise_scale**2 * noise) + np.log(REPEATED) * self.slam.unique[others]
 
     def is_revisit(self, tracks: Ints, others: Ints) -> Flags:
         """Tracks of the stretch and other landmarks are tied by a short way: through merges, or along the path.

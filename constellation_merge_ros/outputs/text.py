@@ -3,6 +3,7 @@
 from ..views import Progress
 
 UNLABELLED = "unlabelled"
+_MAX_REPEATS = 10
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -28,6 +29,15 @@ def mishaps(progress: Progress) -> list[str]:
     slipped = f"the wheels turned further than the robot moved ({progress.slips} so far); the objects overruled them"
     carried = f"the robot was moved without its odometry noticing ({progress.carries} so far); {found}"
     return [slipped] * bool(progress.slips) + [carried] * bool(progress.carries)
+
+
+def repeats(progress: Progress) -> list[str]:
+    """What to say of each number that the map has at several places."""
+    return [
+        f"the marker {safe_label(label)} is seen at places that the drift cannot explain as one, so it is mapped at "
+        "each; it was misread, printed twice or moved"
+        for label in progress.repeated_markers[:_MAX_REPEATS]
+    ]
 
 
 def _printable(label: str) -> str:

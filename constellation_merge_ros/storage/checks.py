@@ -68,7 +68,9 @@ def check_state(state: MapState) -> None:
         possible and all(value > 0 for (value,) in (tuning.variances | tuning.sensors).values()),
         "it holds an impossible tuning",
     )
-    _refer(list(state.near_faces), len(state.labels), "a class")
+    _refer([*state.near_faces, *state.unique], len(state.labels), "a class")
+    _refer(list(state.anchors), len(tracks), "a track")
+    require(all(min(anchor.sigmas) > 0 for anchor in state.anchors.values()), "it holds an impossible anchor")
     sensors = observations["sensor"][observations["keyframe"] >= state.bias.since]
     _refer(sensors, len(state.bias.mounts), "a sensor", lowest=-1)
     _refer(tracks["landmark"], len(tracks), "a track", lowest=-1)

@@ -11,7 +11,7 @@ from ..errors import MapFileError
 from ..mapping.bias import MOUNT_TERMS, Bias
 from ..mapping.mapper import OpenRun
 from ..mapping.recorder import held_observations
-from ..mapping.state import MapState, Merge
+from ..mapping.state import Anchor, MapState, Merge
 from ..mapping.tracker import Notes, OpenTracks, open_tracks
 from ..mapping.tuning import Tuning
 from ..records import Floats, Odometry
@@ -53,6 +53,8 @@ def write_map(
         "mounts": [[name, mount.tolist()] for name, mount in state.bias.mounts.items()],
         "near_faces": list(state.near_faces.items()),
         "tuning": _tuning_to_json(state.tuning),
+        "unique": sorted(state.unique),
+        "anchors": [[track, one.position, one.sigmas] for track, one in state.anchors.items()],
         "merges": [_merge_to_json(merge) for merge in state.merges.values()],
         "unfinished": _unfinished_to_json(unfinished) if unfinished else None,
     }
@@ -73,6 +75,11 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
             bias=_bias_from_json(header["bias"], header["mounts"]),
             near_faces={int(label): float(_numbers(face, ())) for label, face in header["near_faces"]},
             tuning=_tuning_from_json(header["tuning"]),
+            unique=set(map(int, header["unique"])),
+            anchors={
+                int(track): Anchor(*map(tuple, _numbers(numbers, (2, 3)).tolist()))
+                for track, *numbers in header["anchors"]
+            },
             labels=list(header["labels"]),
             refusals=[(int(one), int(other)) for one, other in header["refusals"]],
             ties=[(int(one), int(other)) for one, other in header["ties"]],

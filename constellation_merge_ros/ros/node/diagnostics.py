@@ -11,7 +11,7 @@ from rclpy.time import Time
 from ...inputs.messages.typestore import DETECTIONS_2D, DETECTIONS_3D
 from ...learning.findings import all_findings
 from ...outputs.robot_file import sureness
-from ...outputs.text import mishaps
+from ...outputs.text import mishaps, repeats
 from ...views import Progress
 from .subscription import Subscription
 from .wiring import Wiring
@@ -48,7 +48,7 @@ class Diagnostics:
         else:
             silences, worker = self._silences(wiring), _worker_problems(wiring)
             mapping = wiring.files.problems() + wiring.broadcaster.problems() + self._mishaps(wiring.reply.progress)
-            intake = wiring.listener.intake
+            mapping, intake = mapping + repeats(wiring.reply.progress), wiring.listener.intake
             faults = {
                 fault.code: fault.text for fault in all_findings(wiring.reply.progress, intake.dropped, intake.advice)
             }

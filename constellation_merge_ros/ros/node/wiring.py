@@ -3,6 +3,7 @@
 from rclpy.node import Node
 
 from ...config import Config
+from ...inputs.survey import read_survey
 from ..worker.protocol import Reply
 from ..worker.supervisor import Supervisor
 from .broadcaster import Broadcaster
@@ -18,6 +19,8 @@ class Wiring:
 
     def __init__(self, node: Node, config: Config) -> None:
         sensor_topics(node, config)
+        if config.landmarks_file:
+            read_survey(config.landmarks_file, node.get_logger().warning)
         self.active = False
         self.reply: Reply
         self._log = node.get_logger()

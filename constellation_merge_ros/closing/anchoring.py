@@ -1,0 +1,176 @@
+"""Ties landmarks to surveyed objects: first by a constellation, then one by one for as long as the drift is small."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays.geometry import EYE, lengths
+from ..mapping.estimator import Estimator
+from ..mapping.state import Anchor
+from ..merging.constellations import rules_of
+from ..merging.markers import ENOUGH, agreeing
+from ..merging.noise import SLACK, gate
+from ..merging.pairs import MAX_CLASSES, Cloud
+from ..merging.site import Located, Site
+from ..merging.submap import Submap
+from ..records import Floats, Ints, Survey
+
+_QUERY = 20
+_NO_HEIGHT_M = 1.0
+"""The sigma of height in a survey whose heights are all the same, as on a site plan."""
+_CHANCE = 0.05
+"""A lone landmark is tied where another object would stand as near to the surveyed one at most this often."""
+_NEWS = 3
+
+
+class Surveyor:
+    """The map takes the survey's frame, and each anchor holds its landmark there."""
+
+    def __init__(self, estimator: Estimator, survey: Survey) -> None:
+        self._estimator, self._state, self._survey = estimator, estimator.state, survey
+        self._flat = len(survey.labels) > 1 and not np.ptp(survey.positions[:, 2])
+        self._numbers = {label: number for number, label in enumerate(dict.fromkeys(survey.labels))}
+        labels, count = np.array([self._numbers[label] for label in survey.labels]), len(survey.labels)
+        self._site = Site(Cloud(np.arange(count), labels, survey.positions, survey.sigmas**2, np.zeros((count, 1, 2))))
+        self._searched: set[int] = set()
+
+    def anchor(self, submap: Submap) -> bool:
+        """Says whether the map has changed. Raises LinAlgError."""
+        state, slam = self._state, submap.slam
+        if self._release(submap):
+            return True
+        piece, free = int(slam.pieces[submap.keyframe]), self._free(submap)
+        if not len(free):
+            return False
+        if piece in state.anchored_pieces():
+            covariances = self._estimator.guarded(lambda: self._estimator.smoother.point_covariances(free))
+            if covariances is None:
+                return True
+            covariances = covariances + slam.view_variances[free, None, None] * EYE
+            if self._tie_singly(submap, free, covariances):
+                return True
+            radii = 4.0 * submap.config.merging.drift_margin * np.sqrt(np.linalg.eigvalsh(covariances)[:, -1])
+        else:
+            position, rotation = slam.hint or (np.inf, 0.0)
+            radii = 4.0 * (position + rotation * lengths(slam.positions[free] - slam.poses[-1, :3, 3]))
+        if (found := self._by_numbers(submap, free) or self._by_constellation(submap, free, radii)) is None:
+            return False
+        self._estimator.settle(1)
+        if piece not in state.anchored_pieces():
+            state.move_piece(piece, found.site_from_query)
+            state.hint = None
+        self._tie(free[found.pairs[:, 0]], found.pairs[:, 1])
+        self._estimator.polish()
+        return True
+
+    def _free(self, submap: Submap) -> Ints:
+        """The piece's latest landmarks of surveyed classes that have no anchor. A sparse survey needs a long look back."""
+        slam = submap.slam
+        tracks = np.flatnonzero(submap.mapped & (slam.first <= submap.keyframe) & (~slam.open | (slam.sightings > 2)))
+        tracks = tracks[submap.same_piece(tracks) & (self._labels(slam.landmark_of[tracks]) >= 0)]
+        landmarks = np.unique(slam.landmark_of[tracks[-2 * _QUERY :]])
+        return np.setdiff1d(landmarks, slam.landmark_of[list(self._state.anchors)])[-_QUERY:]
+
+    def _labels(self, landmarks: Ints) -> Ints:
+        """The survey's numbers for their classes, or -1."""
+        numbers = np.array([self._numbers.get(label, -1) for label in self._state.labels])
+        return numbers[self._state.tracks["label"][landmarks]]
+
+    def _query(self, submap: Submap, free: Ints) -> Cloud:
+        """Each is as unsure as the drift since it was seen."""
+        positions = submap.slam.positions[free]
+        positions[:, 2] = self._survey.positions[0, 2] if self._flat else positions[:, 2]
+        drift = submap.drift_variances(free)
+        variances = submap.variances(free) + np.abs(drift - np.median(drift))
+        return Cloud(free, self._labels(free), positions, variances, np.zeros((len(free), 1, 2)))
+
+    def _by_numbers(self, submap: Submap, free: Ints) -> Located | None:
+        slam, site = submap.slam, self._site.cloud
+        if slam.unique[free].sum() < ENOUGH:
+            return None
+        query = self._query(submap, free)
+        own, others = np.nonzero((query.labels[:, None] == site.labels) & slam.unique[free, None])
+        variances, confidence = query.variances[own] + site.variances[others], submap.config.merging.confidence
+        found = agreeing(
+            query.positions[own], site.positions[others], variances, site.labels[others], slam.planar, confidence
+        )
+        return (
+            self._located(submap, free, Located(np.column_stack([own, others])[found[0]], found[1].b_from_a))
+            if found
+            else None
+        )
+
+    def _by_constellation(self, submap: Submap, free: Ints, radii: Floats) -> Located | None:
+        news = set(free.tolist()) - self._searched
+        if len(news) < _NEWS and submap.slam.open.any():
+            return None
+        self._searched, query = set(free.tolist()), self._query(submap, free)
+        rows = np.flatnonzero(query.labels < MAX_CLASSES)
+        rules = replace(rules_of(submap.config), drift_rate=0.0)
+        found = self._site.locate(
+            query[rows], radii[rows], rules, submap.config.merging, submap.slam.planar or self._flat
+        )
+        return found and self._located(submap, free[rows], found, rows)
+
+    def _located(self, submap: Submap, free: Ints, found: Located, rows: Ints | None = None) -> Located:
+        """With the heights put back that a flat survey left out."""
+        motion, (own, others) = found.site_from_query.copy(), found.pairs.T
+        if self._flat:
+            motion[2] = 0.0, 0.0, 1.0, self._survey.positions[0, 2] - submap.slam.positions[free[own], 2].mean()
+        return Located(np.column_stack([own if rows is None else rows[own], others]), motion)
+
+    def _tie_singly(self, submap: Submap, free: Ints, covariances: Floats) -> bool:
+        """Each landmark that can be only one surveyed object, where that object can be only it."""
+        slam, site, config = submap.slam, self._site.cloud, submap.config.merging
+        limit, labels = gate(3, config.confidence), self._labels(free)
+        taken = {one.position for track, one in self._state.anchors.items() if slam.landmark_of[track] >= 0}
+        crowding, claims = submap.density_at(free, free).per_area, {}
+        for row, landmark in enumerate(free.tolist()):
+            others = np.flatnonzero(site.labels == labels[row]) if slam.unique[landmark] else self._near(landmark)
+            others = others[site.labels[others] == labels[row]]
+            spreads = covariances[row] + self._sigmas(others)[:, None] ** 2 * EYE
+            apart = site.positions[others] - slam.positions[landmark]
+            costs = (apart * np.linalg.solve(spreads, apart[..., None])[..., 0]).sum(axis=1)
+            for other in np.flatnonzero(costs <= SLACK**2 * limit).tolist():
+                chance = np.pi * max(costs[other], 3.0) * np.sqrt(np.linalg.det(spreads[other, :2, :2])) * crowding[row]
+                sure = (costs <= SLACK**2 * limit).sum() == 1 and (chance <= _CHANCE or slam.unique[landmark])
+                sure = sure and costs[other] <= limit and tuple(site.positions[others[other]].tolist()) not in taken
+                claims[others[other]] = landmark if sure and others[other] not in claims else -1
+        pairs = np.array([(landmark, other) for other, landmark in claims.items() if landmark >= 0], int).reshape(-1, 2)
+        self._tie(*pairs.T)
+        return bool(len(pairs))
+
+    def _near(self, landmark: int) -> Ints:
+        position = self._state.tracks["position"][landmark]
+        return np.array(self._site.tree.query_ball_point(position, self._estimator.max_range), int)
+
+    def _sigmas(self, rows: Ints) -> Floats:
+        return np.maximum(self._survey.sigmas[rows, None], [0.0, 0.0, _NO_HEIGHT_M * self._flat])
+
+    def _tie(self, landmarks: Ints, rows: Ints) -> None:
+        for landmark, position, sigmas in zip(
+            landmarks.tolist(), self._survey.positions[rows], self._sigmas(rows), strict=True
+        ):
+            self._state.anchors[landmark] = Anchor(tuple(position.tolist()), tuple(sigmas.tolist()))
+        self._estimator.smoother.rekey(landmarks.tolist())
+
+    def _release(self, submap: Submap) -> bool:
+        """An anchor that its landmark stays away from is of another object, or of one that has been moved."""
+        slam, anchors, limit = submap.slam, self._state.anchors, gate(3, submap.config.merging.confidence)
+        tracks = np.array(list(anchors), int)
+        tracks = tracks[np.isin(slam.landmark_of[tracks], submap.landmarks)]
+        strays = [
+            track
+            for track, landmark, variance in zip(
+                tracks.tolist(), slam.landmark_of[tracks], submap.variances(slam.landmark_of[tracks]), strict=True
+            )
+            if (
+                (slam.positions[landmark] - anchors[track].position) ** 2
+                / (np.square(anchors[track].sigmas) + variance)
+            ).sum()
+            > SLACK**2 * limit
+        ]
+        for track in strays:
+            del anchors[track]
+        self._estimator.smoother.rekey(strays)
+        return bool(strays)
