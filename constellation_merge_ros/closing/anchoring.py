@@ -60,11 +60,12 @@ class Surveyor:
             state.move_piece(piece, found.site_from_query)
             state.hint = None
         self._tie(free[found.pairs[:, 0]], found.pairs[:, 1])
+        self._estimator.rebuild()
         self._estimator.polish()
         return True
 
     def _free(self, submap: Submap) -> Ints:
-        """The piece's latest landmarks of surveyed classes that have no anchor. A sparse survey needs a long look back."""
+        """The piece's latest landmarks of surveyed classes that have no anchor, however long ago it saw them."""
         slam = submap.slam
         tracks = np.flatnonzero(submap.mapped & (slam.first <= submap.keyframe) & (~slam.open | (slam.sightings > 2)))
         tracks = tracks[submap.same_piece(tracks) & (self._labels(slam.landmark_of[tracks]) >= 0)]

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..config import Config
 from ..mapping.tuning import Name
-from ..records import Floats
 from .measuring import Interval
 from .values import ODOMETRY, value_of, with_values, within_limits
 
@@ -23,14 +22,25 @@ _SHAPE = 0.005
 _SIGMAS = (*ODOMETRY, "range_sigma", "bearing_sigma", "pixel_sigma", "position_sigma")
 
 
-def choose(given: Config, in_force: Config, found: Mapping[Name, Interval]) -> dict[Name, float]:
-    """The values that are to differ from those given."""
+def slowness(in_force: Config, found: Mapping[Name, Interval], revisits: float) -> float:
+    """How many times the measured noise the revisits show, given how many times the noise in force they show."""
+    sigmas = {name: value for name in found if name[0] in _SIGMAS and (value := value_of(in_force, name))}
+    return max(revisits / max(float(np.mean(_common_factor(found, sigmas))), 1e-3), 1.0)
+
+
+def choose(
+    given: Config, in_force: Config, found: Mapping[Name, Interval], slow: float, may_lower: bool
+) -> dict[Name, float]:
+    """The values that are to differ from those given. `slow` is 0 until there have been revisits."""
     found = {name: interval for name, interval in found.items() if not given.learning.holds(name[0])}
     values = {name: _extent(name, given, in_force, found[name]) for name in found if name[0] not in _SIGMAS}
     sigmas = {name: interval for name, interval in found.items() if name[0] in _SIGMAS}
     if _states_sigmas(given):
-        values |= _scaled(given, in_force, sigmas)
+        if not may_lower:
+            sigmas = {name: (likeliest, low, np.inf) for name, (likeliest, low, _) in sigmas.items()}
+        values |= _scaled(given, in_force, sigmas, slow)
     else:
+        sigmas = {name: tuple((max(slow, 1.0) * np.array(ends)).tolist()) for name, ends in sigmas.items()}
         values |= _measured(in_force, sigmas, value_of(with_values(given, values), ("max_range", "")))
     changes: dict[Name, float] = {}
     for name, value in values.items():
@@ -60,7 +70,7 @@ def _extent(name: Name, given: Config, in_force: Config, interval: Interval) -> 
     return now if lowest <= now <= leeway * high else high
 
 
-def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval]) -> dict[Name, float]:
+def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval], slow: float) -> dict[Name, float]:
     """One factor for all, and another for a sigma that is grossly wrong even then."""
     found = dict(found)
     if ("position_sigma", "") in found:
@@ -68,25 +78,28 @@ def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval]) -> 
     stated = {name: value for name in found if (value := value_of(given, name))}
     if not stated:
         return {}
-    low, high = _common_factor(np.array([found[name][1:] for name in stated]) / np.array([*stated.values()])[:, None])
+    low, high = (max(slow, 1.0) * end for end in _common_factor(found, stated))
     now = float(np.median([value_of(in_force, name) / value for name, value in stated.items()]))
-    fits = low / 1.2 <= now <= (_SLOW if now == 1.0 else _MARGIN) * high
+    fits = low / 1.2 <= now <= (_SLOW if now == 1.0 else _MARGIN) * high * (_MARGIN if slow > 1.0 else 1.0)
     factor = now if fits else _MARGIN * (low if now < low else (low + high) / 2.0)
+    factor = factor if slow else max(factor, 1.0 / _SLOW)
     values = {}
     for name, value in stated.items():
         likeliest, low, high = found[name]
         # The tracker's gate cuts off a sensor's larger errors, so those never seem much larger than stated.
         least = low / (1.5 if name[1] and name[0] != "position_sigma" else 2.0 * _SLOW)
+        most = high * slow if slow else np.inf
         kept = value_of(in_force, name) if factor == now else factor * value
-        fitting = (one for one in (factor * value, kept) if least <= one <= 2.0 * _SLOW * high)
-        values[name] = next(fitting, _MARGIN * likeliest if kept < least else _MARGIN * high)
+        scaled = kept if np.isclose(kept, factor * value, rtol=0.03) else factor * value
+        fitting = (one for one in (scaled, kept) if least <= one <= 2.0 * _SLOW * most)
+        values[name] = next(fitting, _MARGIN * likeliest if kept < least else _SLOW * most)
     return dict(sorted(values.items(), key=lambda item: bool(item[0][1])))
 
 
-def _common_factor(intervals: Floats) -> tuple[float, float]:
-    """The ends of the range whose summed distance from these (n, 2) intervals is least: their ends' median."""
-    ends = np.sort(intervals, axis=None)
-    return float(ends[len(intervals) - 1]), float(ends[len(intervals)])
+def _common_factor(found: Mapping[Name, Interval], values: Mapping[Name, float]) -> tuple[float, float]:
+    """The range of multiples of these values that lie nearest to their intervals in sum: the median of the ends."""
+    ends = sorted(end / value for name, value in values.items() for end in found[name][1:])
+    return ends[len(values) - 1], ends[len(values)]
 
 
 def _measured(in_force: Config, found: Mapping[Name, Interval], reach: float) -> dict[Name, float]:

@@ -20,7 +20,7 @@ _CAUSES = {
     Fate.UNTRACKED: "They fit several tracks alike, or the image's border cuts their boxes; "
     "check the sigmas and camera_info.",
     Fate.BRIEF: "They do not recur where the odometry expects them; check the sensor's frame in TF, its stamps, "
-    "and detections.min_score.",
+    "detections.min_score, and that no sigma is far too small.",
     Fate.NO_DEPTH: "Their boxes were not seen from far enough apart to give a depth; drive past the objects, "
     "and check camera_info and detections.max_range.",
     Fate.MOVED: "Their objects moved; name such classes in detections.ignore_classes, or check the odometry.",

@@ -13,7 +13,7 @@ from .values import ODOMETRY, value_of, view_sigmas
 
 Interval = tuple[float, float, float]
 _STEPS_IN_REACH = 15.0
-_LEAST_PIECES = 3
+_LEAST_PIECES, _LEAST_REVISITS = 3, 10
 _QUANTILES, _BEYOND = (0.9, 0.99), (1.25, 1.05)
 """The reach is the lesser of two quantiles of the ranges, each widened. A few boxes are placed far too far."""
 _ROOM = 0.25
@@ -63,6 +63,18 @@ def measure_robot(state: MapState, first: int, given: Config, config: Config) ->
     ramps = any(summed({(kind, ""): 1.0})[1] > 0.5 * _guess(config, (kind, "")) for kind in ("lift", "tilt"))
     planar = float(flat and not ramps)
     return found | {("planar", ""): (planar, planar, planar)}
+
+
+def revisit_noise(state: MapState, first: int) -> float | None:
+    """How far off the objects stood that were seen again, as a multiple of what the noise in force predicted."""
+    costs = [
+        merge.hypothesis.jc
+        for number, merge in state.merges.items()
+        if number > state.tuning.changed_at and merge.keyframe >= first and len(merge.hypothesis.pairs) == 1
+    ]
+    return (
+        float(np.sqrt(np.nanmean(costs) / (3 - state.planar))) if np.isfinite(costs).sum() >= _LEAST_REVISITS else None
+    )
 
 
 def _guess(config: Config, name: Name) -> float:

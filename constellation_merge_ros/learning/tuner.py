@@ -10,9 +10,9 @@ from ..config import Config
 from ..mapping.state import MapState
 from ..mapping.tuning import Tuning
 from ..records import Scan
-from .choosing import choose
-from .measuring import measure_robot
-from .values import tuned, value_of
+from .choosing import choose, slowness
+from .measuring import measure_robot, revisit_noise
+from .values import ODOMETRY, tuned, value_of
 
 _FIRST, _WINDOW = 16, 2000
 """The keyframes that the first measurement waits for, and the newest that any is made from."""
@@ -49,18 +49,29 @@ class Tuner:
         """Measure, and with `apply` change the values that are contradicted."""
         state, tuning, config = self._state, self._state.tuning, self.config()
         count, found = len(state.keyframes), {}
+        first = max(state.bias.since, count - _WINDOW)
         with suppress(np.linalg.LinAlgError):
-            found = measure_robot(state, max(state.bias.since, count - _WINDOW), self.given, config)
+            found = measure_robot(state, first, self.given, config)
         tuning.measured |= found
         self.rehearsed |= count - state.bias.since >= _REHEARSAL
         if apply and found:
-            values = choose(self.given, config, found)
+            if revisits := revisit_noise(state, first):
+                tuning.slow = slowness(config, found, revisits)
+            # Wide sigmas only cost evidence. Markers need little, and revisits may yet show that they are right.
+            waited = (
+                bool(tuning.slow)
+                or count - first >= _REHEARSAL // 2
+                or any(name[0] in ODOMETRY for name in tuning.changes)
+            )
+            may_lower = waited and len(state.unique) < len(state.labels)
+            values = choose(self.given, config, found, tuning.slow, may_lower)
             tuning.changes = {name: (value_of(self.given, name), value) for name, value in values.items()}
         steady = bool(found) and self.config() == config
         tuning.settled |= steady
+        tuning.changed_at = tuning.changed_at if self.config() == config else state.hypotheses
         tuning.due_at = count + int(np.clip((count - state.bias.since) * (1.0 if steady else 0.4), _FIRST, _WINDOW))
 
     def for_second_pass(self, keyframes: int) -> Tuning:
         """For a state of so many keyframes. It is next measured once it has had time to say as much."""
         wait = min(_REHEARSAL, (len(self._state.keyframes) - keyframes) * 3 // 4)
-        return replace(deepcopy(self._state.tuning), settled=True, due_at=keyframes + wait)
+        return replace(deepcopy(self._state.tuning), settled=True, changed_at=0, due_at=keyframes + wait)

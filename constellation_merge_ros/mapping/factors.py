@@ -57,7 +57,7 @@ def pose_prior(keyframe: int, pose: Floats, position_sigma: float, rotation_sigm
 
 def upright_prior(keyframe: int, pose: Floats, position_sigma: float, tilt_sigma: float) -> gtsam.NonlinearFactor:
     """Leaves a keyframe's heading to the anchors. Those along one line would let the map roll about it."""
-    noise = _diagonal(np.array([tilt_sigma, tilt_sigma, 3.0] + [position_sigma] * 3))
+    noise = _diagonal(np.array([tilt_sigma, tilt_sigma, 0.5] + [position_sigma] * 3))
     return gtsam.PriorFactorPose3(pose_key(keyframe), gtsam.Pose3(pose), noise)
 
 

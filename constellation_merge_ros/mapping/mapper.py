@@ -46,7 +46,7 @@ class Mapper:
     """Feeds the state."""
 
     def __init__(self, state: MapState, config: Config, confusion: Confusion) -> None:
-        self.state, self._config, self._flatten = state, config, config.planar
+        self.state, self._config, self._given = state, config, config
         self.tracker = Tracker(state, config, confusion)
         self.latest: Odometry | None = None
         """None until a run has begun."""
@@ -68,7 +68,13 @@ class Mapper:
         self._config = self._keyframer.config = config
         self.tracker.retune(config)
         self.recorder.retune(config)
-        self._watchdog = Watchdog(config, Visibility(self.state, config.detections.max_range).in_view)
+        # Odometry has rare large errors, which a sigma that fits the usual ones would take for a mishap.
+        sigmas = {name: value for name, value in vars(self._given.odometry).items() if name.endswith("sigma")}
+        odometry = replace(
+            config.odometry, **{name: max(value, getattr(config.odometry, name)) for name, value in sigmas.items()}
+        )
+        in_view = Visibility(self.state, config.detections.max_range).in_view
+        self._watchdog = Watchdog(replace(config, odometry=odometry), in_view)
 
     def saved(self) -> OpenRun | None:
         """The open run, if there is one."""
@@ -104,7 +110,7 @@ class Mapper:
 
     def in_plane(self, odom_from_base: Floats) -> Floats:
         """The pose as the map takes it."""
-        return flattened(odom_from_base) if self._flatten else odom_from_base
+        return flattened(odom_from_base) if self._given.planar else odom_from_base
 
     def add_odometry(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
         """Follow the robot. A run that begins with this sample starts at `map_from_base`, where that is given."""

@@ -18,6 +18,10 @@ class Tuning:
     """Where the last solve for the noise ended."""
     sensors: dict[Name, tuple[float]] = field(default_factory=dict)
     """A camera's "focal_length", and "covariances" for a detector that gives its own."""
+    slow: float = 0.0
+    """How many times the noise along a track shows on revisits; 0 until there have been some."""
+    changed_at: int = 0
+    """The number of hypotheses when the parameters in force last changed."""
     settled: bool = False
     """The noise in force has been checked against the drive."""
     due_at: int = 0

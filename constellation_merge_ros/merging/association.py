@@ -166,6 +166,8 @@ def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Findi
     local = np.where(
         short_way, pairs.blur <= 1.0, (pairs.blur * config.drift_margin <= 1.0) & _gone_by(submap, pairs.tracks)
     )
+    # So is a shift as far as the next such object: patterns repeat, and only the constellations look for copies.
+    local &= _ROOM * lengths(problem.residuals) <= problem.rooms
     findings = []
     for query in range(len(problem.glimpses)):
         these = problem.queries == query

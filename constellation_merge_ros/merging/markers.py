@@ -45,7 +45,12 @@ def _closed(submap: Submap, pairs: Ints) -> Finding:
     spreads = jacobian @ submap.solved(landmarks) @ jacobian.swapaxes(1, 2)
     costs = (residuals * np.linalg.solve(spreads, residuals[..., None])[..., 0]).sum(axis=1)
     margin = config.drift_margin
-    fits = np.logaddexp(np.log1p(-BIASED_SHARE) - costs / 2, np.log(BIASED_SHARE / margin**2) - costs / margin**2 / 2)
+    # Odometry is as good as stated, or worse by the margin, or at times by that again.
+    scales, shares = (
+        margin ** np.array([[0], [2], [4]]),
+        np.array([[1 - BIASED_SHARE], [BIASED_SHARE], [0.1 * BIASED_SHARE]]),
+    )
+    fits = np.logaddexp.reduce(np.log(shares / scales) - costs / scales / 2.0)
     # Markers hang at much the same height, so only their places on the ground tell them apart.
     area = np.prod(np.sort(np.ptp(slam.poses[:, :3, 3], axis=0))[1:] + 2.0 * slam.max_range)
     blur = 2.0 * np.pi * np.sqrt(np.linalg.eigvalsh(spreads)[:, 1:].prod(axis=1))

@@ -101,7 +101,7 @@ class Site:
         return Located(np.column_stack([own, cloud.ids[others]]), motion)
 
     def _evidence(self, a: Cloud, b: Cloud, around: Cloud, radius: float, diameter: float, planar: bool) -> float:
-        """The log odds against chance, where the query could lie anywhere within the radius or the site, at any angle."""
+        """The log odds against chance, where the query could lie at any angle, anywhere within radius and site."""
         spread = np.minimum(self.cloud.positions.var(axis=0) + diameter**2, radius**2)
         tilt = 0.0 if planar else 0.3
         jacobian = motion_jacobian(b.positions - b.positions.mean(axis=0)).reshape(-1, 6)

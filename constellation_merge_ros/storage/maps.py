@@ -124,11 +124,16 @@ def _bias_from_json(entry: dict[str, Any], mounts: list[Any]) -> Bias:
 
 def _tuning_to_json(tuning: Tuning) -> dict[str, Any]:
     tables = {name: [[*key, *values] for key, values in getattr(tuning, name).items()] for name in _TUNING_TABLES}
-    return tables | {"settled": tuning.settled, "due_at": tuning.due_at}
+    return vars(tuning) | tables
 
 
 def _tuning_from_json(entry: dict[str, Any]) -> Tuning:
-    tuning = Tuning(settled=bool(entry["settled"]), due_at=int(entry["due_at"]))
+    tuning = Tuning(
+        settled=bool(entry["settled"]),
+        due_at=int(entry["due_at"]),
+        changed_at=int(entry["changed_at"]),
+        slow=float(_numbers(entry["slow"], ())),
+    )
     for name, width in _TUNING_TABLES.items():
         for kind, of, *values in entry[name]:
             getattr(tuning, name)[str(kind), str(of)] = tuple(_numbers(values, (width,)).tolist())

@@ -21,7 +21,8 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
     arrays["votes/count"] = arrays["tracks/detections"].clip(min=1)
     header |= {"bias": {"since": max(len(stamps_ns) - 1, 0)}, "strays": len(labels), "mounts": [], "near_faces": []}
     header |= {"unique": [], "anchors": []}
-    header["tuning"] = {"changes": [], "measured": [], "variances": [], "sensors": [], "settled": False, "due_at": 0}
+    header["tuning"] = {name: [] for name in ("changes", "measured", "variances", "sensors")}
+    header["tuning"] |= {"slow": 0.0, "changed_at": 0, "settled": False, "due_at": 0}
     for table in ("observations", "held")[: 1 + (header["unfinished"] is not None)]:
         count = len(arrays[f"{table}/ray"])
         arrays[f"{table}/sensor"], arrays[f"{table}/velocity"] = np.full(count, -1), np.zeros((count, 2, 3))
