@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import against_jc, cases, honesty, live, maps, seeds, speed, sweep, tails, trees
+from . import against_jc, cases, honesty, live, maps, seeds, speed, sureness, sweep, tails, trees
 
 WITH_RECORDINGS = {
     "cases": [cases.table],
@@ -18,6 +18,7 @@ WITH_RECORDINGS = {
 SIMULATED = {
     "seeds": [seeds.run],
     "honesty": [honesty.run],
+    "sureness": [sureness.run],
     "strangers": [maps.simulated],
     "paper": [
         lambda: tails.run(Path("docs/img/tails.png")),

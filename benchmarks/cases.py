@@ -1,5 +1,6 @@
 """Recordings with truth: a folder of cases, each with bag/, params.yaml and limits.json, and score.py beside it."""
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -27,7 +28,7 @@ LARGE = (
     "warehouse",
     "city_small",
 )
-"""Those that are also timed, and run with wrong parameters."""
+"""Those that are also timed."""
 NAMES = (
     *LARGE[:3],
     "dlr",
@@ -38,6 +39,9 @@ NAMES = (
     "orchard",
     "flat",
     "cones",
+    "tags",
+    "building_tags",
+    "mishap_depthai_v2",
     "mishap_kidnapped",
     "mishap_wheels_spin",
     "mishap_slow_detector",
@@ -48,15 +52,18 @@ NAMES = (
     "mishap_no_optical_frame",
     "mishap_wrong_depth_unit",
 )
-_LIMITS = {"kitti00": ["ate=2.5", "live=inf"], "victoria_park": ["live=2"], "mrclam_clusters": ["ate=inf", "live=inf"]}
+_LIMITS = {"kitti00": {"ate": 2.5}, "victoria_park": {"live": 2.0}, "mrclam_clusters": {"ate": np.inf}}
 """Beside a case's own. No method is known to meet the limit on error on every run among tight groups."""
 
 
+_VARIANTS = {"no parameters": "No parameters", "a quarter": "Sigmas a quarter", "fourfold": "Sigmas four times"}
+
+
 def config_of(case, variant):
-    if variant == "no parameters":
-        return Config()
     config = load_config([case / "params.yaml"], [])
-    scale = {"halved": 0.5, "doubled": 2.0}.get(variant, 1.0)
+    if variant == "no parameters":
+        return Config().updated({name: value for name, value in config.values().items() if name.endswith("e_classes")})
+    scale = {"a quarter": 0.25, "fourfold": 4.0}.get(variant, 1.0)
     values = {
         name: value * scale for name, value in read_values(case / "params.yaml").items() if name.endswith("sigma")
     }
@@ -95,14 +102,20 @@ def report(case, variant, summary, figures):
     print(case.name, variant, f"{summary['seconds']['total']:.0f} s", counts | figures, file=sys.stderr, flush=True)
 
 
+def _limits(case, leeway):
+    limits = {"live": np.inf} | json.loads((case / "limits.json").read_text()) | _LIMITS.get(case.name, {})
+    return [f"ate={leeway * limits.get('ate', np.inf)}", f"live={limits['live']}"]
+
+
 def _run(job):
     case, variant = job
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder)
         summary = quiet_replay(case, out, config_of(case, variant))
-        figures, met = score(
-            case, out, *_LIMITS.get(case.name, [] if "live" in (case / "limits.json").read_text() else ["live=inf"])
-        )
+        figures, met = score(case, out, *_limits(case, 1.0 if variant == "own" else 1.5))
+        if variant == "no parameters":
+            quiet_replay(case, out / "again", load_config([out / "robot.yaml"], []))
+            figures["again"] = score(case, out / "again", *_limits(case, 1.5))
         _write_odometry(case, out)
         figures["odometry"] = score(case, out)[0]["ate"].split()[0]
     report(case, variant, summary, figures)
@@ -136,20 +149,25 @@ def table(folder):
     return all(own["met"] for own in results.values())
 
 
-def robustness(folder):
-    """Each case with its sigmas halved and doubled, and with no parameter file."""
-    variants = ["halved", "doubled", "no parameters"]
-    results = _results(folder, variants, LARGE)
-    rows = [
-        [
-            f"`{name}`",
-            *(
-                " / ".join(filter(None, _cells(results[name, v], "ate", "wrong_merges", "duplicates", "coverage")))
-                for v in variants
-            ),
-        ]
-        for name in LARGE
+def _verdict(figures, met):
+    missed = [
+        f"{name} {value.split()[0]}" for name, value in figures.items() if "limit" in str(value) and name != "ate"
     ]
-    print("Error in m / wrong merges / duplicates / coverage\n")
-    print_table(["Case", "Sigmas halved", "Sigmas doubled", "No parameter file"], rows)
-    return not any("limit" in result.get("wrong_merges", "") for (_, v), result in results.items() if v != variants[2])
+    return ", ".join([figures["ate"].split()[0], *missed]) + ("" if met else " (missed)")
+
+
+def robustness(folder):
+    """Each case with no parameters but its classes, with the robot.yaml of that, and with its sigmas far off."""
+    names = [name for name in NAMES if not name.startswith("mishap")]
+    results = _results(folder, _VARIANTS, names)
+    rows = []
+    for name in names:
+        cells = [
+            ({key: value for key, value in one.items() if key != "again"}, one["met"])
+            for one in (results[name, variant] for variant in _VARIANTS)
+        ]
+        cells.insert(1, results[name, "no parameters"]["again"])
+        rows.append([f"`{name}`", *(_verdict(*cell) for cell in cells)])
+    first, *others = _VARIANTS.values()
+    print_table(["Case", first, "Its robot.yaml", *others], rows)
+    return all(result["met"] for result in results.values())

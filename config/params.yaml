@@ -28,6 +28,8 @@
     map_file_name: ""
     # Time between saves to map_file_name, s. 0: never. (0 to 86400)
     autosave_period: 0.0
+    # A CSV of surveyed objects, whose frame the map then takes.
+    landmarks_file: ""
     # Find the robot in the loaded map, and leave that map unchanged.
     localization_only: false
 

@@ -17,8 +17,8 @@ _PAGE_HEAD = """\
 # Parameters
 
 The node and `replay` read the same ordinary ROS 2 parameter file; [config/params.yaml](../config/params.yaml) has
-every parameter at its default. Start with the sigmas under `odometry` and `detections`, `detections.max_range` and
-`detections.ignore_classes`, which describe the robot. Rough figures will do.
+every parameter at its default. Those that describe the robot are [learnt](learning.md), starting from the values
+given. Only `detections.ignore_classes` and `detections.unique_classes` cannot be.
 
 ```yaml
 /**:
@@ -32,7 +32,8 @@ every parameter at its default. Start with the sigmas under `odometry` and `dete
 - A section may be `/**`, the node's name, or that name in a namespace. Later files and `-p NAME:=VALUE` override
   earlier ones.
 - An integer is taken for a float. A byte-order mark and Windows line ends are fine. `[""]` is the empty list.
-- An unknown name or a value out of range stops the program with status 2 and one message.
+- A misspelt name or a value out of range stops the program with status 2 and one message. Other nodes' names under
+  a wildcard are passed over.
 - Parameters marked live can be set while the node runs. The others can be set only while it is unconfigured.
 
 `make parameters` writes this page from `config.py`."""

@@ -168,6 +168,22 @@ def test_a_robot_that_sees_nothing_still_gets_its_files(tmp_path):
     assert landmarks(tmp_path / "out") == []
 
 
+def test_a_run_whose_detections_are_all_out_of_range_says_so_and_writes_its_results(first, tmp_path, capsys):
+    summary = replayed(first / "bag", tmp_path, "-p", "detections.max_range:=0.2", "--no-output-bag")
+    (finding,) = summary["findings"]
+    assert finding["code"] == "detections_unused" and "100% of" in finding["text"] and "max_range" in finding["text"]
+    assert capsys.readouterr().err.count(finding["text"]) == 1 and {path.name for path in tmp_path.iterdir()} == FILES
+
+
+def test_with_no_parameters_a_second_pass_starts_from_what_the_first_learnt(first, tmp_path, capsys):
+    summary = replayed(first / "bag", tmp_path / "untold")
+    assert summary["passes"] > 1 and not summary["findings"] and not capsys.readouterr().err
+    again = replayed(first / "bag", tmp_path / "told", "--params", tmp_path / "untold/robot.yaml", "--no-output-bag")
+    assert again["passes"] == 1 and again["parameters"]["detections.max_range"] < 16.0
+    for counts in (summary, again):
+        assert counts["landmarks"] == pytest.approx(len(landmarks(first / "out")), abs=1)
+
+
 def test_a_failed_run_leaves_earlier_results_and_a_good_one_replaces_them(first, tmp_path, capsys):
     out = shutil.copytree(first / "out", tmp_path / "out")
     (out / "notes.txt").write_text("mine")
