@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from enum import Enum
 
+import numpy as np
+
 from .records import Flags, Floats, Ints
 
 FIGURES = ("gc", "gc_threshold", "jc", "jc_threshold", "evidence")
@@ -59,6 +61,9 @@ class Landmarks:
     """For each landmark of several tracks, the ids merged into it."""
     classes: tuple[dict[str, float], ...] = ()
     """For each landmark, the share of its detections that had each class."""
+    first_seen_ns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    last_seen_ns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """(n,) the stamps of the first and last keyframes that observed each."""
 
 
 @dataclass(frozen=True)
@@ -142,6 +147,8 @@ class MapView:
     """(k,) the unbroken drive that each keyframe belongs to."""
     hypotheses: tuple[Hypothesis, ...]
     """Those that are open, and those most recently decided."""
+    gone: Landmarks | None = None
+    """The landmarks whose objects have gone."""
 
 
 @dataclass(frozen=True)

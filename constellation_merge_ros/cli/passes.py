@@ -110,6 +110,8 @@ class Pass:
         files.write_trajectory(directory / "trajectory.tum", stamps_ns, map_from_base)
         files.write_trajectory(directory / "live.tum", self._live["stamp_ns"], self._live["map_from_base"])
         files.write_landmarks(directory / "landmarks.csv", view.landmarks)
+        if view.gone and len(view.gone.ids):
+            files.write_landmarks(directory / "gone.csv", view.gone)
         files.write_associations(directory / "associations.csv", engine.associations())
         write_robot(directory / "robot.yaml", view.progress.robot, engine.config)
         draw_map(directory / "map.png", view, self.odometry.in_map(map_from_base), engine.decisions())

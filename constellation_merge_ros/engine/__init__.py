@@ -163,6 +163,7 @@ class Engine:
             method.tune(apply=False)
             method.calibrate()
             method.estimator.polish()
+        method.note_absences(ended=True)
         self._revision += 1
 
     def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
@@ -231,7 +232,7 @@ class Engine:
             robot=self._learnt[2],
             repeated_markers=repeated_markers(state),
             detections=self._detections,
-            unused=unused_by_cause(method.mapper.recorder.fates),
+            unused=unused_by_cause(method.mapper.recorder.unused()),
         )
 
     def map_from_odom(self) -> Floats:
@@ -249,9 +250,9 @@ class Engine:
         method, state = self._method, self._method.state
         poses, positions = method.estimator.estimate()
         shown = len(self._shown().tracks)
-        landmarks = describe_landmarks(state, positions, method.backend.graph(), method.merger.marginals, shown)
+        landmarks, gone = describe_landmarks(state, positions, method.backend.graph(), method.merger.marginals, shown)
         stamps, runs = state.keyframes["stamp_ns"].copy(), state.keyframes["run"].copy()
-        return MapView(self.progress(), landmarks, stamps, poses, runs, tuple(method.hypotheses.recent.values()))
+        return MapView(self.progress(), landmarks, stamps, poses, runs, tuple(method.hypotheses.recent.values()), gone)
 
     def fit(self) -> Fit:
         """How well the detections agree with the map."""

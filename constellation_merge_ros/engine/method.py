@@ -18,6 +18,7 @@ from ..mapping.backend import StateBackend
 from ..mapping.classes import Confusion
 from ..mapping.estimator import Estimator
 from ..mapping.mapper import Mapper
+from ..mapping.presence import note_absences
 from ..mapping.smoother import Frozen
 from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
@@ -78,6 +79,7 @@ class Method:
                     self._merge_in(submap, 1)
                     self._look_back()
                 self._anchor(sizes[0] - 1)
+                self.note_absences()
                 self.mapper.recorder.disown()
         self.mapper.recorder.ended.clear()
         self._stepped_sizes = sizes
@@ -100,6 +102,11 @@ class Method:
                 self._schedule.add_before(keyframe)
             elif merged and keyframe < len(self.state.keyframes) - 1:
                 self._schedule.add_before(keyframe)
+
+    def note_absences(self, ended: bool = False) -> None:
+        """Look for mapped objects that have gone. A fixed map keeps them."""
+        if not self.frozen.tracks and self.state.members:
+            note_absences(self.state, self.config.detections.max_range, self.backend.visibility.in_plain_view, ended)
 
     def _anchor(self, keyframe: int) -> None:
         """Tie the stretch to the survey, if there is one."""

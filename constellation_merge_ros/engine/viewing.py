@@ -5,19 +5,28 @@ from collections import Counter
 import numpy as np
 
 from ..arrays.geometry import EYE, inverse, lengths, transform
+from ..mapping.presence import revisiting
 from ..mapping.state import MapState
 from ..merging.marginals import LocalMarginals
 from ..merging.slam_graph import SlamGraph
-from ..records import Floats
+from ..records import Floats, Ints
 from ..views import Fit, Landmarks
 
 
 def describe_landmarks(
     state: MapState, positions: Floats, slam: SlamGraph, marginals: LocalMarginals, below: int
-) -> Landmarks:
-    """The landmarks with ids below a bound, counting only the tracks below it."""
+) -> tuple[Landmarks, Landmarks]:
+    """The landmarks with ids below a bound, counting only the tracks below it: those present, and those gone."""
     marginals = marginals.updated_copy(slam)
     tracks = np.flatnonzero(state.shown_landmarks()[:below] >= 0)
+    gone = state.gone()[state.tracks["landmark"][tracks]]
+    present, absent = (_described(state, positions, slam, marginals, below, tracks[side]) for side in (~gone, gone))
+    return present, absent
+
+
+def _described(
+    state: MapState, positions: Floats, slam: SlamGraph, marginals: LocalMarginals, below: int, tracks: Ints
+) -> Landmarks:
     ids, rows = np.unique(state.tracks["landmark"][tracks], return_inverse=True)
 
     def total(values: Floats) -> Floats:
@@ -27,7 +36,14 @@ def describe_landmarks(
 
     counts = state.tracks["detections"][tracks].astype(float)
     own = marginals.best(slam, tracks) + state.tracks["view_variance"][tracks, None, None] * EYE
-    merged = {landmark: tuple(t for t in members[1:] if t < below) for landmark, members in state.members.items()}
+    merged = {
+        landmark: tuple(t for t in members[1:] if t < below)
+        for landmark in ids.tolist()
+        if (members := state.members.get(landmark))
+    }
+    first, last = np.full(len(ids), len(state.keyframes)), np.zeros(len(ids), int)
+    np.minimum.at(first, rows, state.tracks["first"][tracks])
+    np.maximum.at(last, rows, state.tracks["last"][tracks])
     votes = [state.votes_of(landmark, below) for landmark in ids.tolist()]
     return Landmarks(
         ids=ids,
@@ -38,6 +54,8 @@ def describe_landmarks(
         detections=total(counts).astype(int),
         merged_ids={landmark: others for landmark, others in merged.items() if others},
         classes=tuple({state.labels[label]: own[label] / sum(own.values()) for label in own} for own in votes),
+        first_seen_ns=state.keyframes["stamp_ns"][first],
+        last_seen_ns=state.keyframes["stamp_ns"][last],
     )
 
 
@@ -46,7 +64,9 @@ def repeated_markers(state: MapState) -> tuple[str, ...]:
     if not state.unique:
         return ()
     tracks = state.tracks
-    ids = np.flatnonzero((state.shown_landmarks() == np.arange(len(tracks))) & state.is_unique(tracks["label"]))
+    ids = np.flatnonzero(
+        (state.shown_landmarks() == np.arange(len(tracks))) & state.is_unique(tracks["label"]) & ~state.gone()
+    )
     travel = state.keyframes["travel"]
     ids = ids[~tracks["open"][ids] & ((travel[tracks["last"][ids]] < travel[-1:]) | ~tracks["open"].any())]
     names = Counter(zip(tracks["label"][ids].tolist(), state.pieces()[tracks["first"][ids]].tolist(), strict=True))
@@ -55,7 +75,7 @@ def repeated_markers(state: MapState) -> tuple[str, ...]:
 
 def describe_fit(state: MapState, reach: float) -> Fit:
     """From the state's own estimates."""
-    observations, tracks, travel = state.observations, state.tracks, state.keyframes["travel"]
+    observations, tracks = state.observations, state.tracks
     landmarks = state.shown_landmarks()[observations["track"]]
     rows = np.flatnonzero((landmarks >= 0) & (observations["keyframe"] >= state.bias.since))
     keyframes, landmarks, origins = observations["keyframe"][rows], landmarks[rows], observations["origin"][rows]
@@ -63,9 +83,7 @@ def describe_fit(state: MapState, reach: float) -> Fit:
     errors = _polar(state.centres(rows) - origins) - _polar(mapped)
     errors[:, 1] = (errors[:, 1] + np.pi) % (2.0 * np.pi) - np.pi
     errors[observations["ray"][rows], 0] = np.nan
-    again = np.sort(travel[keyframes[travel[keyframes] - travel[tracks["first"][landmarks]] > 3.0 * reach]])
-    held = again.searchsorted(travel - 0.25 * reach) < again.searchsorted(travel + 0.25 * reach)
-    return Fit(lengths(mapped), errors, held)
+    return Fit(lengths(mapped), errors, revisiting(state, reach))
 
 
 def _polar(arms: Floats) -> Floats:

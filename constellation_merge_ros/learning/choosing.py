@@ -36,12 +36,11 @@ def choose(
     values = {name: _extent(name, given, in_force, found[name]) for name in found if name[0] not in _SIGMAS}
     sigmas = {name: interval for name, interval in found.items() if name[0] in _SIGMAS}
     if _states_sigmas(given):
-        if not may_lower:
-            sigmas = {name: (likeliest, low, np.inf) for name, (likeliest, low, _) in sigmas.items()}
-        values |= _scaled(given, in_force, sigmas, slow)
+        scaled = _scaled(given, in_force, sigmas, slow)
+        values |= {name: value if may_lower else max(value, value_of(given, name)) for name, value in scaled.items()}
     else:
         sigmas = {name: tuple((max(slow, 1.0) * np.array(ends)).tolist()) for name, ends in sigmas.items()}
-        values |= _measured(in_force, sigmas, value_of(with_values(given, values), ("max_range", "")))
+        values |= _measured(in_force, sigmas, max(slow, 1.0) * value_of(with_values(given, values), ("max_range", "")))
     changes: dict[Name, float] = {}
     for name, value in values.items():
         # A class that is not listed follows position_sigma as it will be.
@@ -103,18 +102,20 @@ def _common_factor(found: Mapping[Name, Interval], values: Mapping[Name, float])
 
 
 def _measured(in_force: Config, found: Mapping[Name, Interval], reach: float) -> dict[Name, float]:
+    """Each sigma by itself."""
     values: dict[Name, float] = {}
     for name, (likeliest, low, high) in found.items():
-        now = prior = value_of(in_force, name)
+        now = value_of(in_force, name)
         if name[0] == "position_sigma":
-            listed = in_force.detections.sigma_by_class().get(name[1])
-            prior = listed or values["position_sigma", ""] if name[1] else _SHAPE * reach
-            wanted = prior if low <= prior else likeliest
-            values[name] = min(wanted, _MARGIN * high)
-            if name[1] and not listed and values[name] == prior:
+            # What all classes share may be the sensor's distortion, which cancels between visits. So it raises nothing.
+            usual = values.get(("position_sigma", ""), _SHAPE * reach)
+            own = name[1] in in_force.detections.sigma_by_class()
+            stands_out = low > max(usual, found["position_sigma", ""][2])
+            values[name] = likeliest if stands_out else min(now if own else usual, _MARGIN * high)
+            if name[1] and not own and values[name] == usual:
                 continue
         else:
-            values[name] = _MARGIN * likeliest if low else min(max(prior, likeliest), _MARGIN * high)
+            values[name] = _MARGIN * likeliest if low else min(max(now, likeliest), _MARGIN * high)
         if now / _MARGIN < values[name] < now * _MARGIN:
             values[name] = now
     return values

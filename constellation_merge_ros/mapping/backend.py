@@ -6,6 +6,7 @@ from ..merging.slam_graph import SlamGraph
 from ..records import Floats, Ints
 from .classes import Confusion
 from .factors import solved_noise
+from .presence import staying
 from .spacing import Spacing
 from .state import MapState
 from .visibility import Visibility
@@ -22,7 +23,8 @@ class StateBackend:
     def retune(self, max_range: float) -> None:
         """Take another range."""
         self._max_range = max_range
-        self.times_in_view = Visibility(self._state, max_range).times_in_view
+        self.visibility = Visibility(self._state, max_range)
+        self.times_in_view = self.visibility.times_in_view
         self.spacing = Spacing(self._state, max_range).of
 
     def observations(self, track: int) -> tuple[Ints, Floats]:
@@ -67,6 +69,8 @@ class StateBackend:
             landmark_of=tracks["landmark"],
             labels=tracks["label"],
             unique=self._state.is_unique(tracks["label"]),
+            gone=self._state.gone(),
+            staying=staying(self._state),
             positions=tracks["position"],
             view_variances=tracks["view_variance"],
             **{

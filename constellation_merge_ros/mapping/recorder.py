@@ -57,7 +57,7 @@ class Recorder:
         self.retune(config)
         self.held = held_observations()
         self.fates: Counter[Fate] = Counter()
-        """Of the detections whose tracks have ended outside the map."""
+        """Of the detections whose tracks have ended without entering the map."""
         self.ended: list[int] = []
         """Tracks of the map that have closed; whoever looks into them empties the list."""
         self.entered: list[tuple[int, int]] = []
@@ -78,7 +78,16 @@ class Recorder:
         table = self._tracker.table
         gone = (table["track"] >= 0) & (np.append(self._state.tracks["landmark"], 0)[table["track"]] < 0)
         self._state.tracks["open"][table["track"][gone]] = False
+        self.fates[Fate.MOVED] -= int(table["detections"][gone].sum())  # Those so far count with the dropped track.
         table["moving"][gone], table["track"][gone] = True, -1
+
+    def unused(self) -> Counter[Fate]:
+        """The detections of this robot that have ended in no landmark."""
+        tracks, unused = self._state.tracks, self.fates.copy()
+        dropped = (tracks["landmark"] < 0) & (tracks["first"] >= self._state.bias.since)
+        for fate, kind in ((Fate.MOVED, tracks["confirmed"]), (Fate.BRIEF, ~tracks["confirmed"])):
+            unused[fate] += int(tracks["detections"][dropped & kind].sum())
+        return +unused
 
     def view_variances(self, labels: tuple[str, ...] | list[str]) -> Floats:
         """How far the apparent centre of each of these classes moves with the viewpoint, m^2."""

@@ -54,14 +54,14 @@ class MapState:
     keyframes: Table = field(
         default_factory=lambda: Table(
             stamp_ns=np.int64, run=np.int64, odom_from_base=POSE, step=POSE, step_variances=(float, 2),
-            seconds=float, sensor_noise=float, travel=float, pose=POSE,
+            seconds=float, sensor_noise=float, travel=float, pose=POSE, judged=bool,
         )
     )  # fmt: skip
     tracks: Table = field(
         default_factory=lambda: Table(
             label=np.int64, landmark=np.int64, position=POINT, size=POINT, view_variance=float, detections=np.int64,
             sightings=np.int64, first=np.int64, last=np.int64, nearest=np.int64, range=float, open=bool,
-            confirmed=bool,
+            confirmed=bool, absence=float,
         )
     )  # fmt: skip
     observations: Table = field(default_factory=lambda: Table(track=np.int64, **OBSERVED))
@@ -194,6 +194,7 @@ class MapState:
         """Put a merge in force."""
         self.merges[merge.hypothesis.id] = merge
         self._unite(merge.tracks)
+        self.tracks["absence"][self.tracks["landmark"][merge.tracks[:, 0]]] = 0.0
         self.relabel(set(self.tracks["landmark"][merge.tracks[:, 0]].tolist()) - {-1})
         runs = self.keyframes["run"][self.tracks["first"][merge.tracks]]
         if (self.run_pieces[runs[:, 0]] != self.run_pieces[runs[:, 1]]).any():
@@ -252,12 +253,16 @@ class MapState:
         """The landmark of each track; -1 where it has left the map, or is a glimpse that is tied to nothing."""
         return np.where(self.tracks["confirmed"][self.tracks["landmark"]], self.tracks["landmark"], -1)
 
+    def gone(self) -> Flags:
+        """For each track, whether it stands for a landmark whose object has gone."""
+        return (self.tracks["absence"] >= 1.0) & (self.tracks["landmark"] == np.arange(len(self.tracks)))
+
     def count_landmarks(self) -> tuple[int, int]:
-        """How many landmarks there are, and how many tracks have been joined to another."""
+        """How many landmarks there are that have not gone, and how many tracks have been joined to another."""
         landmark_of = self.tracks["landmark"]
         mapped = self.shown_landmarks() >= 0
         landmarks = int((mapped & (landmark_of == np.arange(len(landmark_of)))).sum())
-        return landmarks, int(mapped.sum()) - landmarks
+        return landmarks - int(self.gone().sum()), int(mapped.sum()) - landmarks
 
     def move_piece(self, piece: int, motion: Floats) -> None:
         """Move the estimates of one piece rigidly."""

@@ -48,9 +48,13 @@ class Visibility:
         self._update()
         return (self._counts[-1, self._cells(points)] > 1) & (lengths(points) < 0.9 * self._max_range)
 
-    def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
-        """For each point in the map frame, how many of the keyframes had it in plain view."""
+    def in_plain_view(self, points: Floats, keyframes: Ints) -> Flags:
+        """(keyframes, points) for points in the map frame."""
         self._update()
         poses, runs = self._state.keyframes["pose"][keyframes], self._state.keyframes["run"][keyframes]
         local = (points[None] - poses[:, None, :3, 3]) @ poses[:, :3, :3]
-        return self._plain[runs[:, None], self._cells(local)].sum(axis=0)
+        return self._plain[runs[:, None], self._cells(local)]
+
+    def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
+        """For each point in the map frame, how many of the keyframes had it in plain view."""
+        return self.in_plain_view(points, keyframes).sum(axis=0)

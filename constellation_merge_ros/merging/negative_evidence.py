@@ -43,7 +43,7 @@ def count_overlap(submap: Submap, b_from_a: Floats, anchors: Floats, old_keyfram
     seen = submap.mapped & (slam.last >= visit.min()) & (slam.first <= visit.max())
     old = np.unique(slam.landmark_of[seen & ((submap.began < submap.start) | (slam.first > submap.keyframe))])
     old = np.union1d(old, submap.landmarks[submap.began[submap.tracks] < submap.start - reach])
-    new = submap.landmarks
+    old, new = old[~slam.gone[old]], submap.landmarks
     if not len(old):
         return Overlap(0, 0)
     laid, stood = transform(b_from_a, slam.positions[new]), slam.positions[old]
@@ -58,4 +58,8 @@ def count_overlap(submap: Submap, b_from_a: Floats, anchors: Floats, old_keyfram
     recent = np.flatnonzero(in_stretch)[: -2 if submap.keyframe == len(slam.travel) - 1 else None]
     lost_new = slam.backend.times_in_view(laid[~close.any(axis=1)], visit) >= _VIEWS
     lost_old = slam.backend.times_in_view(transform(inverse(b_from_a), stood[~close.any(axis=0)]), recent) >= _VIEWS
-    return Overlap(int(min(close.any(axis=1).sum(), close.any(axis=0).sum())), int(lost_new.sum() + lost_old.sum()))
+    # An object of a class that is often moved is little missed.
+    missed = (
+        lost_new @ slam.staying[new[~close.any(axis=1)]] ** 2 + lost_old @ slam.staying[old[~close.any(axis=0)]] ** 2
+    )
+    return Overlap(int(min(close.any(axis=1).sum(), close.any(axis=0).sum())), round(float(missed)))

@@ -62,6 +62,9 @@ class SlamGraph:
     labels: Ints
     unique: Flags
     """(t,) the class names one object."""
+    gone: Flags
+    staying: Floats
+    """(t,) the landmark's object has gone; and the chance that one of its class is still there on the next visit."""
     positions: Floats
     view_variances: Floats
     """(t,) how far the apparent centre moves with the viewpoint, m^2."""

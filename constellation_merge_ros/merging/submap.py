@@ -166,7 +166,8 @@ class Submap:
     def log_density(self, rows: Ints, others: Ints, noise_scale: float = 1.0) -> Floats:
         """Of chance putting an object where these landmarks of the stretch would be taken for the others."""
         noise = self.covariances(self.landmarks[rows]) + self.covariances(others)
-        return self.density.log_density(rows, noise_scale**2 * noise) + np.log(REPEATED) * self.slam.unique[others]
+        odds = np.where(self.slam.unique[others], REPEATED, 1.0) / self.slam.staying[others]
+        return self.density.log_density(rows, noise_scale**2 * noise) + np.log(odds)
 
     def is_revisit(self, tracks: Ints, others: Ints) -> Flags:
         """Tracks of the stretch and other landmarks are tied by a short way: through merges, or along the path.
@@ -182,7 +183,7 @@ class Submap:
     def may_merge(self, rows: Ints, others: Ints) -> Flags:
         """(rows, others): U1 and U2 hold, and nothing has shown the two to be different objects. Both are sorted."""
         slam, own = self.slam, self.landmarks[rows]
-        allowed = (slam.labels[own][:, None] == slam.labels[others]) & (own[:, None] != others)
+        allowed = (slam.labels[own][:, None] == slam.labels[others]) & (own[:, None] != others) & ~slam.gone[others]
         return allowed & ~((own[:, None] < slam.frozen) & (others < slam.frozen))
 
     def without_known_distinct(self, own: Ints, others: Ints, allowed: Flags) -> Flags:

@@ -28,11 +28,13 @@ _FILES = (
     "summary.json",
     "map.png",
     "map.cmap",
+    "gone.csv",
     "robot.yaml",
     "report.png",
 )
 _LANDMARK_COLUMNS = (
-    "id,class,x,y,z,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,size_x,size_y,size_z,detections,tracks,classes"
+    "id,class,x,y,z,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,size_x,size_y,size_z,detections,tracks,classes,"
+    "first_seen,last_seen"
 )
 
 
@@ -95,9 +97,11 @@ def write_landmarks(path: Path, landmarks: Landmarks) -> None:
             position = [f"{value:.6f}" for value in landmarks.positions[k]]
             shape = [f"{value:.6g}" for value in (*landmarks.covariances[k, rows, columns], *landmarks.sizes[k])]
             tracks = len({landmark_id, *landmarks.merged_ids.get(landmark_id, ())})
+            stamps = (*landmarks.first_seen_ns[k : k + 1], *landmarks.last_seen_ns[k : k + 1])
+            seen = ["{}.{:09d}".format(*divmod(int(stamp_ns), 10**9)) for stamp_ns in stamps]
             label = csv_label(landmarks.labels[k])
             writer.writerow(
-                [landmark_id, label, *position, *shape, landmarks.detections[k], tracks, _classes(landmarks, k)]
+                [landmark_id, label, *position, *shape, landmarks.detections[k], tracks, _classes(landmarks, k), *seen]
             )
 
 

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..arrays.geometry import quaternion_of
 from ..records import Floats
-from ..views import FIGURES, Hypothesis, MapView
+from ..views import FIGURES, Hypothesis, Landmarks, MapView
 from .message_types import PACKAGE, kind
 
 LAST_SECOND = 2**31 - 1
@@ -58,6 +60,26 @@ def hypotheses(view: MapView, frame: str) -> Any:
     """MergeHypothesisArray."""
     rows = [_hypothesis(hypothesis) for hypothesis in view.hypotheses]
     return kind(f"{PACKAGE}/MergeHypothesisArray")(header(view.progress.stamp_ns, frame), rows)
+
+
+def history(view: MapView, frame: str) -> Any:
+    """LandmarkHistory."""
+    parts = [view.landmarks, *[view.gone] * (view.gone is not None)]
+    columns = [
+        np.concatenate([getattr(part, name) for part in parts]).astype(np.int64)
+        for name in ("ids", "first_seen_ns", "last_seen_ns")
+    ]
+    gone = [_landmark(view.gone, row) for row in range(len(view.gone.ids))] if view.gone else []
+    return kind(f"{PACKAGE}/LandmarkHistory")(header(view.progress.stamp_ns, frame), *columns, gone)
+
+
+def _landmark(landmarks: Landmarks, row: int) -> Any:
+    number = int(landmarks.ids[row])
+    merged = np.array(landmarks.merged_ids.get(number, ()), np.int64)
+    place = point(landmarks.positions[row]), landmarks.covariances[row].ravel(), vector(landmarks.sizes[row])
+    return kind(f"{PACKAGE}/Landmark")(
+        number, landmarks.labels[row], *place, int(landmarks.detections[row]), len(merged) + 1, merged
+    )
 
 
 def _quaternion(xyzw: Floats) -> Any:

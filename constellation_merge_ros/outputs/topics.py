@@ -12,6 +12,7 @@ from .whole_map import landmarks_payload, path_payload
 NODE_NAME = "constellation_merge"
 LATCHED = {
     "~/landmarks": f"{PACKAGE}/msg/LandmarkArray",
+    "~/landmark_history": f"{PACKAGE}/msg/LandmarkHistory",
     "~/merge_hypotheses": f"{PACKAGE}/msg/MergeHypothesisArray",
     "~/path": "nav_msgs/msg/Path",
     "~/markers": "visualization_msgs/msg/MarkerArray",
@@ -28,6 +29,7 @@ def map_payloads(view: MapView, frame: str) -> dict[str, bytes]:
     return {
         "~/merge_hypotheses": serialized(messages.hypotheses(view, frame)),
         "~/landmarks": landmarks_payload(view, frame),
+        "~/landmark_history": serialized(messages.history(view, frame)),
         "~/path": path_payload(view, frame),
     }
 

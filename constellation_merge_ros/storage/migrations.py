@@ -17,6 +17,7 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
     arrays["keyframes/seconds"] = np.diff(stamps_ns, prepend=stamps_ns[:1]).clip(min=0) * 1e-9
     arrays["keyframes/sensor_noise"] = np.ones(len(stamps_ns))
     arrays["tracks/confirmed"] = np.ones(len(labels), bool)
+    arrays["keyframes/judged"], arrays["tracks/absence"] = np.zeros(len(stamps_ns), bool), np.zeros(len(labels))
     arrays["votes/track"], arrays["votes/label"] = np.arange(len(labels)), labels
     arrays["votes/count"] = arrays["tracks/detections"].clip(min=1)
     header |= {"bias": {"since": max(len(stamps_ns) - 1, 0)}, "strays": len(labels), "mounts": [], "near_faces": []}

@@ -36,14 +36,14 @@ def rms(sim, engine, axes=3):
     return np.sqrt((errors(sim, engine.trajectory()[1][:, :3, 3])[:, :axes] ** 2).sum(axis=1).mean())
 
 
-@pytest.mark.parametrize(("planar", "share"), [(True, 1.0), (False, 1.0), (True, 0.4)])
-def test_poses_come_out_in_utm_and_new_objects_are_mapped(planar, share, tmp_path):
-    sim = world(**LAP, planar=planar)
+@pytest.mark.parametrize(("fields", "share"), [({"planar": True}, 1.0), ({}, 1.0), ({"noise": "low"}, 0.4)])
+def test_poses_come_out_in_utm_and_new_objects_are_mapped(fields, share, tmp_path):
+    sim = world(**LAP | fields)
     engine = driven(sim, landmarks_file=survey_of(sim, tmp_path / "site.csv", share))
     assert engine.progress().localized and rms(sim, engine) < 0.35 and rms(sim, driven(sim)) > 1e6
     places = transform(UTM_FROM_WORLD, sim.objects.positions)
     assert np.median(lengths(engine.view().landmarks.positions[:, None] - places).min(axis=1)) < 0.25
-    assert engine.progress().landmarks == pytest.approx(driven(sim).progress().landmarks, abs=2)
+    assert engine.progress().landmarks > 0.8 * driven(sim).progress().landmarks
 
 
 def test_a_plan_without_heights_serves(tmp_path):

@@ -105,7 +105,7 @@ ROBOT = {"detections.max_range": 8.0, "detections.position_sigma": 0.03}
 def test_identical_groups_are_not_merged_and_the_reason_is_published():
     points = np.vstack([GROUP + [10.0 * copy, 0, 0] for copy in range(7)])
     engine = feed(
-        Engine(Config().updated(ROBOT | {"merging.drift_margin": 60.0})),
+        Engine(Config().updated(ROBOT | {"merging.drift_margin": 60.0, "learning.fixed": ["planar"]})),
         drive_past(points, LABELS * 7, np.arange(0, 65, 0.25)),
     )
     view = engine.view()

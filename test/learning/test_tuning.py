@@ -116,7 +116,7 @@ def test_detections_that_never_recur_are_reported_with_their_cause():
     rng = np.random.default_rng(0)
     records = [
         replace(one, points=rng.uniform(-8.0, 8.0, one.points.shape)) if isinstance(one, Scan) else one
-        for one in world(route="lap", size=0.6, laps=0.5).records()
+        for one in world(route="lap", size=0.6, laps=1.0).records()
     ]
     (fault,) = all_findings(feed(Engine(Config()), records).progress(), {}, {})
     assert fault.code == "detections_unused" and "do not recur" in fault.text
