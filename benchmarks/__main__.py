@@ -8,9 +8,9 @@ from . import against_jc, cases, honesty, live, maps, seeds, speed, sureness, sw
 
 WITH_RECORDINGS = {
     "cases": [cases.table],
-    "check": [cases.check, maps.recorded],
+    "check": [cases.check, maps.recorded, maps.days],
     "robustness": [cases.robustness],
-    "relocalising": [maps.recorded],
+    "relocalising": [maps.recorded, maps.days],
     "sweep": [sweep.run],
     "speed": [speed.cases],
     "live": [live.run],

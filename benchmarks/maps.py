@@ -1,6 +1,9 @@
 """Relocalising in saved maps and joining them."""
 
+import csv
+import gzip
 import tempfile
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,8 @@ from constellation_merge_ros.simulation import Scenario, simulate
 
 from .cases import config_of, quiet_replay, score
 from .common import drive, in_parallel, print_table
+
+_SURVEYED_M = 0.15
 
 
 def _length(poses):
@@ -93,3 +98,35 @@ def recorded(folder):
     print_table(["`campus_second_run`", "Localised", "Error in the first run's frame, m", "Landmarks"], rows)
     print("`city_small` localised in that map:", stranger["localized"], "\n")
     return first_met and met and joined_met and found["localized"] and not stranger["localized"]
+
+
+def days(folder):
+    """Four days, each on the day before's map and in the first one's frame; and the first on a survey of its truth."""
+    rows, good = [], True
+    with tempfile.TemporaryDirectory() as scratch:
+        outs, first = [Path(scratch) / f"day_{day}" for day in range(4)], folder / "day_0"
+        for before, out in zip([None, *outs], outs, strict=False):
+            case = folder / out.name
+            summary = quiet_replay(case, out, config_of(case, "own"), map_file=before and before / "map.cmap")
+            figures, met = score(case, out, first, outs[0])
+            rows.append(
+                [f"`{out.name}`", summary["landmarks"], *(figures[name] for name in ("ate", "wrong_merges", "stale"))]
+            )
+            good &= met
+        error = _surveyed_error(first, Path(scratch))
+    print_table(["Day", "Landmarks", "Error, m", "Wrong", "Not seen that day"], rows)
+    print(f"day_0 on a survey, with no alignment: {error:.3f} m (at most {_SURVEYED_M})\n")
+    return good and error <= _SURVEYED_M
+
+
+def _surveyed_error(case, scratch):
+    classes = defaultdict(Counter)
+    with gzip.open(case / "truth_detections.csv.gz", "rt") as file:
+        for row in csv.DictReader(file):
+            classes[",".join(row[axis] for axis in "xyz")][row["class"]] += 1
+    lines = [f"{votes.most_common(1)[0][0]},{place}" for place, votes in classes.items() if "nan" not in place]
+    (survey := scratch / "survey.csv").write_text("\n".join(["class,x,y,z", *lines]))
+    quiet_replay(case, scratch / "surveyed", config_of(case, "own").updated({"landmarks_file": str(survey)}))
+    truth, path = np.loadtxt(case / "truth.tum"), np.loadtxt(scratch / "surveyed/trajectory.tum")
+    errors = [np.interp(truth[:, 0], path[:, 0], path[:, axis]) - truth[:, axis] for axis in (1, 2, 3)]
+    return float(np.sqrt(np.square(errors).sum(axis=0).mean()))

@@ -111,7 +111,9 @@ class Rechecker:
         cost = (own - rest) @ np.linalg.solve(spread + 2.0 * tracks["view_variance"][track] * EYE, own - rest)
         beyond_noise = (own - rest) @ np.linalg.solve(spread, own - rest) > 16.0
         seen_together = len(state.companions[track].intersection(others)) > 0
-        return bool(cost > _APART_COST or (beyond_noise and (seen_together or lengths(own - rest) > limit)))
+        # Its number vouches for a marker, so a poor fit alone is likelier to be the fault of the sigmas.
+        misfit = cost > _APART_COST and tracks["label"][track] not in state.unique
+        return bool(misfit or (beyond_noise and (seen_together or lengths(own - rest) > limit)))
 
     def _by_operator(self, track: int) -> bool:
         return any(merge.by_operator and track in merge.tracks for merge in self._state.merges.values())

@@ -77,8 +77,10 @@ def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval], slo
     stated = {name: value for name in found if (value := value_of(given, name))}
     if not stated:
         return {}
-    low, high = (max(slow, 1.0) * end for end in _common_factor(found, stated))
     now = float(np.median([value_of(in_force, name) / value for name, value in stated.items()]))
+    # Among many intervals one is wrong now and then, so it takes two to overrule the user.
+    spare = int(now == 1.0 and len(stated) > 3)
+    low, high = (max(slow, 1.0) * end for end in _common_factor(found, stated, spare))
     fits = low / 1.2 <= now <= (_SLOW if now == 1.0 else _MARGIN) * high * (_MARGIN if slow > 1.0 else 1.0)
     factor = now if fits else _MARGIN * (low if now < low else (low + high) / 2.0)
     factor = factor if slow else max(factor, 1.0 / _SLOW)
@@ -95,10 +97,10 @@ def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval], slo
     return dict(sorted(values.items(), key=lambda item: bool(item[0][1])))
 
 
-def _common_factor(found: Mapping[Name, Interval], values: Mapping[Name, float]) -> tuple[float, float]:
+def _common_factor(found: Mapping[Name, Interval], values: Mapping[Name, float], spare: int = 0) -> tuple[float, float]:
     """The range of multiples of these values that lie nearest to their intervals in sum: the median of the ends."""
     ends = sorted(end / value for name, value in values.items() for end in found[name][1:])
-    return ends[len(values) - 1], ends[len(values)]
+    return ends[len(values) - 1 - spare], ends[len(values) + spare]
 
 
 def _measured(in_force: Config, found: Mapping[Name, Interval], reach: float) -> dict[Name, float]:

@@ -136,6 +136,9 @@ def test_diagnostics_count_the_inputs_and_name_what_fell_silent(rig):
     assert int(values[f"{odom} messages"]) == len(DRIVE.drive.stamps_ns)
     assert float(values[f"{odom} age (s)"]) >= 3
     assert all(float(values[f"{stage} (s)"]) > 0 for stage in ("tracking", "smoothing", "merging", "publishing"))
+    assert (
+        "; measured " in values[f"range_sigma {rig.namespace}/detections"] and rig.statuses()["robot"].message == "OK"
+    )
     assert values["localized"] == "true" and rig.statuses()["map"].message == "OK"
     assert not [key for key in values if key.startswith("dropped") and "range" not in key]
 
