@@ -78,7 +78,7 @@ def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval], slo
     if not stated:
         return {}
     now = float(np.median([value_of(in_force, name) / value for name, value in stated.items()]))
-    # Among many intervals one is wrong now and then, so it takes two to overrule the user.
+    # Among many intervals one is wrong now and then, so it takes two to raise the user's sigmas.
     spare = int(now == 1.0 and len(stated) > 3)
     low, high = (max(slow, 1.0) * end for end in _common_factor(found, stated, spare))
     fits = low / 1.2 <= now <= (_SLOW if now == 1.0 else _MARGIN) * high * (_MARGIN if slow > 1.0 else 1.0)
@@ -100,7 +100,7 @@ def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval], slo
 def _common_factor(found: Mapping[Name, Interval], values: Mapping[Name, float], spare: int = 0) -> tuple[float, float]:
     """The range of multiples of these values that lie nearest to their intervals in sum: the median of the ends."""
     ends = sorted(end / value for name, value in values.items() for end in found[name][1:])
-    return ends[len(values) - 1 - spare], ends[len(values) + spare]
+    return ends[len(values) - 1 - spare], ends[len(values)]
 
 
 def _measured(in_force: Config, found: Mapping[Name, Interval], reach: float) -> dict[Name, float]:
