@@ -4,11 +4,11 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import against_jc, cases, honesty, live, maps, seeds, speed, sureness, sweep, tails, trees
+from . import against_jc, cases, check, honesty, live, maps, seeds, speed, sureness, sweep, tails, trees
 
 WITH_RECORDINGS = {
     "cases": [cases.table],
-    "check": [cases.check, maps.recorded, maps.days],
+    "check": [check.run],
     "robustness": [cases.robustness],
     "relocalising": [maps.recorded, maps.days],
     "sweep": [sweep.run],

@@ -87,18 +87,23 @@ def quiet_replay(case, out, config, **options):
     return replay(case / "bag", out, config, output_bag=False, warn=lambda _: None, **options)
 
 
-def _write_odometry(case, out):
+def _odometry_error(case):
     with Bag(case / "bag") as bag:
         samples = [item[-1] for item in bag.messages(["/odom"])]
     poses = [sample.pose.pose for sample in samples]
     stamps = np.array([sample.header.stamp.sec * 10**9 + sample.header.stamp.nanosec for sample in samples])
     positions = [[getattr(pose.position, axis) for axis in "xyz"] for pose in poses]
-    write_trajectory(out / "trajectory.tum", stamps, pose_from(positions, np.tile([0.0, 0, 0, 1], (len(poses), 1))))
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder)
+        write_trajectory(out / "trajectory.tum", stamps, pose_from(positions, np.tile([0.0, 0, 0, 1], (len(poses), 1))))
+        (out / "associations.csv").write_text("stamp_ns,index,track_id,landmark_id\n")
+        return score(case, out)[0]["ate"].split()[0]
 
 
 def report(case, variant, summary, figures):
     """Say what a long run has found so far."""
-    counts = {name: summary[name] for name in ("landmarks", "merges", "slips", "carries", "findings")}
+    counts = {name: summary[name] for name in ("landmarks", "merges", "slips", "carries", "passes")}
+    counts["findings"] = [finding["code"] for finding in summary["findings"]]
     print(case.name, variant, f"{summary['seconds']['total']:.0f} s", counts | figures, file=sys.stderr, flush=True)
 
 
@@ -116,8 +121,6 @@ def _run(job):
         if variant == "no parameters":
             quiet_replay(case, out / "again", load_config([out / "robot.yaml"], []))
             figures["again"] = score(case, out / "again", *_limits(case, 1.5))
-        _write_odometry(case, out)
-        figures["odometry"] = score(case, out)[0]["ate"].split()[0]
     report(case, variant, summary, figures)
     return {"landmarks": summary["landmarks"], "merges": summary["merges"]} | figures | {"met": met}
 
@@ -131,17 +134,19 @@ def _cells(result, *names):
     return [str(result.get(name, "")).split(" ")[0] for name in names]
 
 
-def check(folder):
-    """Says whether every case meets its limits."""
-    results = _results(folder, ["own"])
-    for (name, _), result in results.items():
-        print("ok    " if result["met"] else "MISSED", name, *(f"{key}={value}" for key, value in result.items()))
-    return all(result["met"] for result in results.values())
+def check(case):
+    """Says whether it meets its limits."""
+    result = _run((case, "own"))
+    print("ok    " if result["met"] else "MISSED", case.name, *(f"{key}={value}" for key, value in result.items()))
+    return result["met"]
 
 
 def table(folder):
     """Each case beside odometry alone."""
-    results = {name: result for (name, _), result in _results(folder, ["own"]).items()}
+    results = {
+        name: result | {"odometry": _odometry_error(folder / name)}
+        for (name, _), result in _results(folder, ["own"]).items()
+    }
     names = ("odometry", "ate", "live", "landmarks", "merges", "wrong_merges", "duplicates", "coverage")
     rows = [[f"`{name}`", *_cells(own, *names), "met" if own["met"] else "MISSED"] for name, own in results.items()]
     errors = ["Odometry, m", "Error, m", "Live, m"]

@@ -22,6 +22,8 @@ from .values import value_of
 _WINDOW = 2000
 """The newest keyframes that the errors are learnt from, and taken out of."""
 _HELD = 1e-5
+_GYRO_SIGMA = 0.002
+"""Drift by time is a gyro's, rad/s, however poor the wheels. A loose prior lets a long wait swing the whole map."""
 _MOUNT_SIGMAS = (0.05, 0.05, 0.05, _HELD, 0.01)
 """The delay is measured apart from the graph."""
 _MAX_CLASSES = 8
@@ -40,7 +42,8 @@ class Calibrator:
         self._config = config
         shift, turn = config.odometry.translation_sigma, config.odometry.rotation_sigma
         # Of each term, where it is present. Noisy odometry is also more biased, and a far-sighted robot is large.
-        self._sigmas = np.array([shift, 0.1, 0.5 * turn, 0.25 * turn, 0.05, 0.005 * config.detections.max_range])
+        by_time = min(0.25 * turn, _GYRO_SIGMA)
+        self._sigmas = np.array([shift, 0.1, 0.5 * turn, by_time, 0.05, 0.005 * config.detections.max_range])
 
     def forget(self) -> None:
         """What comes next may be another robot."""
@@ -166,7 +169,8 @@ class Calibrator:
         keyframes, bias = self._state.keyframes, self._state.bias
         steps = first + 1 + np.flatnonzero(np.diff(keyframes["run"][first:]) == 0)
         measured = inverse(keyframes["odom_from_base"][steps - 1]) @ keyframes["odom_from_base"][steps]
-        keyframes["step"][steps] = bias.corrected(measured, keyframes["seconds"][steps])
+        for keyframe, step in zip(steps.tolist(), measured, strict=True):
+            keyframes["step"][keyframe] = bias.corrected(step, keyframes["seconds"][keyframe])
         keyframes["sensor_noise"][first:] = bias.sensor_noise
 
 

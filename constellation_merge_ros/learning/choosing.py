@@ -39,8 +39,9 @@ def choose(
         scaled = _scaled(given, in_force, sigmas, slow)
         values |= {name: value if may_lower else max(value, value_of(given, name)) for name, value in scaled.items()}
     else:
-        sigmas = {name: tuple((max(slow, 1.0) * np.array(ends)).tolist()) for name, ends in sigmas.items()}
-        values |= _measured(in_force, sigmas, max(slow, 1.0) * value_of(with_values(given, values), ("max_range", "")))
+        slow = max(slow, 1.0)
+        sigmas = {name: tuple((slow * np.array(ends)).tolist()) for name, ends in sigmas.items()}
+        values |= _measured(in_force, sigmas, slow * value_of(with_values(given, values), ("max_range", "")))
     changes: dict[Name, float] = {}
     for name, value in values.items():
         # A class that is not listed follows position_sigma as it will be.
@@ -81,7 +82,8 @@ def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval], slo
     # Among many intervals one is wrong now and then, so it takes two to raise the user's sigmas.
     spare = int(now == 1.0 and len(stated) > 3)
     low, high = (max(slow, 1.0) * end for end in _common_factor(found, stated, spare))
-    fits = low / 1.2 <= now <= (_SLOW if now == 1.0 else _MARGIN) * high * (_MARGIN if slow > 1.0 else 1.0)
+    below, above = (1.2, _SLOW) if now == 1.0 else (1.0, _MARGIN)
+    fits = low / below <= now <= above * high * (_MARGIN if slow > 1.0 else 1.0)
     factor = now if fits else _MARGIN * (low if now < low else (low + high) / 2.0)
     factor = factor if slow else max(factor, 1.0 / _SLOW)
     values = {}
@@ -106,11 +108,14 @@ def _common_factor(found: Mapping[Name, Interval], values: Mapping[Name, float],
 def _measured(in_force: Config, found: Mapping[Name, Interval], reach: float) -> dict[Name, float]:
     """Each sigma by itself."""
     values: dict[Name, float] = {}
+    # In boxes the viewpoint's error passes for depth, so there it cannot be told and the default stays.
+    boxes = any(kind == "pixel_sigma" for kind, _ in found)
+    shape = max(_SHAPE * reach, Config().detections.position_sigma * boxes)
     for name, (likeliest, low, high) in found.items():
         now = value_of(in_force, name)
         if name[0] == "position_sigma":
             # What all classes share may be the sensor's distortion, which cancels between visits. So it raises nothing.
-            usual = values.get(("position_sigma", ""), _SHAPE * reach)
+            usual = values.get(("position_sigma", ""), shape)
             own = name[1] in in_force.detections.sigma_by_class()
             stands_out = low > max(usual, found["position_sigma", ""][2])
             values[name] = likeliest if stands_out else min(now if own else usual, _MARGIN * high)

@@ -1,11 +1,11 @@
 """The robot's steady errors, as far as they are learnt. `calibration` learns them."""
 
+import cmath
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays.geometry import about_z, assemble
-from ..merging.noise import bias_jacobians
 from ..records import Floats
 
 TERMS = ("scale", "turn_scale", "heading_per_metre", "heading_per_second", "course", "sideslip")
@@ -32,11 +32,22 @@ class Bias:
     mounts: dict[str, Floats] = field(default_factory=dict)
     """For each sensor, its turn on the base's axes, by how much its stamps are late, and what its elevations lack."""
 
-    def corrected(self, steps: Floats, seconds: Floats) -> Floats:
-        """(n, 4, 4) steps of odometry without their steady errors."""
-        if not self.terms.any():
-            return steps
-        jacobians = bias_jacobians(steps, seconds)
-        turns = jacobians[:, 2] @ self.terms
-        shifts = (1.0 + self.terms[0]) * (about_z(turns / 2.0 + self.terms[4]) @ steps[:, :3, 3:])[..., 0]
-        return assemble(about_z(turns) @ steps[:, :3, :3], shifts + jacobians[:, 3:, 5] * self.terms[5])
+    def corrected(self, step: Floats, seconds: float) -> Floats:
+        """A step of odometry without its steady errors. It runs for every sample, so it works on plain floats."""
+        scale, turn_scale, per_metre, per_second, course, sideslip = terms = self.terms.tolist()
+        if not any(terms):
+            return step
+        (xx, xy, xz, x), (yx, yy, yz, y), (zx, zy, zz, z), last = step.tolist()
+        sine = max(math.hypot(zy - yz, xz - zx, yx - xy), 1e-12)
+        turned = (yx - xy) * math.atan2(sine, xx + yy + zz - 1.0) / sine
+        turn, slip = turn_scale * turned + per_metre * x + per_second * seconds, sideslip * turned / 2.0
+        shift = (1.0 + scale) * complex(x, y) * cmath.rect(1.0, turn / 2.0 + course) + slip * complex(xy, 1.0 + yy)
+        c, s = math.cos(turn), math.sin(turn)
+        return np.array(
+            [
+                [c * xx - s * yx, c * xy - s * yy, c * xz - s * yz, shift.real],
+                [s * xx + c * yx, s * xy + c * yy, s * xz + c * yz, shift.imag],
+                [zx, zy, zz, (1.0 + scale) * z + slip * zy],
+                last,
+            ]
+        )

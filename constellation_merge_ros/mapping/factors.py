@@ -13,7 +13,7 @@ if importlib.metadata.version("gtsam").split(".")[:2] == ["4", "2"] and not impo
 
 import gtsam  # noqa: E402
 
-from ..arrays.geometry import EYE, assemble, lengths, rotated  # noqa: E402
+from ..arrays.geometry import EYE, assemble, cross, lengths, rotated  # noqa: E402
 from ..merging.noise import HUBER, step_sigmas  # noqa: E402
 from ..records import Floats, Ints  # noqa: E402
 from .state import Anchor, MapState  # noqa: E402
@@ -99,7 +99,7 @@ def observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.No
     jacobians = np.concatenate([across / ranges[:, None, None], directions[:, None]], axis=1)
     roots = np.linalg.cholesky(np.linalg.inv(rotated(jacobians, covariances))).swapaxes(1, 2)
     # A camera that looks along a ray sees the object at its centre.
-    cameras = assemble(np.stack([across[:, 0], np.cross(directions, across[:, 0]), directions], axis=2), origins)
+    cameras = assemble(np.stack([across[:, 0], cross(directions, across[:, 0]), directions], axis=2), origins)
     factors = []
     for row, (track, (pose, point)) in enumerate(zip(tracks.tolist(), keys, strict=True)):
         if track in state.anchors and rows[row] == state.rows_of[track][0]:

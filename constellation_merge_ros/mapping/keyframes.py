@@ -62,7 +62,7 @@ class Keyframer:
     def step_to(self, odom_from_base: Floats) -> Floats:
         """The motion since the last keyframe, without the odometry's bias."""
         step = inverse(self._state.keyframes["odom_from_base"][-1]) @ odom_from_base
-        return self._state.bias.corrected(step[None], np.array([self.moving_seconds]))[0]
+        return self._state.bias.corrected(step, self.moving_seconds)
 
     def due(self, odom_from_base: Floats) -> float:
         """The motion since the last keyframe, as a multiple of what calls for the next."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..arrays.geometry import EYE, assemble, inverse, lengths, outer, rotated, skew, transform, turn_vectors
+from ..arrays.geometry import EYE, assemble, cross, inverse, lengths, outer, rotated, skew, transform, turn_vectors
 from ..arrays.table import Table
 from ..config import Config
 from ..records import Floats, Ints, Odometry, Scan
@@ -85,7 +85,7 @@ def _motions(mounts: Floats, velocities: Floats) -> tuple[Floats, Floats]:
 
 def _sweeps(velocities: Floats, arms: Floats) -> Floats:
     """The velocity of points that move with the sensor."""
-    return np.cross(velocities[..., 0, :], arms) + velocities[..., 1, :]
+    return cross(velocities[..., 0, :], arms) + velocities[..., 1, :]
 
 
 def _raised(arms: Floats) -> Floats:

@@ -3,14 +3,16 @@
 It works in the odometry frame with one small filter for each track, so no loop closure disturbs it.
 """
 
+from collections import deque
 from dataclasses import dataclass, field
+from statistics import median
 
 import numpy as np
 
 from ..arrays.geometry import EYE, lengths
 from ..arrays.table import Table
 from ..config import Config
-from ..merging.noise import step_covariance
+from ..merging.noise import SLACK, gate, step_covariance
 from ..records import Flags, Floats, Ints, Scan
 from .assignment import clear_choices
 from .classes import Confusion
@@ -25,7 +27,7 @@ _SIZE_SIGMA = 0.2
 _VIEW_JITTER = 0.3
 """The share of the viewpoint variance that shows between two frames; the rest builds up as the view turns."""
 _MAX_LEAP = 0.4
-_MAX_TRACKS = 2000
+_MAX_TRACKS, _RECENT = 2000, 64
 _IN_DOUBT = -2
 
 
@@ -71,6 +73,7 @@ class Tracker:
     def retune(self, config: Config) -> None:
         """Take other parameters."""
         self._config, self._spacing = config, Spacing(self._state, config.detections.max_range).of
+        self._errors = deque([0.0] * (_RECENT // 8), _RECENT)
 
     def saved(self) -> OpenTracks:
         """All that it knows."""
@@ -110,7 +113,8 @@ class Tracker:
 
     def take(self, scan: Scan, seen: Measurements, labels: Ints, view_variances: Floats) -> Ints:
         """Give each detection to an open track or to a new one. Returns its row, or -1 where no track fits in."""
-        identities = [f"{scan.sensor}\n{name}" if name else "" for name in scan.tracking_ids or ()]
+        names = scan.labels if scan.numbered else scan.tracking_ids or ()
+        identities = [f"{scan.sensor}\n{name}" if name else "" for name in names]
         boxes = np.log(np.maximum(scan.sizes[:, :2].mean(axis=1), 1e-6)) + (0.0 if seen.ranges is None else np.nan)
         rows = np.where(seen.twins == np.arange(len(labels)), -1, _IN_DOUBT)
         if len(self.table):
@@ -133,7 +137,9 @@ class Tracker:
         arms = table["mean"] - seen.origin
         depths = np.maximum(lengths(arms), 1e-3)
         named = self._named_pairs(identities, len(labels))
-        detections, tracks = np.nonzero(self._within_reach(seen, arms, depths, view) & (named >= 0) | (named > 0))
+        widening = 1.0 if seen.ranges is None else self._widening()
+        near = self._within_reach(seen, arms, depths, view, widening * _GATE)
+        detections, tracks = np.nonzero(near & (named >= 0) | (named > 0))
         if not len(tracks):
             return
         points, noise = seen.at(detections, depths[tracks])
@@ -147,9 +153,11 @@ class Tracker:
             errors += np.nan_to_num(growth**2) * seen.whole[detections]
             costs -= 6.0 * np.log(depths[tracks])
         known = named[detections, tracks] > 0
-        possible = errors < np.where(known, _ID_GATE, _RAY_GATE if seen.ranges is None else _GATE)
+        usual = _RAY_GATE if seen.ranges is None else _GATE
+        possible = errors < np.where(known, _ID_GATE, usual * widening)
         # However blurred a track has become, it does not leap as far as the next object of its class may stand.
-        leaps = np.flatnonzero(possible & ~known & (lengths(residuals) ** 2 > _GATE * np.einsum("nii->n", noise)))
+        far = (errors >= usual) | (lengths(residuals) ** 2 > _GATE * np.einsum("nii->n", noise))
+        leaps = np.flatnonzero(possible & ~known & far)
         if len(leaps):
             possible[leaps] = lengths(residuals[leaps]) < _MAX_LEAP * self._spacing(table["label"][tracks[leaps]])
         settled = table["detections"][tracks] >= self._config.tracking.min_detections
@@ -166,6 +174,12 @@ class Tracker:
             chosen.append(pairs)
         pairs = np.concatenate(chosen)
         self._correct(seen, tracks[pairs], residuals[pairs], noise[pairs], view[detections[pairs]])
+        if seen.ranges is not None:
+            self._errors.extend(errors[pairs].tolist())
+
+    def _widening(self) -> float:
+        """Of the gate, where the latest errors exceed the stated noise. It could not be learnt if they ended tracks."""
+        return min(max(median(self._errors) / gate(3, 0.5), 1.0), SLACK**2)
 
     def _named_pairs(self, identities: list[str], count: int) -> Ints:
         """For each detection and track: 1 where the detector's ids agree, -1 where they disagree, else 0."""
@@ -177,14 +191,14 @@ class Tracker:
             named[(given != "") & (given == own)] = 1
         return named
 
-    def _within_reach(self, seen: Measurements, arms: Floats, depths: Floats, view: Floats) -> Flags:
+    def _within_reach(self, seen: Measurements, arms: Floats, depths: Floats, view: Floats, limit: float) -> Flags:
         """A cheap outer bound on the gate, for each detection and track."""
         cosines = seen.directions @ arms.T / depths
         if seen.ranges is None:
             return cosines > 0.9
         squares = seen.ranges[:, None] ** 2 + depths**2 - 2.0 * seen.ranges[:, None] * depths * cosines
         own = np.einsum("nii->n", seen.covariances) + view
-        return squares < _GATE * (own[:, None] + np.einsum("nii->n", self.table["covariance"]))
+        return squares < limit * (own[:, None] + np.einsum("nii->n", self.table["covariance"]))
 
     def _correct(self, seen: Measurements, rows: Ints, residuals: Floats, noise: Floats, view: Floats) -> None:
         table = self.table

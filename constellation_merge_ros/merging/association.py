@@ -44,7 +44,8 @@ class Associator:
         if not len(tracks):
             return []
         pairs = _Pairs(submap, tracks, others)
-        self._ruled_out = {pair for pair in self._ruled_out if pair[0] >= tracks.min() - 10 * FEW} | pairs.ruled_out
+        oldest = int(tracks.min()) - 10 * FEW
+        self._ruled_out = {pair for pair in self._ruled_out if pair[0] >= oldest} | pairs.ruled_out
         if not len(pairs.own):
             return []
         return _findings(submap, pairs, weigh(pairs.problem))

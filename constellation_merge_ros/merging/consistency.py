@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays.geometry import EYE, assemble, exponential, motion_jacobian, rotated
+from ..arrays.geometry import EYE, about_z, assemble, exponential, motion_jacobian, rotated
 from ..records import Floats
 
 _FREE = 1e-9
@@ -36,7 +36,7 @@ def procrustes(a: Floats, b: Floats, weights: Floats, upright: bool = False) -> 
     cross = ((b - centre_b).T * weights) @ (a - centre_a)
     if upright:
         yaw = np.arctan2(cross[1, 0] - cross[0, 1], cross[0, 0] + cross[1, 1])
-        rotation = exponential(np.array([0.0, 0.0, yaw, 0.0, 0.0, 0.0]))[:3, :3]
+        rotation = about_z(yaw)
     else:
         # Of the rotations that a collinear set leaves open, the small diagonal picks the nearest to none.
         left, _, right, _ = lapack.dgesdd(cross + 1e-9 * (1e-9 + np.abs(cross).max()) * EYE)

@@ -6,7 +6,7 @@ Each pose's error is a twist on the map's axes about its own position, rotation 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, cholesky, lapack
+from scipy.linalg import block_diag, cholesky, cholesky_banded, lapack
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
@@ -17,6 +17,7 @@ from .slam_graph import SlamGraph
 
 _HELD = 1e5
 """The inverse sigma that holds a keyframe still."""
+_BAND = 12
 _STATED = 30.0
 """For how many residuals the noise in force counts."""
 
@@ -42,6 +43,7 @@ class LinearGraph:
         self._blocks: list[tuple[Ints, Ints, Floats]] = []
         self._residuals: list[Floats] = []
         self._rows = 0
+        self._tied: list[int] = []
         seen_from, seen, origins, arms, sensed = slam.backend.observations_from(keyframes)
         self._landmarks = np.unique(seen)
         self.bias_columns = 6 * len(keyframes) + 3 * len(self._landmarks) + np.arange(len(slam.bias_covariance))
@@ -118,6 +120,7 @@ class LinearGraph:
     def tie(self, start: int, end: int, covariance: Floats, effects: Floats) -> None:
         """Add the motion between two keyframes, with its noise and the bias's effects as twists about the end."""
         root = np.linalg.inv(np.linalg.cholesky(covariance + np.diag(step_sigmas(np.zeros(2), False) ** 2)))
+        self._tied += self.pose_columns(np.array([start]))[0].tolist()
         self._add_motions(np.array([start]), np.array([end]), root[None], np.zeros((1, 6)), effects[None])
 
     def _system(self, covariance: Floats) -> tuple[csc_matrix, Floats]:
@@ -129,12 +132,27 @@ class LinearGraph:
         return csc_matrix((values, (rows, places))), np.concatenate([*self._residuals, np.zeros(len(root[0]))])
 
     def covariance(self, columns: Ints) -> Floats:
-        """Of some distinct variables, by a dense solve: for a small graph. Raises LinAlgError."""
+        """Of some distinct variables: for a small graph. Raises LinAlgError.
+
+        The poses form a chain, which is eliminated as a band. The rest is solved densely.
+        """
         jacobian = self._system(block_diag(self._slam.bias_covariance, SLACK**2))[0]
-        information = csc_matrix(jacobian.T @ jacobian)
+        information = (jacobian.T @ jacobian).tocoo()
+        chained = np.arange(information.shape[0]) < 6 * len(self._keyframes)
+        chained[columns] = chained[self._tied] = False
         # Eliminated last, their own factor is the corner of the whole.
-        order = np.concatenate([np.setdiff1d(np.arange(information.shape[0]), columns), columns])
-        root = cholesky(information[order][:, order].toarray("F"), lower=True, overwrite_a=True, check_finite=False)
+        ranks = 1 - chained
+        ranks[columns] = 2 + np.arange(len(columns))
+        places, count = np.argsort(np.argsort(ranks, kind="stable")), int(chained.sum())
+        rows, others, values = places[information.row], places[information.col], information.data
+        band, rest = np.zeros((_BAND, count), order="F"), np.zeros((len(places) - count, len(places)))
+        inside, outside = (rows < count) & (rows >= others), rows >= count
+        band[(rows - others)[inside], others[inside]] = values[inside]
+        rest[rows[outside] - count, others[outside]] = values[outside]
+        shared = rest[:, :count].T
+        if count:
+            shared = lapack.dtbtrs(cholesky_banded(band, lower=True, check_finite=False), shared, uplo="L")[0]
+        root = cholesky(rest[:, count:] - shared.T @ shared, lower=True, check_finite=False)
         corner = lapack.dtrtri(root[-len(columns) :, -len(columns) :], lower=True)[0]
         return corner.T @ corner
 

@@ -17,6 +17,7 @@ from .text import safe_label
 Lessons = Sequence[tuple[float, Sequence[Learnt]]]
 """The values in force, each time with the seconds since the start."""
 _MAX_DOTS, _BINS, _MAX_LINES = 4000, 12, 10
+_MULTIPLES = (0.1, 0.3, 1.0, 3.0, 10.0)
 _DEGREES = 180.0 / np.pi
 _UNITS = {"roll": _DEGREES, "pitch": _DEGREES, "yaw": _DEGREES, "elevation": _DEGREES, "delay": 1.0, "near_face": 1.0}
 _STATES = (("held by the earlier map", "#009e73"), ("unsure: new ground", "#e69f00"), ("lost", "#d62728"))
@@ -24,14 +25,17 @@ _STATES = (("held by the earlier map", "#009e73"), ("unsure: new ground", "#e69f
 
 def draw_report(path: Path, view: MapView, fit: Fit, lost: Flags, lessons: Lessons, faults: Sequence[Fault]) -> None:
     """`lost` flags the keyframes at which the robot was not localised at the time."""
-    figure = Figure(figsize=(13.0, 8.0), dpi=100, layout="constrained")
-    (along, aside, above), (sigmas, errors, places) = figure.subplots(2, 3)
+    said = "\n".join(fill(safe_label(fault.text), 150) for fault in faults) or "No fault of the set-up was found"
+    # Fixed margins, as an automatic layout takes as long as the drawing.
+    top = max(0.91 - 0.023 * said.count("\n"), 0.5)
+    margins = {"left": 0.05, "right": 0.985, "bottom": 0.065, "top": top, "wspace": 0.2, "hspace": 0.28}
+    figure = Figure(figsize=(13.0, 8.0), dpi=100)
+    (along, aside, above), (sigmas, errors, places) = figure.subplots(2, 3, gridspec_kw=margins)
     _draw_errors(along, fit.ranges, fit.errors[:, 0], "along the line of sight (m)")
     _draw_errors(aside, fit.ranges, fit.errors[:, 1] * _DEGREES, "to the left (degrees)")
     _draw_errors(above, fit.ranges, fit.errors[:, 2] * _DEGREES, "upwards (degrees)")
     _draw_lessons(sigmas, errors, lessons)
     _draw_places(places, view, np.where(lost, 2, 1 - fit.held))
-    said = "\n".join(fill(safe_label(fault.text), 150) for fault in faults) or "No fault of the set-up was found"
     figure.suptitle(said.replace("$", r"\$"), color="#b00020" if faults else "black", fontsize=11)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -62,6 +66,8 @@ def _draw_errors(axes: Axes, ranges: Floats, errors: Floats, title: str) -> None
 
 def _draw_lessons(sigmas: Axes, errors: Axes, lessons: Lessons) -> None:
     sigmas.set(title="Noise and reach, as multiples of those given", xlabel="time (s)", yscale="log", ylim=(0.05, 20.0))
+    sigmas.set_yticks(_MULTIPLES, [f"{multiple:g}" for multiple in _MULTIPLES])
+    sigmas.minorticks_off()
     errors.set(title="Corrections (degrees, s, m)", xlabel="time (s)")
     seconds = [second for second, _ in lessons]
     values = [{(one.name, one.of): one.value for one in robot} for _, robot in lessons]

@@ -21,10 +21,12 @@ def classes_of_the_thing(xs, labels_at, strict=False):
         near, labels = TREES[np.abs(TREES[:, 0] - x) < 4.0], labels_at(step, x) if abs(x - THING[0]) < 4.0 else []
         feed(engine, scan(step, at(x), [*near, *[THING] * len(labels)], ["tree"] * len(near) + labels), finish=False)
     engine.finish()
-    landmarks = engine.view().landmarks
-    rows = np.flatnonzero(np.linalg.norm(landmarks.positions - THING, axis=1) < 0.1)
-    assert len(landmarks.ids) == len(TREES) + len(rows)
-    return [(landmarks.labels[row], landmarks.classes[row]) for row in rows]
+    view, found = engine.view(), []
+    for landmarks in (view.gone, view.landmarks):  # A chair that is now taken for another object has gone.
+        rows = np.flatnonzero(np.linalg.norm(landmarks.positions - THING, axis=1) < 0.1)
+        found += [(landmarks.labels[row], landmarks.classes[row]) for row in rows]
+    assert len(view.gone.ids) + len(view.landmarks.ids) == len(TREES) + len(found)
+    return found
 
 
 def chair_then_couch(strict):

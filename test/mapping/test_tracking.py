@@ -55,6 +55,23 @@ def test_tracking_ids_tell_close_objects_apart():
     assert np.sort(engine_after(scans).view().landmarks.positions, axis=0) == pytest.approx(pair, abs=0.01)
 
 
+def longest_track(understated, **fields):
+    """Of 200 sightings of one object, whose noise is so many times that stated."""
+    points = [9.0, 3.0, 1.0] + np.random.default_rng(0).normal(0.0, 0.02 * understated, (200, 3))
+    stated = 0.02**2 * np.eye(3)[None]
+    scans = (scan(s, at(0.01 * s), point, covariances=stated, **fields) for s, point in enumerate(points))
+    sigmas = {"detections.position_sigma": 0.001, "odometry.translation_sigma": 0.001, "odometry.rotation_sigma": 1e-4}
+    return engine_after(scans, **sigmas, **{"learning.fixed": ["*"]}).view().landmarks.detections.max()
+
+
+def test_a_track_outlasts_noise_that_is_larger_than_stated():
+    assert longest_track(2.0) > 185
+
+
+def test_a_markers_number_holds_its_track_together():
+    assert longest_track(3.0, numbered=True) == 200
+
+
 def test_a_detectors_covariance_sets_the_uncertainty():
     stated = np.diag([0.01, 0.01, 4.0])[None]
     engine = engine_after(scan(step, at(0.0), [9, 3, 1], covariances=stated) for step in range(10))

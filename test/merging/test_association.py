@@ -46,9 +46,10 @@ def test_an_ambiguous_track_waits_until_later_sightings_decide(true_tree):
             undecided = engine.progress()
         feed(engine, scan(step, at(x), points[seen] + [drift, 0, 0], labels[seen].tolist()), finish=False)
     engine.finish()
-    landmarks = engine.view().landmarks
+    view, unseen = engine.view(), trees[1 - true_tree]
     assert (undecided.landmarks, undecided.merges) == (5, 0)
-    assert landmarks.ids.tolist() == ids.tolist() and set(landmarks.merged_ids) == set(ids) - {trees[1 - true_tree]}
+    assert set(view.landmarks.ids) == set(view.landmarks.merged_ids) == set(ids) - {unseen}
+    assert view.gone.ids.tolist() == [unseen]
 
 
 @pytest.mark.parametrize("noise", ["low", "high"])
