@@ -108,7 +108,7 @@ def about_z(angles: Floats) -> Floats:
 
 
 def interpolate(start: Floats, end: Floats, share: ArrayLike) -> Floats:
-    """The pose that lies this share of the way: a straight line, and a turn of less than half a circle about one axis."""
+    """The pose that lies this share of the way: a straight line, and a turn of under half a circle."""
     part = np.asarray(share)[..., None]
     turn = turn_vectors(transposed(start[..., :3, :3]) @ end[..., :3, :3])
     rotation = start[..., :3, :3] @ Rotation.from_rotvec(part * turn).as_matrix()
