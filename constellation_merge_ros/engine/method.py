@@ -124,6 +124,8 @@ class Method:
 
     def tune(self, apply: bool = True) -> None:
         """Learn the noise and the reach."""
+        if self.mapper.conventions.wrong:
+            return
         self.lessons += 1
         old, cautious = self.config, self.tuner.is_cautious()
 
@@ -151,7 +153,10 @@ class Method:
         return replace(self.config, merging=wary) if self.tuner.is_cautious() else self.config
 
     def calibrate(self) -> None:
-        """Learn the steady errors of odometry and sensors."""
+        """Learn the steady errors of odometry and sensors. Positions that are misread teach nothing."""
+        if self.mapper.conventions.wrong:
+            self.state.bias.terms = np.zeros_like(self.state.bias.terms)
+            return
         self.lessons += 1
         mounts = self.state.bias.mounts
         if self.estimator.recalibrate(

@@ -18,6 +18,8 @@ _RELINEARIZE_SHIFT = 0.015
 """As a share of the sensor's range."""
 _LONG_PULL = 15.0
 """In thresholds of relinearisation."""
+_DIVERGED = 1e3
+"""No sound step moves anything by this many times the sensor's range."""
 _CAN_DEFER = hasattr(gtsam, "ISAM2UpdateParams")
 _RELINEARIZED_PER_UPDATE = 200
 """Far from the origin the slightest turn moves every variable past the threshold. So after relinearising many,
@@ -25,7 +27,7 @@ updates go without until the average has fallen to this."""
 
 
 class SmootherError(Exception):
-    """GTSAM failed or gave a non-finite estimate. The smoother is unusable until it is rebuilt."""
+    """GTSAM failed or diverged. The smoother is unusable until it is rebuilt."""
 
 
 @contextmanager
@@ -51,6 +53,7 @@ class Smoother:
     def __init__(self, state: MapState, max_range: float, frozen: Frozen, careful: bool = False) -> None:
         """A careful smoother factorises by QR: a third of the speed, but sound on chains that Cholesky refuses."""
         self._state, self._frozen, self._shift = state, frozen, _RELINEARIZE_SHIFT * max_range
+        self._farthest = _DIVERGED * max_range
         thresholds = gtsam.ISAM2ThresholdMap()
         thresholds.insert(("x", np.array([_RELINEARIZE_TURN] * 3 + [self._shift] * 3)))
         thresholds.insert(("l", np.full(3, self._shift)))
@@ -181,21 +184,29 @@ class Smoother:
         with _failures():
             poses = [self.isam.calculateEstimatePose3(pose_key(keyframe)).matrix() for keyframe in keyframes.tolist()]
             points = [self.isam.calculateEstimatePoint3(point_key(landmark)) for landmark in landmarks.tolist()]
-        self._state.keyframes["pose"][keyframes] = _finite(np.reshape(poses, (-1, 4, 4)))
-        self._state.tracks["position"][landmarks] = _finite(np.reshape(points, (-1, 3)))
+        for column, rows, values in (
+            (self._state.keyframes["pose"], keyframes, poses),
+            (self._state.tracks["position"], landmarks, points),
+        ):
+            column[rows] = self._sound(np.reshape(values, (-1, *column.shape[1:])), column[rows])
+
+    def _sound(self, estimate: Floats, before: Floats) -> Floats:
+        if not np.abs(estimate - before).max(initial=0.0) < self._farthest:
+            raise SmootherError("the estimate has diverged")
+        return estimate
 
     def estimate(self) -> tuple[Floats, Floats]:
         """The state's columns of poses and positions, with the present estimate wherever there is one."""
         poses, positions = self._state.keyframes["pose"].copy(), self._state.tracks["position"].copy()
         with _failures():
             values = self.isam.calculateEstimate()
-        flat = _finite(gtsam.utilities.extractPose3(values)).reshape(-1, 12)
+        flat = gtsam.utilities.extractPose3(values).reshape(-1, 12)
         poses[self._frozen.keyframes : self._keyframes] = assemble(flat[:, :9].reshape(-1, 3, 3), flat[:, 9:])
         landmarks = np.array(sorted(self._points), int)
-        points = _finite(gtsam.utilities.extractPoint3(values)).reshape(-1, 3)
+        points = gtsam.utilities.extractPoint3(values).reshape(-1, 3)
         free = landmarks >= self._frozen.tracks
         positions[landmarks[free]] = points[free]
-        return poses, positions
+        return self._sound(poses, self._state.keyframes["pose"]), self._sound(positions, self._state.tracks["position"])
 
     def newest_covariance(self) -> tuple[int, Floats]:
         """The newest keyframe that it holds, and that pose's covariance on the map's axes."""

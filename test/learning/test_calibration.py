@@ -113,6 +113,12 @@ def test_positions_that_are_misread_are_named(reading, code, words):
     assert list(found) == [code] and words in found[code]
 
 
+def test_nothing_is_learnt_from_positions_on_the_wrong_axes():
+    engine = spoiled(world(**LAPS), lambda scan: replace(scan, points=scan.points @ BODY_FROM_OPTICAL.T))
+    assert not any(engine.progress().odometry_bias.values())
+    assert engine.tuned_config().odometry.translation_sigma < 0.2
+
+
 @pytest.mark.parametrize("fields", [{}, {"noise": "high", "planar": True}, {"rear_sensor": True}], ids=str)
 def test_a_sound_robot_gets_no_finding_and_no_turn_of_its_mount(fields):
     engine = spoiled(world(**LAPS, **fields), lambda scan: scan)

@@ -29,11 +29,12 @@ def test_merged_landmarks_are_one_variable_at_the_batch_optimum(clean):
     assert view.landmarks.positions == pytest.approx(gtsam.utilities.extractPoint3(batch), abs=0.02)
 
 
-def test_a_failed_smoother_is_rebuilt_from_the_record(clean):
+@pytest.mark.parametrize("place", [np.nan, 1e12], ids=["not finite", "diverged"])
+def test_a_failed_smoother_is_rebuilt_from_the_record(clean, place):
     records, engine = list(SIM.records()), Engine(configured(SIM))
     feed(engine, records[:500], finish=False)
     spoiled, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    spoiled.add(factors.point_prior(9999, np.full(3, np.nan), 1.0))
+    spoiled.add(factors.point_prior(9999, np.full(3, place), 1.0))
     spoiled.add(factors.pull_factor(9999, 0, 1.0))
     values.insert(factors.point_key(9999), np.zeros(3))
     engine._method.estimator.smoother.isam.update(spoiled, values)

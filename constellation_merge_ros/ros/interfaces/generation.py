@@ -46,6 +46,7 @@ def generate(package: str, definitions: Path, work: Path, lock: int) -> Path:
         "Python3_EXECUTABLE": sys.executable,
         "PYTHON_EXECUTABLE": sys.executable,
         "BUILD_TESTING": "OFF",
+        "WITHOUT_CPP": "ON",
     }
     configure = ["-S", str(source), "-B", str(build), *(f"-D{name}={value}" for name, value in settings.items())]
     compile_all = ["--build", str(build), "--target", "install", "--parallel", str(min(os.cpu_count() or 1, 8))]

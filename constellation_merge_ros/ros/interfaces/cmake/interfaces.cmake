@@ -16,12 +16,15 @@ function(forget_missing_includes)
   endforeach()
 endfunction()
 
-# Generate everything in msg/ and srv/.
+# Generate everything in msg/ and srv/. WITHOUT_CPP halves the time, for types that only rclpy uses.
 macro(generate_interfaces)
   find_package(rosidl_default_generators REQUIRED)
   find_package(builtin_interfaces REQUIRED)
   find_package(geometry_msgs REQUIRED)
   find_package(std_msgs REQUIRED)
+  if(WITHOUT_CPP)
+    list(FILTER AMENT_EXTENSIONS_rosidl_generate_idl_interfaces EXCLUDE REGEX "^rosidl_[a-z_]*_cpp:")
+  endif()
   file(GLOB definitions CONFIGURE_DEPENDS RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" msg/*.msg srv/*.srv)
   rosidl_generate_interfaces(${PROJECT_NAME} ${definitions} DEPENDENCIES builtin_interfaces geometry_msgs std_msgs)
   ament_export_dependencies(rosidl_default_runtime)
