@@ -136,9 +136,9 @@ def _cells(result, *names):
 
 def check(case):
     """Says whether it meets its limits."""
-    result = _run((case, "own"))
-    print("ok    " if result["met"] else "MISSED", case.name, *(f"{key}={value}" for key, value in result.items()))
-    return result["met"]
+    met = _run((case, "own"))["met"]
+    print("ok    " if met else "MISSED", case.name, flush=True)
+    return met
 
 
 def table(folder):
