@@ -97,6 +97,7 @@ def _odometry_error(case):
         out = Path(folder)
         write_trajectory(out / "trajectory.tum", stamps, pose_from(positions, np.tile([0.0, 0, 0, 1], (len(poses), 1))))
         (out / "associations.csv").write_text("stamp_ns,index,track_id,landmark_id\n")
+        (out / "summary.json").write_text("{}")
         return score(case, out)[0]["ate"].split()[0]
 
 
