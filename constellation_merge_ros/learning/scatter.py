@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.geometry import lengths, motion_jacobian, transform, transposed, turn_vectors
+from ..arrays.geometry import EYE, lengths, motion_jacobian, transform, transposed, turn_vectors
 from ..mapping.keyframes import drift_bases
 from ..mapping.state import MapState
 from ..mapping.tuning import Name
@@ -51,7 +51,7 @@ def gather(
     labelled = [*(state.labels[label] for label in classes.tolist()), OTHERS]
     for label in labelled:
         names += [("position_sigma", label), ("jitter", label)]
-    focals = np.array([focal_lengths.get(sensor, 1.0) for sensor in state.bias.mounts])
+    focals = _principal_rays(state, rows, focal_lengths)
     wobbles = np.maximum(tracks["view_variance"] - view_sigmas**2, 0.0)
     measured = _measured_axes(state, rows)
     bundles, keyframes = [], observations["keyframe"][rows]
@@ -90,6 +90,19 @@ def _measured_axes(state: MapState, rows: Ints) -> Flags:
     return measured
 
 
+def _principal_rays(state: MapState, rows: Ints, focal_lengths: dict[str, float]) -> Floats:
+    """(sensors, 3) on the robot's axes: through the middle of all that each has seen, as long as its focal length."""
+    observations, rays = state.observations, np.tile(EYE[0], (len(state.bias.mounts), 1))
+    for number, sensor in enumerate(state.bias.mounts):
+        own = rows[observations["sensor"][rows] == number]
+        if len(own) and sensor in focal_lengths:
+            arms = observations["point"][own] - observations["origin"][own]
+            views = arms / np.maximum(lengths(arms), 1e-6)[:, None]
+            middle = views.min(axis=0) + views.max(axis=0) + 1e-9
+            rays[number] = middle / lengths(middle) * focal_lengths[sensor]
+    return rays
+
+
 def _pieces(state: MapState, first: int, length: float) -> list[tuple[int, int]]:
     """The first keyframe of each and the one after its last, newest first. Travel leaps between runs."""
     travel, pieces = state.keyframes["travel"], []
@@ -123,13 +136,19 @@ def _bundle(
     origins = transform(poses, state.observations["origin"][rows])
     arms, ranges = transform(poses, state.centres(rows)) - origins, np.maximum(lengths(places - origins), 1e-3)
     views = arms / np.maximum(lengths(arms), 1e-6)[:, None]
+    # Axes that followed a ray would hold its noise, and a shift along the line of sight would seem to explain that.
+    arms[rays], views[rays] = (views * ranges[:, None])[rays], ((places - origins) / ranges[:, None])[rays]
     aside = np.cross(poses[:, :3, 2], views) + 1e-9 * poses[:, :3, 1]
     aside /= lengths(aside)[:, None]
     axes = np.stack([views, aside, np.cross(views, aside)], axis=1)
     each, columns = np.arange(len(rows)), 6 + 4 * sensors
     own = np.zeros((len(rows), 3, 1 + count))
     own[:, :, 0], own[each, :, faces + 1], own[each, 0, columns] = 1e-8, 1.0, 1.0
-    own[each, 1:, columns + 1 + rays] = ((ranges / np.where(rays, focals[sensors], 1.0)) ** 2)[:, None]
+    # Away from the middle of the image, a pixel spans a smaller angle.
+    focal = lengths(focals[sensors])[:, None]
+    leans = (axes @ poses[:, :3, :3] @ focals[sensors, :, None])[..., 0] / focal
+    pixels = np.maximum(leans[:, :1] ** 2 * (1.0 - leans[:, 1:] ** 2), 0.1) / focal**2
+    own[each, 1:, columns + 1 + rays] = ranges[:, None] ** 2 * np.where(rays[:, None], pixels, 1.0)
     own[each, 1:, columns + 3] = (rays * state.tracks["size"][tracks].max(axis=1) ** 2)[:, None]
 
     steps = np.arange(keyframes.min() + 1, keyframes.max() + 1)

@@ -42,6 +42,13 @@ def test_with_no_parameters_the_robot_is_measured(untold):
     assert scored(sim, engine).wrong_merges == 0 and scored(sim, engine).duplicates_removed > 0.9
 
 
+def test_the_noise_of_boxes_is_not_taken_for_the_viewpoints():
+    sim = world(**LAPS, sensor="boxes")
+    robot = learnt(feed(Engine(Config()), sim.records()))
+    assert robot["pixel_sigma", "/detections_2d"].measured[0] == pytest.approx(1.5, rel=0.3)
+    assert max(one.measured[1] for (name, _), one in robot.items() if name == "position_sigma" and one.measured) < 0.05
+
+
 def test_robot_yaml_and_a_saved_map_keep_what_was_learnt(untold, tmp_path):
     _, engine = untold
     write_robot(tmp_path / "robot.yaml", engine.progress().robot, Config().updated({"map_frame": "site"}))
