@@ -87,6 +87,7 @@ def stream(producer, sensor, class_id):
 def rig(tmp_path_factory):
     parameters = {
         "planar": True,
+        "learning.fixed": ["*"],  # The streams are copies with the same errors, which would pass for no noise at all.
         "detections.extra_topics": [producer.__name__ for producer in DEPTH],
         "detections.extra_cameras": [f"{producer.__name__}:{producer.__name__}_info" for producer in BOXES],
     }
