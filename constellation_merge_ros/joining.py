@@ -95,6 +95,10 @@ def _side_by_side(first: MapState, second: MapState, planar: bool) -> MapState:
         keyframes |= {"run": keyframes["run"] + run, "travel": keyframes["travel"] + travel}
         tracks |= {name: tracks[name] + frame for name in ("first", "last", "nearest")}
         tracks |= {"label": labels[tracks["label"]], "open": np.zeros(len(part.tracks), bool)}
+        departed, named = part.departed.columns(), track + both.forgotten_tracks
+        tracks["id"] = tracks["id"] + named
+        departed |= {"id": departed["id"] + named, "keyframe": departed["keyframe"] + frame}
+        both.departed.append(len(part.departed), **departed | {"label": labels[departed["label"]]})
         observations |= {
             name: observations[name] + shift
             for name, shift in (("track", track), ("keyframe", frame), ("scan", both.scans))
@@ -118,6 +122,8 @@ def _side_by_side(first: MapState, second: MapState, planar: bool) -> MapState:
         both.refusals += [(one + track, other + track) for one, other in part.refusals]
         both.ties += [(one + frame, other + frame) for one, other in part.ties]
         both.scans += part.scans
+        both.forgotten_tracks += part.forgotten_tracks
+        both.forgotten_closures += part.forgotten_closures
         both.strays += part.strays
         both.hypotheses += part.hypotheses
     both.reindex()

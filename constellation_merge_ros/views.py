@@ -64,6 +64,12 @@ class Landmarks:
     first_seen_ns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     last_seen_ns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     """(n,) the stamps of the first and last keyframes that observed each."""
+    forgotten_tracks: dict[int, int] = field(default_factory=dict)
+    """For some landmarks, how many further tracks they are made of, whose ids are no longer kept."""
+
+    def track_count(self, number: int) -> int:
+        """How many unbroken sightings the landmark of this id is made of."""
+        return len({number, *self.merged_ids.get(number, ())}) + self.forgotten_tracks.get(number, 0)
 
 
 @dataclass(frozen=True)
@@ -132,6 +138,8 @@ class Progress:
     detections: int = 0
     unused: dict[str, int] = field(default_factory=dict)
     """How many of those detections are in no landmark, by their likely cause."""
+    forgotten_keyframes: int = 0
+    """Those that were folded into the map. `keyframes` counts the rest."""
 
 
 @dataclass(frozen=True)
@@ -160,3 +168,5 @@ class Fit:
     """(n, 3) detected less mapped: along the line of sight in m, NaN for a box; to the left and upwards in rad."""
     held: Flags
     """(k,) the keyframe is within sight of an object that an earlier visit mapped."""
+    serials: Ints
+    """(k,) how many keyframes came before each, forgotten ones included."""

@@ -19,7 +19,7 @@ from ..outputs.picture import draw_map
 from ..outputs.report import draw_report
 from ..outputs.robot_file import write_robot
 from ..records import Break, Floats, Odometry, Scan
-from ..views import Fault, Learnt
+from ..views import Fault, Learnt, Progress
 
 
 class _OdometryTrace:
@@ -47,6 +47,10 @@ class _OdometryTrace:
         return np.concatenate(rows)
 
 
+def _keyframes_made(progress: Progress) -> int:
+    return progress.keyframes + progress.forgotten_keyframes
+
+
 class Pass:
     """A `trial` pass is given up if its beginning shows that other parameters suit the robot."""
 
@@ -56,7 +60,7 @@ class Pass:
         self._trial = engine.tuned_config() if trial else None
         self._live = Table(stamp_ns=np.int64, map_from_base=POSE)
         self._lessons: list[tuple[float, tuple[Learnt, ...]]] = []
-        self._lost = [False] * engine.progress().keyframes
+        self._lost = bytearray(_keyframes_made(engine.progress()))
 
     def feed(self, records: Iterable[Odometry | Scan], published: OutputBag | None) -> bool:
         """Says whether the pass stands."""
@@ -96,8 +100,8 @@ class Pass:
     def _note_progress(self) -> None:
         state = self.engine.progress()
         self._lessons.append((self.odometry.duration_ns * 1e-9, state.robot))
-        self._lost = self._lost[: state.keyframes]
-        self._lost += [not state.localized] * (state.keyframes - len(self._lost))
+        del self._lost[_keyframes_made(state) :]
+        self._lost.extend([not state.localized] * (_keyframes_made(state) - len(self._lost)))
 
     def findings(self) -> tuple[Fault, ...]:
         """The faults of the set-up."""
@@ -115,6 +119,7 @@ class Pass:
         files.write_associations(directory / "associations.csv", engine.associations())
         write_robot(directory / "robot.yaml", view.progress.robot, engine.config)
         draw_map(directory / "map.png", view, self.odometry.in_map(map_from_base), engine.decisions())
-        draw_report(directory / "report.png", view, engine.fit(), np.array(self._lost), self._lessons, self.findings())
+        lost = np.array(self._lost, bool)[(fit := engine.fit()).serials]
+        draw_report(directory / "report.png", view, fit, lost, self._lessons, self.findings())
         engine.save(directory / "map.cmap")
         self.seconds["writing"] += time.perf_counter() - began

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import MergeError
+from ..forgetting.pruning import Renumbering
 from ..mapping.estimator import Estimator
 from ..mapping.state import Merge
 from ..merging.submap import Finding
@@ -78,6 +79,18 @@ class Hypotheses:
             own, others = self._state.tracks["landmark"][hypothesis.pairs.T]
             if 2 * (own == others).sum() > len(own) or min(own.min(), others.min()) < 0:
                 self._forget(hypothesis.id)
+
+    def renumber(self, rows: Renumbering) -> None:
+        """Follow the state's rows to their new numbers, and forget the hypotheses about tracks that have gone."""
+        for number, hypothesis in list(self.recent.items()):
+            if number in self._state.merges:
+                self.recent[number] = self._state.merges[number].hypothesis
+            elif hypothesis.status is Status.ACCEPTED or (rows.tracks[hypothesis.pairs] < 0).any():
+                self._forget(number)
+            else:
+                self.recent[number] = replace(hypothesis, pairs=rows.tracks[hypothesis.pairs])
+        self._found_at = {number: int(rows.keyframes[keyframe]) for number, keyframe in self._found_at.items()}
+        self.to_review = rows.keyframes[self.to_review].tolist()
 
     def merge(self, hypotheses: list[Hypothesis], by_operator: bool = False) -> None:
         """Put accepted hypotheses in force."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays.geometry import EYE, lengths
 from ..config import Config
+from ..forgetting.pruning import Renumbering
 from ..mapping.backend import StateBackend
 from ..mapping.estimator import Estimator
 from ..mapping.state import Merge
@@ -40,6 +41,11 @@ class Rechecker:
     def restore(self, saved: list[int]) -> None:
         """Go on with it."""
         self._brief = saved
+
+    def renumber(self, rows: Renumbering) -> None:
+        """Follow the state's rows to their new numbers."""
+        self._brief = rows.staying(self._brief)
+        self._checked = {int(rows.tracks[track]): sightings for track, sightings in self._checked.items()}
 
     def check_tracks(self, ended: list[int]) -> bool:
         """Judge tracks that have closed. Says whether the map changed."""

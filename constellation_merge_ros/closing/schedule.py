@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from ..mapping.state import MapState
+from ..records import Ints
 
 _PATROL = 40
 """What was in doubt may have become clear, so every this many keyframes an earlier stretch gets another look."""
@@ -16,7 +17,8 @@ class Schedule(deque[int]):
     def __init__(self, state: MapState, first: int, window: float) -> None:
         super().__init__()
         self._keyframes, self._first, self.window = state.keyframes, first, window
-        self._patrolled = len(state.keyframes)
+        self._forgotten = int(state.keyframes["skipped"].sum())
+        self._patrolled = (len(state.keyframes) + self._forgotten) // _PATROL
 
     def add(self, keyframe: int) -> None:
         """Queue a stretch, unless one near it waits already."""
@@ -40,9 +42,15 @@ class Schedule(deque[int]):
     def patrol(self) -> None:
         """Now and then queue some stretch, if none waits. Steps of the golden ratio spread the picks evenly."""
         newest = len(self._keyframes) - 1
-        if not self and newest // _PATROL > self._patrolled // _PATROL:
-            self.append(self._first + int((newest // _PATROL * 0.6180339887) % 1.0 * (newest - self._first)))
-            self._patrolled = newest
+        if not self and (turn := (newest + self._forgotten) // _PATROL) > self._patrolled:
+            self.append(self._first + int((turn * 0.6180339887) % 1.0 * (newest - self._first)))
+            self._patrolled = turn
+
+    def renumber(self, keyframes: Ints) -> None:
+        """Follow the state's keyframes to their new numbers."""
+        waiting, self._forgotten = keyframes[list(self)].tolist(), int(self._keyframes["skipped"].sum())
+        self.clear()
+        self.extend(dict.fromkeys(waiting))
 
     def _earlier(self, keyframe: int) -> int:
         travel = self._keyframes["travel"]

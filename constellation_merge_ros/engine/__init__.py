@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..arrays.geometry import inverse
 from ..config import Config
 from ..errors import MapFileError, MergeError
+from ..forgetting.pruning import heirs
 from ..learning.description import describe_robot
 from ..learning.findings import findings, unused_by_cause
 from ..mapping.bias import TERMS
@@ -22,7 +25,7 @@ from . import localization
 from .history import History
 from .method import Method
 from .stopwatch import Stopwatch
-from .viewing import describe_fit, describe_landmarks, repeated_markers
+from .viewing import describe_fit, describe_landmarks, published, repeated_markers, unbroken_drives
 
 
 class Engine:
@@ -135,18 +138,26 @@ class Engine:
 
     def _note_tracks(self) -> None:
         if self._history:
-            self._history.add_tracks(self._method.mapper.recorder.entered)
+            self._history.add_tracks(self._method.state, self._method.mapper.recorder.entered)
         self._method.mapper.recorder.entered.clear()
 
     def _take_up(self, unfinished: Unfinished) -> None:
         self._method.restore(unfinished)
         self._unfinished, tracks = None, unfinished.run.tracks.table
         if self._history:
-            self._history.add_tracks(zip(tracks["serial"].tolist(), tracks["track"].tolist(), strict=True))
+            entered = np.column_stack([tracks["serial"], tracks["track"]])[tracks["track"] >= 0]
+            self._history.add_tracks(self._method.state, entered.tolist())
 
     def update(self) -> None:
         """Run a merge step now, if anything has changed since the last."""
-        self._revision += self._method.step(self._stamp_ns)
+        method = self._method
+        self._revision += method.step(self._stamp_ns)
+        if choice := method.spare():
+            heir_of = heirs(method.state, choice.tracks)
+            if self._history:
+                self._history.forget(method.state, choice, heir_of)
+            method.forget(choice, heir_of)
+            self._revision += 1
 
     def finish(self) -> None:
         """End the recording: close the tracks, merge what is left and optimise."""
@@ -193,7 +204,7 @@ class Engine:
         hypothesis = action(hypothesis_id)
         self._method.estimator.polish()
         self._changed_by_hand()
-        return hypothesis
+        return published(self._method.state, hypothesis)
 
     def _changed_by_hand(self) -> None:
         self._method.changed_by_hand()
@@ -217,9 +228,10 @@ class Engine:
             odometry_breaks=self._breaks,
             revision=self._revision,
             keyframes=len(state.keyframes),
+            forgotten_keyframes=int(state.keyframes["skipped"].sum()),
             landmarks=landmarks,
             merges=merges,
-            constellation_merges=sum(merge.closure for merge in state.merges.values()),
+            constellation_merges=state.forgotten_closures + sum(merge.closure for merge in state.merges.values()),
             localized=method.mapper.localized(),
             searches_cut_short=method.merger.searches_cut_short,
             recoveries=method.estimator.recoveries,
@@ -251,16 +263,18 @@ class Engine:
         poses, positions = method.estimator.estimate()
         shown = len(self._shown().tracks)
         landmarks, gone = describe_landmarks(state, positions, method.backend.graph(), method.merger.marginals, shown)
-        stamps, runs = state.keyframes["stamp_ns"].copy(), state.keyframes["run"].copy()
-        return MapView(self.progress(), landmarks, stamps, poses, runs, tuple(method.hypotheses.recent.values()), gone)
+        hypotheses = tuple(published(state, hypothesis) for hypothesis in method.hypotheses.recent.values())
+        stamps = state.keyframes["stamp_ns"].copy()
+        return MapView(self.progress(), landmarks, stamps, poses, unbroken_drives(state), hypotheses, gone)
 
     def fit(self) -> Fit:
         """How well the detections agree with the map."""
         return describe_fit(self._method.state, self._method.config.detections.max_range)
 
     def decisions(self) -> list[Hypothesis]:
-        """Every merge in force."""
-        return [merge.hypothesis for merge in self._method.state.merges.values()]
+        """Every merge that can be undone: all in force, but for those of visits that the map has forgotten."""
+        state = self._method.state
+        return [published(state, merge.hypothesis) for merge in state.merges.values()]
 
     def trajectory(self) -> tuple[Ints, Floats]:
         """The stamp and map_from_base of each odometry sample. Needs `keep_history`."""

@@ -1,22 +1,28 @@
 """What a replay reports at its end: every pose and every detection. A live engine keeps none of this."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ..arrays.geometry import interpolate, inverse
 from ..arrays.table import Table
+from ..forgetting.choice import Choice
 from ..mapping.state import POSE, MapState
 from ..records import Floats, Ints, Scan
+
+_BATCH = 4096
+"""So many poses are worked out at once, which bounds the memory for it."""
 
 
 class History:
     """Poses by their keyframe and detections by their track, so that both follow later corrections."""
 
     def __init__(self) -> None:
-        self._poses = Table(stamp_ns=np.int64, keyframe=np.int64, odom_from_base=POSE)
+        self._poses = Table(stamp_ns=np.int64, keyframe=np.int64, odom_from_base=POSE, lodged=bool)
+        """A pose whose keyframes were forgotten lodges with one nearby, as if that one's odometry had led to it."""
         self._detections = Table(stamp_ns=np.int64, index=np.int64, serial=np.int64)
-        self._tracks: dict[int, int] = {}
+        self._tracks = Table(serial=np.int64, id=np.int64, row=np.int64, landmark=np.int64)
+        """`row` is the track's or its heir's. Where that is -1, `landmark` is the id that it ended in, or -1."""
         self._sealed: list[tuple[Ints, Floats, Ints]] = []
         self._sealed_tracks = 0
 
@@ -34,41 +40,77 @@ class History:
         stamp_ns = scan.stamp_ns if scan.header_stamp_ns is None else scan.header_stamp_ns
         self._detections.append(len(serials), stamp_ns=stamp_ns, index=scan.indices, serial=serials)
 
-    def add_tracks(self, tracks: Iterable[tuple[int, int]]) -> None:
-        """Note the track number of each of these serial numbers."""
-        self._tracks.update(tracks)
+    def add_tracks(self, state: MapState, tracks: Iterable[Sequence[int]]) -> None:
+        """Note the row of each of these serial numbers."""
+        for serial, row in tracks:
+            self._tracks.append(serial=serial, id=state.tracks["id"][row], row=row)
+
+    def forget(self, state: MapState, choice: Choice, heir_of: Ints) -> None:
+        """Do without the keyframes and tracks that the state is about to lose."""
+        keyframes, kept, poses = state.keyframes, choice.keyframes, self._poses
+        bereft = ~kept[poses["keyframe"]] | ~(poses["lodged"] | np.append(kept[1:], True)[poses["keyframe"]])
+        rows = np.flatnonzero(bereft)
+        hosts = choice.hosts[poses["keyframe"][rows]]
+        odom_from_map = keyframes["odom_from_base"][hosts] @ inverse(keyframes["pose"][hosts])
+        poses["odom_from_base"][rows] = odom_from_map @ self._in_map(state, rows)
+        poses["keyframe"][rows], poses["lodged"][rows] = hosts, True
+        poses["keyframe"][:] = (np.cumsum(kept) - 1)[poses["keyframe"]]
+        self._tracks["landmark"][:] = self._landmarks(state, len(state.tracks))
+        new_rows = np.append(np.cumsum(choice.tracks) - 1, -1)[np.append(heir_of, -1)]
+        self._tracks["row"][:] = new_rows[self._tracks["row"]]
 
     def seal(self, state: MapState, frozen_tracks: int) -> None:
-        """Fix all that was noted so far, because the state is about to forget it."""
+        """Fix all that was noted so far, because the state is about to start afresh."""
         self._sealed.append((*self._trajectory(state), self._associations(state, frozen_tracks)))
         self._sealed_tracks += len(state.tracks) - frozen_tracks
-        self._poses.keep(np.zeros(len(self._poses), bool))
-        self._detections.keep(np.zeros(len(self._detections), bool))
-        self._tracks.clear()
+        for table in (self._poses, self._detections, self._tracks):
+            table.keep(np.zeros(len(table), bool))
 
     def trajectory(self, state: MapState) -> tuple[Ints, Floats]:
         """The stamp and map_from_base of each pose."""
+        if not self._sealed:
+            return self._trajectory(state)
         parts = [*self._sealed, self._trajectory(state)]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def associations(self, state: MapState, below: int) -> Ints:
-        """(n, 4): the stamp, index, track and landmark of each detection whose landmark is below a bound."""
+        """(n, 4): the stamp, index, track and landmark of each detection whose landmark's row is below a bound."""
         return np.concatenate([*(part[2] for part in self._sealed), self._associations(state, below)])
 
     def _trajectory(self, state: MapState) -> tuple[Ints, Floats]:
-        stamps, before = self._poses["stamp_ns"].copy(), self._poses["keyframe"]
-        if not len(stamps):
-            return stamps, np.zeros((0, 4, 4))
-        keyframes, odometry = state.keyframes, self._poses["odom_from_base"]
+        return self._poses["stamp_ns"].copy(), self._in_map(state, np.arange(len(self._poses)))
+
+    def _in_map(self, state: MapState, rows: Ints) -> Floats:
+        poses = np.zeros((len(rows), 4, 4))
+        for start in range(0, len(rows), _BATCH):
+            poses[start : start + _BATCH] = self._interpolated(state, rows[start : start + _BATCH])
+        return poses
+
+    def _interpolated(self, state: MapState, rows: Ints) -> Floats:
+        keyframes, before, odometry = (
+            state.keyframes,
+            self._poses["keyframe"][rows],
+            self._poses["odom_from_base"][rows],
+        )
         after = np.minimum(before + 1, len(keyframes) - 1)
-        after = np.where(keyframes["run"][after] == keyframes["run"][before], after, before)
+        between = (keyframes["run"][after] == keyframes["run"][before]) & ~self._poses["lodged"][rows]
+        after = np.where(between, after, before)
         ends = [inverse(keyframes["odom_from_base"][end]) @ odometry for end in (before, after)]
         away = [np.linalg.norm(end - np.eye(4), axis=(1, 2)) for end in ends]
         share = away[0] / np.maximum(away[0] + away[1], 1e-12)
-        return stamps, interpolate(keyframes["pose"][before] @ ends[0], keyframes["pose"][after] @ ends[1], share)
+        return interpolate(keyframes["pose"][before] @ ends[0], keyframes["pose"][after] @ ends[1], share)
+
+    def _landmarks(self, state: MapState, below: int) -> Ints:
+        """The id of each track's landmark, or -1."""
+        rows, shown = self._tracks["row"], state.shown_landmarks()
+        ids = np.append(np.where((shown >= 0) & (shown < below), state.tracks["id"][shown], -1), -1)
+        return np.where(rows >= 0, ids[rows], self._tracks["landmark"])
 
     def _associations(self, state: MapState, below: int) -> Ints:
-        tracks = np.array([self._tracks.get(serial, -1) for serial in self._detections["serial"].tolist()], int)
-        landmarks = np.append(state.shown_landmarks(), -1)[tracks]
-        rows = [self._detections["stamp_ns"], self._detections["index"], tracks + self._sealed_tracks, landmarks]
-        return np.column_stack(rows)[(landmarks >= 0) & (landmarks < below)]
+        serials, landmarks = self._detections["serial"], self._landmarks(state, below)
+        places = np.full(max(serials.max(initial=0), self._tracks["serial"].max(initial=0)) + 2, -1)
+        places[self._tracks["serial"][landmarks >= 0]] = np.flatnonzero(landmarks >= 0)
+        used = places[serials] >= 0
+        own = places[serials[used]]
+        stamps, indices = self._detections["stamp_ns"][used], self._detections["index"][used]
+        return np.column_stack([stamps, indices, self._tracks["id"][own] + self._sealed_tracks, landmarks[own]])

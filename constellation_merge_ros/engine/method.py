@@ -10,6 +10,9 @@ from ..closing.hypotheses import Hypotheses
 from ..closing.rechecking import Rechecker
 from ..closing.schedule import Schedule
 from ..config import Config
+from ..forgetting.choice import Choice, choose
+from ..forgetting.folding import fold
+from ..forgetting.pruning import prune
 from ..inputs.survey import read_survey
 from ..learning.calibration import Calibrator
 from ..learning.rescaling import rescale
@@ -33,6 +36,8 @@ _ROUNDS = 3
 """Merges tighten the map and so allow more; an earlier stretch is looked at this often within one step."""
 _CAUTION = 1.4
 """Until the noise is known, a merge needs this many times the evidence."""
+_SETTLING = 3.0
+"""The latest travel is still being merged and rechecked, so none of it is forgotten: this many submaps' windows."""
 
 
 class Method:
@@ -58,6 +63,7 @@ class Method:
         self._surveyor = Surveyor(self.estimator, read_survey(given.landmarks_file)) if surveyed else None
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
         self._stepped_ns, self._stepped_sizes = 0, (0, 0)
+        self._forget_at = 0
         self.lessons = 0
         """Rises whenever something may have been learnt of the robot."""
 
@@ -107,6 +113,32 @@ class Method:
         """Look for mapped objects that have gone. A fixed map keeps them."""
         if not self.frozen.tracks and self.state.members:
             note_absences(self.state, self.config.detections.max_range, self.backend.visibility.in_plain_view, ended)
+
+    def spare(self) -> Choice | None:
+        """What the map can forget, now and then after a step. A fixed map forgets nothing."""
+        travel, held = self.state.keyframes["travel"], self.mapper.recorder.held["keyframe"]
+        if len(travel) <= self._forget_at or self.frozen.keyframes or self.mapper.latest is None:
+            return None
+        self._forget_at = len(travel) * 9 // 8 + 16
+        settled = int(travel.searchsorted(travel[-1] - _SETTLING * window_of(self.config)))
+        with self._stopwatch("smoothing"):
+            choice = choose(self.state, self.config.detections.max_range, int(held.min(initial=settled)))
+            if choice:
+                self.estimator.settle(1)
+        return choice
+
+    def forget(self, choice: Choice, heir_of: Ints) -> None:
+        """Fold those visits into the rest of the map."""
+        with self._stopwatch("smoothing"):
+            unused, rows = self.mapper.recorder.unused(), prune(self.state, choice, heir_of)
+            self.mapper.recorder.renumber(rows.keyframes, rows.tracks, unused)
+            self.hypotheses.renumber(rows)
+            self._rechecker.renumber(rows)
+            self._schedule.renumber(rows.keyframes)
+            self.backend.retune(self.config.detections.max_range)
+            self.merger.retune(self._for_merging())
+            fold(self.estimator)
+        self._forget_at = len(self.state.keyframes) * 3 // 2
 
     def _anchor(self, keyframe: int) -> None:
         """Tie the stretch to the survey, if there is one."""

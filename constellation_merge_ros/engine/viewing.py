@@ -1,6 +1,8 @@
 """The map as the outputs want it."""
 
 from collections import Counter
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +12,60 @@ from ..mapping.state import MapState
 from ..merging.marginals import LocalMarginals
 from ..merging.slam_graph import SlamGraph
 from ..records import Floats, Ints
-from ..views import Fit, Landmarks
+from ..views import Fit, Hypothesis, Landmarks
 
 
 def describe_landmarks(
     state: MapState, positions: Floats, slam: SlamGraph, marginals: LocalMarginals, below: int
 ) -> tuple[Landmarks, Landmarks]:
-    """The landmarks with ids below a bound, counting only the tracks below it: those present, and those gone."""
+    """The landmarks in rows below a bound, counting only the tracks below it: those present, and those gone."""
     marginals = marginals.updated_copy(slam)
     tracks = np.flatnonzero(state.shown_landmarks()[:below] >= 0)
     gone = state.gone()[state.tracks["landmark"][tracks]]
     present, absent = (_described(state, positions, slam, marginals, below, tracks[side]) for side in (~gone, gone))
-    return present, absent
+    return _by_id(present), _by_id(absent, _departed(state))
+
+
+def published(state: MapState, hypothesis: Hypothesis) -> Hypothesis:
+    """With its landmarks' ids in place of their rows."""
+    return replace(hypothesis, pairs=state.tracks["id"][hypothesis.pairs]) if state.forgotten_tracks else hypothesis
+
+
+def unbroken_drives(state: MapState) -> Ints:
+    """A number for each keyframe, which rises at each new run and after each forgotten stretch."""
+    runs = state.keyframes["run"]
+    return np.cumsum((np.diff(runs, prepend=0) > 0) | (state.keyframes["skipped"] > 0))
+
+
+def _by_id(*parts: Landmarks) -> Landmarks:
+    order, joined = np.argsort(np.concatenate([part.ids for part in parts])), dict[str, Any]()
+    for name in (field.name for field in fields(Landmarks)):
+        columns = [getattr(part, name) for part in parts]
+        if isinstance(columns[0], dict):
+            joined[name] = {number: entry for column in columns for number, entry in column.items()}
+        elif isinstance(columns[0], tuple):
+            joined[name] = tuple(map(sum(columns, ()).__getitem__, order.tolist()))
+        else:
+            joined[name] = np.concatenate(columns)[order]
+    return Landmarks(**joined)
+
+
+def _departed(state: MapState) -> Landmarks:
+    table = state.departed
+    labels = tuple(state.labels[label] for label in table["label"].tolist())
+    return Landmarks(
+        ids=table["id"],
+        labels=labels,
+        positions=transform(state.keyframes["pose"][table["keyframe"]], table["point"]),
+        covariances=table["covariance"],
+        sizes=table["size"],
+        detections=table["detections"],
+        merged_ids={},
+        classes=tuple({label: 1.0} for label in labels),
+        first_seen_ns=table["first_ns"],
+        last_seen_ns=table["last_ns"],
+        forgotten_tracks=dict(zip(table["id"].tolist(), (table["tracks"] - 1).tolist(), strict=True)),
+    )
 
 
 def _described(
@@ -36,17 +80,17 @@ def _described(
 
     counts = state.tracks["detections"][tracks].astype(float)
     own = marginals.best(slam, tracks) + state.tracks["view_variance"][tracks, None, None] * EYE
+    names, absorbed = state.tracks["id"].tolist(), total(state.tracks["absorbed"][tracks]).astype(int).tolist()
     merged = {
-        landmark: tuple(t for t in members[1:] if t < below)
+        names[landmark]: tuple(names[t] for t in members[1:] if t < below)
         for landmark in ids.tolist()
         if (members := state.members.get(landmark))
     }
-    first, last = np.full(len(ids), len(state.keyframes)), np.zeros(len(ids), int)
-    np.minimum.at(first, rows, state.tracks["first"][tracks])
+    last = np.zeros(len(ids), int)
     np.maximum.at(last, rows, state.tracks["last"][tracks])
     votes = [state.votes_of(landmark, below) for landmark in ids.tolist()]
     return Landmarks(
-        ids=ids,
+        ids=state.tracks["id"][ids],
         labels=tuple(state.labels[state.elected(own)] for own in votes),
         positions=positions[ids],
         covariances=np.linalg.inv(total(np.linalg.inv(own))),
@@ -54,8 +98,9 @@ def _described(
         detections=total(counts).astype(int),
         merged_ids={landmark: others for landmark, others in merged.items() if others},
         classes=tuple({state.labels[label]: own[label] / sum(own.values()) for label in own} for own in votes),
-        first_seen_ns=state.keyframes["stamp_ns"][first],
+        first_seen_ns=state.tracks["first_ns"][ids],
         last_seen_ns=state.keyframes["stamp_ns"][last],
+        forgotten_tracks={names[row]: count for row, count in zip(ids.tolist(), absorbed, strict=True) if count},
     )
 
 
@@ -83,7 +128,7 @@ def describe_fit(state: MapState, reach: float) -> Fit:
     errors = _polar(state.centres(rows) - origins) - _polar(mapped)
     errors[:, 1] = (errors[:, 1] + np.pi) % (2.0 * np.pi) - np.pi
     errors[observations["ray"][rows], 0] = np.nan
-    return Fit(lengths(mapped), errors, revisiting(state, reach))
+    return Fit(lengths(mapped), errors, revisiting(state, reach), np.cumsum(state.keyframes["skipped"] + 1) - 1)
 
 
 def _polar(arms: Floats) -> Floats:

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays.geometry import inverse, lengths
+from ..arrays.geometry import lengths
 from ..arrays.table import Table
 from ..config import Config
 from ..mapping.backend import StateBackend
@@ -52,7 +52,8 @@ class Calibrator:
     def is_due(self) -> bool:
         """The drive has grown enough to learn more."""
         bias, count = self._state.bias, len(self._state.keyframes)
-        return count - max(bias.learnt_at, bias.since) >= np.clip((count - bias.since) // 6, 6, _WINDOW // 4)
+        driven = count - bias.since + self._state.keyframes["skipped"][bias.since + 1 :].sum()
+        return count - max(bias.learnt_at, bias.since) >= np.clip(driven // 6, 6, _WINDOW // 4)
 
     def learn(self, held: Table, delays: dict[str, Delay]) -> bool:
         """Solve for the errors. Says whether that changed the state, and with it these held observations."""
@@ -167,10 +168,10 @@ class Calibrator:
 
     def _restep(self, first: int) -> None:
         keyframes, bias = self._state.keyframes, self._state.bias
-        steps = first + 1 + np.flatnonzero(np.diff(keyframes["run"][first:]) == 0)
-        measured = inverse(keyframes["odom_from_base"][steps - 1]) @ keyframes["odom_from_base"][steps]
+        steps, measured = self._state.measured_steps(first)
         for keyframe, step in zip(steps.tolist(), measured, strict=True):
             keyframes["step"][keyframe] = bias.corrected(step, keyframes["seconds"][keyframe])
+        keyframes["step"][steps] = keyframes["step"][steps] @ self._state.folded(steps)
         keyframes["sensor_noise"][first:] = bias.sensor_noise
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays.geometry import EYE, angle_of, inverse, lengths, outer, transposed
+from ..arrays.geometry import EYE, angle_of, lengths, outer, transposed
 from ..arrays.table import Table
 from ..config import Config
 from ..mapping.keyframes import drift_bases, travel_of
@@ -22,9 +22,7 @@ def rescale(state: MapState, held: Table, old: Config, new: Config) -> None:
 
 
 def _rescale_steps(state: MapState, old: Config, new: Config) -> None:
-    keyframes, first = state.keyframes, state.bias.since
-    steps = first + 1 + np.flatnonzero(np.diff(keyframes["run"][first:]) == 0)
-    measured = inverse(keyframes["odom_from_base"][steps - 1]) @ keyframes["odom_from_base"][steps]
+    keyframes, (steps, measured) = state.keyframes, state.measured_steps(state.bias.since)
     bases, turns = drift_bases(measured, keyframes["seconds"][steps]), np.zeros(len(keyframes))
     before, after = (bases @ np.square([value_of(one, (kind, "")) for kind in ODOMETRY]) for one in (old, new))
     keyframes["step_variances"][steps] = after + np.maximum(keyframes["step_variances"][steps] - before, 0.0)

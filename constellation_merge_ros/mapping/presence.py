@@ -68,7 +68,7 @@ def _judge(state: MapState, rows: Ints, reach: float, in_view: Callable[[Floats,
 def staying(state: MapState) -> Floats:
     """For each track, the share of its class that was still there when the robot came back."""
     tracks, count = state.tracks, len(state.labels)
-    gone = np.bincount(tracks["label"][state.gone()], minlength=count)
+    gone = np.bincount(np.append(tracks["label"][state.gone()], state.departed["label"]), minlength=count)
     if not gone.any():
         return np.ones(len(tracks))
     met = np.bincount(tracks["label"][list(state.members)], minlength=count) + _LEAST_MISSES

@@ -83,11 +83,21 @@ class Recorder:
 
     def unused(self) -> Counter[Fate]:
         """The detections of this robot that have ended in no landmark."""
-        tracks, unused = self._state.tracks, self.fates.copy()
+        return +(self.fates + self._dropped())
+
+    def _dropped(self) -> Counter[Fate]:
+        tracks = self._state.tracks
         dropped = (tracks["landmark"] < 0) & (tracks["first"] >= self._state.bias.since)
-        for fate, kind in ((Fate.MOVED, tracks["confirmed"]), (Fate.BRIEF, ~tracks["confirmed"])):
-            unused[fate] += int(tracks["detections"][dropped & kind].sum())
-        return +unused
+        kinds = {Fate.MOVED: tracks["confirmed"], Fate.BRIEF: ~tracks["confirmed"]}
+        return Counter({fate: int(tracks["detections"][dropped & kind].sum()) for fate, kind in kinds.items()})
+
+    def renumber(self, keyframes: Ints, tracks: Ints, unused: Counter[Fate]) -> None:
+        """Follow the state's rows to their new numbers, between two steps. `unused` is as it was before."""
+        table = self._tracker.table
+        table["track"][:], table["keyframe"][:] = tracks[table["track"]], keyframes[table["keyframe"]]
+        self.held["keyframe"][:] = keyframes[self.held["keyframe"]]
+        self.fates = unused.copy()
+        self.fates.subtract(self._dropped())
 
     def view_variances(self, labels: tuple[str, ...] | list[str]) -> Floats:
         """How far the apparent centre of each of these classes moves with the viewpoint, m^2."""
@@ -172,10 +182,13 @@ class Recorder:
         columns["point"] = columns["origin"] + arms * scale[:, None]
         columns["covariance"] = columns["covariance"] * scale[:, None, None] ** 2
         track = len(self._state.tracks)
-        position = transform(self._map_from_odom(), mean)
-        self._state.tracks.append(
-            landmark=track, position=position, first=columns["keyframe"][0], open=True, confirmed=confirmed
-        )
+        position, first = transform(self._map_from_odom(), mean), columns["keyframe"][0]
+        names = {
+            "landmark": track,
+            "id": track + self._state.forgotten_tracks,
+            "first_ns": keyframes["stamp_ns"][first],
+        }
+        self._state.tracks.append(position=position, first=first, open=True, confirmed=confirmed, **names)
         self._state.observe(columns | {"track": np.full(len(arms), track)})
         table["track"][row] = track
         self.entered.append((int(table["serial"][row]), track))

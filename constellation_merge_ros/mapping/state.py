@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.transform import Rotation
 
-from ..arrays.geometry import inverse, lengths, rotated, transform
+from ..arrays.geometry import assemble, inverse, lengths, rotated, transform
 from ..arrays.table import Table
 from ..records import Flags, Floats, Ints
 from ..views import Hypothesis
@@ -54,17 +55,25 @@ class MapState:
     keyframes: Table = field(
         default_factory=lambda: Table(
             stamp_ns=np.int64, run=np.int64, odom_from_base=POSE, step=POSE, step_variances=(float, 2),
-            seconds=float, sensor_noise=float, travel=float, pose=POSE, judged=bool,
+            seconds=float, sensor_noise=float, travel=float, pose=POSE, judged=bool, skipped=np.int64,
+            folded=(float, 6),
         )
     )  # fmt: skip
     tracks: Table = field(
         default_factory=lambda: Table(
             label=np.int64, landmark=np.int64, position=POINT, size=POINT, view_variance=float, detections=np.int64,
             sightings=np.int64, first=np.int64, last=np.int64, nearest=np.int64, range=float, open=bool,
-            confirmed=bool, absence=float,
+            confirmed=bool, absence=float, id=np.int64, first_ns=np.int64, absorbed=np.int64,
         )
     )  # fmt: skip
     observations: Table = field(default_factory=lambda: Table(track=np.int64, **OBSERVED))
+    departed: Table = field(
+        default_factory=lambda: Table(
+            id=np.int64, label=np.int64, keyframe=np.int64, point=POINT, covariance=COVARIANCE, size=POINT,
+            detections=np.int64, tracks=np.int64, first_ns=np.int64, last_ns=np.int64,
+        )
+    )  # fmt: skip
+    """The latest landmarks that were forgotten since their objects have long gone."""
     labels: list[str] = field(default_factory=list)
     votes: dict[int, dict[int, int]] = field(default_factory=dict)
     """For each track, how many of its detections had each class."""
@@ -83,6 +92,8 @@ class MapState:
     strays: int = 0
     """How many tracks have ended without showing that they were of an object."""
     hypotheses: int = 0
+    forgotten_tracks: int = 0
+    forgotten_closures: int = 0
     planar: bool = False
     bias: Bias = field(default_factory=Bias)
     tuning: Tuning = field(default_factory=Tuning)
@@ -98,10 +109,13 @@ class MapState:
         """The tracks that were in one message with each track."""
         self.hint: tuple[float, float] | None = None
         """Sigmas of position and rotation, while the newest piece lies where an operator put it."""
+        self.indexed = 0
+        """Rises whenever rows may have changed their numbers."""
         self._scan_tracks: dict[int, list[int]] = defaultdict(list)
 
     def reindex(self) -> None:
         """Derive the look-ups from the tables, after those were filled directly."""
+        self.indexed += 1
         self.rows_of.clear()
         self.companions.clear()
         self._scan_tracks.clear()
@@ -223,6 +237,17 @@ class MapState:
         """The first keyframe of each run."""
         return np.flatnonzero(np.diff(self.keyframes["run"], prepend=-1))
 
+    def measured_steps(self, first: int) -> tuple[Ints, Floats]:
+        """The keyframes after this one that follow straight on from the one before, and the odometry's own steps."""
+        runs, skipped, odometry = (self.keyframes[name] for name in ("run", "skipped", "odom_from_base"))
+        rows = first + 1 + np.flatnonzero((np.diff(runs[first:]) == 0) & (skipped[first + 1 :] == 0))
+        return rows, inverse(odometry[rows - 1]) @ odometry[rows]
+
+    def folded(self, keyframes: Ints) -> Floats:
+        """(n, 4, 4) what forgotten visits have added to the end of the steps into these keyframes."""
+        turns, shifts = np.hsplit(self.keyframes["folded"][keyframes], 2)
+        return assemble(Rotation.from_rotvec(turns).as_matrix() if len(turns) else np.zeros((0, 3, 3)), shifts)
+
     def find_pieces(self) -> None:
         """Work out which runs odometry, ties and merges connect."""
         starts, first, landmark_of = self.run_starts(), self.tracks["first"], self.tracks["landmark"]
@@ -262,7 +287,7 @@ class MapState:
         landmark_of = self.tracks["landmark"]
         mapped = self.shown_landmarks() >= 0
         landmarks = int((mapped & (landmark_of == np.arange(len(landmark_of)))).sum())
-        return landmarks - int(self.gone().sum()), int(mapped.sum()) - landmarks
+        return landmarks - int(self.gone().sum()), int(mapped.sum() + self.tracks["absorbed"].sum()) - landmarks
 
     def move_piece(self, piece: int, motion: Floats) -> None:
         """Move the estimates of one piece rigidly."""

@@ -17,9 +17,12 @@ class Visibility:
 
     def __init__(self, state: MapState, max_range: float) -> None:
         self._state, self._max_range = state, max_range
+        self._start()
+
+    def _start(self) -> None:
         self._counts = np.zeros((0, int(np.prod(_SHAPE))), int)
         self._plain = np.zeros(self._counts.shape, bool)
-        self._counted = 0
+        self._counted, self._indexed = 0, self._state.indexed
 
     def _cells(self, points: Floats) -> Ints:
         ranges = np.maximum(lengths(points), 1e-9)
@@ -33,6 +36,8 @@ class Visibility:
 
     def _update(self) -> None:
         observations, runs = self._state.observations, self._state.keyframes["run"]
+        if self._indexed != self._state.indexed:
+            self._start()
         if self._counted == len(observations) and len(self._counts) > runs[-1]:
             return
         self._counts = np.pad(self._counts, ((0, runs[-1] + 1 - len(self._counts)), (0, 0)))

@@ -96,7 +96,7 @@ def write_landmarks(path: Path, landmarks: Landmarks) -> None:
         for k, landmark_id in enumerate(landmarks.ids.tolist()):
             position = [f"{value:.6f}" for value in landmarks.positions[k]]
             shape = [f"{value:.6g}" for value in (*landmarks.covariances[k, rows, columns], *landmarks.sizes[k])]
-            tracks = len({landmark_id, *landmarks.merged_ids.get(landmark_id, ())})
+            tracks = landmarks.track_count(landmark_id)
             stamps = (*landmarks.first_seen_ns[k : k + 1], *landmarks.last_seen_ns[k : k + 1])
             seen = ["{}.{:09d}".format(*divmod(int(stamp_ns), 10**9)) for stamp_ns in stamps]
             label = csv_label(landmarks.labels[k])

@@ -78,7 +78,7 @@ def _landmark(landmarks: Landmarks, row: int) -> Any:
     merged = np.array(landmarks.merged_ids.get(number, ()), np.int64)
     place = point(landmarks.positions[row]), landmarks.covariances[row].ravel(), vector(landmarks.sizes[row])
     return kind(f"{PACKAGE}/Landmark")(
-        number, landmarks.labels[row], *place, int(landmarks.detections[row]), len(merged) + 1, merged
+        number, landmarks.labels[row], *place, int(landmarks.detections[row]), landmarks.track_count(number), merged
     )
 
 

@@ -39,7 +39,7 @@ def landmarks_payload(view: MapView, frame: str) -> bytes:
     for number, label, row, detections in zip(*columns, strict=True):
         merged = table.merged_ids.get(number, ())
         payload += _padding(payload) + struct.pack("=q", number) + names[label] + row.tobytes()
-        payload += struct.pack("=3I", detections, 1 + len(merged), len(merged))
+        payload += struct.pack("=3I", detections, table.track_count(number), len(merged))
         if merged:
             payload += _padding(payload) + struct.pack(f"={len(merged)}q", *merged)
     return bytes(payload)

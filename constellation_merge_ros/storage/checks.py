@@ -40,6 +40,13 @@ def check_state(state: MapState) -> None:
     _sound(keyframes, "keyframes", "step_variances")
     _sound(tracks, "tracks")
     _sound(observations, "observations")
+    _sound(state.departed, "departed")
+    _refer(state.departed["keyframe"], len(keyframes), "a keyframe")
+    _refer(state.departed["label"], len(state.labels), "a class")
+    ids = np.append(tracks["id"], state.departed["id"])
+    named = len(np.unique(ids)) == len(ids) and ((ids >= 0) & (ids < len(tracks) + state.forgotten_tracks)).all()
+    counts = np.concatenate([keyframes["skipped"], tracks["absorbed"], state.departed["tracks"] - 1])
+    require(named and ((counts >= 0) & (counts < 1 << 31)).all(), "its account of what it has forgotten is impossible")
     require(all(isinstance(label, str) for label in state.labels), "a class name is not text")
     new_run, variances = np.diff(keyframes["run"], prepend=-1), keyframes["step_variances"]
     require(np.isin(new_run, (0, 1)).all() and new_run[:1].all(), "its runs are out of order")

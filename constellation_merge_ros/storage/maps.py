@@ -20,6 +20,7 @@ from .checks import check_state, check_unfinished, require
 from .container import read_container, write_container
 from .migrations import migrate
 
+_TABLES = ("keyframes", "tracks", "observations", "departed")
 _TUNING_TABLES = {"changes": 2, "measured": 3, "variances": 1, "sensors": 1}
 
 
@@ -37,7 +38,7 @@ def write_map(
     path: Path, state: MapState, unfinished: Unfinished | None, estimate: tuple[Floats, Floats] | None = None
 ) -> None:
     """`estimate` gives fresher poses and positions than the state's. Raises MapFileError."""
-    tables = {"keyframes": state.keyframes, "tracks": state.tracks, "observations": state.observations}
+    tables = {name: getattr(state, name) for name in _TABLES}
     tables["votes"] = votes = _vote_table()
     rows = np.array([(track, *vote) for track, own in state.votes.items() for vote in own.items()], int).reshape(-1, 3)
     votes.append(len(rows), track=rows[:, 0], label=rows[:, 1], count=rows[:, 2])
@@ -47,6 +48,7 @@ def write_map(
         "scans": state.scans,
         "strays": state.strays,
         "hypotheses": state.hypotheses,
+        "forgotten": [state.forgotten_tracks, state.forgotten_closures],
         "refusals": state.refusals,
         "ties": state.ties,
         "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items() if name != "mounts"},
@@ -86,10 +88,12 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
             scans=int(header["scans"]),
             strays=max(int(header["strays"]), 0),
             hypotheses=int(header["hypotheses"]),
+            forgotten_tracks=int(header["forgotten"][0]),
+            forgotten_closures=max(int(header["forgotten"][1]), 0),
             planar=bool(header["planar"]),
             merges={merge.hypothesis.id: merge for merge in map(_merge_from_json, header["merges"])},
         )
-        for name in ("keyframes", "tracks", "observations"):
+        for name in _TABLES:
             _fill(getattr(state, name), name, arrays)
         _fill(votes := _vote_table(), "votes", arrays)
         for track, label, count in np.column_stack(list(votes.columns().values())).tolist():
@@ -105,7 +109,7 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
         return state, unfinished
     except KeyError as error:
         raise MapFileError(f"{path} is damaged: it lacks {error}") from error
-    except (TypeError, ValueError, AttributeError, OverflowError) as error:
+    except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
         raise MapFileError(f"{path} is damaged: {error}") from error
 
 

@@ -4,11 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from ..mapping.state import MapState
+
 
 def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """In place. Raises KeyError, TypeError or ValueError for damaged contents."""
+    """In place. Raises KeyError, IndexError, TypeError or ValueError for damaged contents."""
     for step in _STEPS[header["version"] - 1 :]:
         step(header, arrays)
+    if "forgotten" not in header:
+        _with_nothing_forgotten(header, arrays)
+
+
+def _with_nothing_forgotten(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    stamps_ns, first = arrays["keyframes/stamp_ns"], arrays["tracks/first"]
+    arrays["keyframes/skipped"], arrays["keyframes/folded"] = (
+        np.zeros(len(stamps_ns), int),
+        np.zeros((len(stamps_ns), 6)),
+    )
+    arrays["tracks/id"], arrays["tracks/absorbed"] = np.arange(len(first)), np.zeros(len(first), int)
+    arrays["tracks/first_ns"] = stamps_ns.take(first, mode="clip")
+    arrays |= {f"departed/{name}": column for name, column in MapState().departed.columns().items()}
+    header["forgotten"] = [0, 0]
 
 
 def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

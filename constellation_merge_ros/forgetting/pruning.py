@@ -1,0 +1,177 @@
+"""Takes keyframes and tracks out of the state, and renumbers the rest."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from ..arrays.geometry import EYE, inverse, lengths, transform
+from ..mapping.state import MapState, Merge
+from ..records import Flags, Ints
+from .choice import Choice
+
+_LISTED = 200
+"""So many of the objects that have long gone stay on the list, or as many as the map has landmarks."""
+_UNKNOWN_TURN, _UNKNOWN_SHIFT = 1.0, 1e6
+"""The variances at which odometry no longer says anything."""
+
+
+@dataclass(frozen=True)
+class Renumbering:
+    """The new row for each old one. Both arrays end with an extra -1, so that -1 stays -1."""
+
+    keyframes: Ints
+    """One that has gone gives way to the next that stays."""
+    tracks: Ints
+    """-1 for one that has gone."""
+
+    def staying(self, tracks: list[int]) -> list[int]:
+        """The new rows of those of these tracks that stay."""
+        return [track for track in self.tracks[tracks].tolist() if track >= 0]
+
+
+def heirs(state: MapState, kept: Flags) -> Ints:
+    """For each track, the one that takes its place among the merges: itself, if it stays; -1 if none of them does.
+
+    The merges of a landmark form a tree. It shrinks along its own edges, so each that is left still parts two groups.
+    """
+    pairs = np.concatenate([np.zeros((0, 2), int), *(merge.tracks for merge in state.merges.values())])
+    groups, survivor = DisjointSet(range(len(kept))), np.where(kept, np.arange(len(kept)), -1)
+    for one, other in pairs[np.argsort(kept[pairs.max(axis=1)], kind="stable")].tolist():
+        survivors = survivor[[groups[one], groups[other]]]
+        if survivors.min() < 0:
+            groups.merge(one, other)
+            survivor[groups[one]] = survivors.max()
+    return survivor[[groups[track] for track in range(len(kept))]]
+
+
+def prune(state: MapState, choice: Choice, heir_of: Ints) -> Renumbering:
+    """The estimates of all that stays are left as they are."""
+    rows = Renumbering(
+        np.append(np.cumsum(choice.keyframes) - choice.keyframes, -1),
+        np.append(np.where(choice.tracks, np.cumsum(choice.tracks) - 1, -1), -1),
+    )
+    _list_departed(state, choice)
+    _bequeath(state, choice.tracks)
+    _rehang(state, rows, rows.tracks[heir_of])
+    _bridge(state, choice.keyframes)
+    state.forgotten_tracks += int((~choice.tracks).sum())
+    state.votes = {int(rows.tracks[track]): votes for track, votes in state.votes.items() if choice.tracks[track]}
+    state.ties = [
+        (int(rows.keyframes[a]), int(rows.keyframes[b])) for a, b in state.ties if choice.keyframes[[a, b]].all()
+    ]
+    for table, kept in (
+        (state.keyframes, choice.keyframes),
+        (state.tracks, choice.tracks),
+        (state.observations, choice.observations),
+    ):
+        table.keep(kept)
+    state.keyframes["run"][:] = np.unique(state.keyframes["run"], return_inverse=True)[1]
+    state.observations["track"][:] = rows.tracks[state.observations["track"]]
+    for table in (state.observations, state.departed):
+        table["keyframe"][:] = rows.keyframes[table["keyframe"]]
+    _recount(state)
+    bias, count = state.bias, int((~choice.keyframes).sum())
+    bias.since, bias.learnt_at = int(rows.keyframes[bias.since]), max(bias.learnt_at - count, 0)
+    bias.learnt_from = min(bias.learnt_from, len(state.keyframes) - bias.since)
+    state.tuning.due_at = max(state.tuning.due_at - count, 0)
+    state.members = {}
+    state.reindex()
+    return rows
+
+
+def _list_departed(state: MapState, choice: Choice) -> None:
+    tracks, departed, poses = state.tracks, state.departed, state.keyframes["pose"]
+    for landmark in choice.departing.tolist():
+        members = state.tracks_of(landmark)
+        keyframe, counts = tracks["last"][members].max(), tracks["detections"][members]
+        departed.append(
+            **{name: tracks[name][landmark] for name in ("id", "label", "first_ns")},
+            keyframe=keyframe,
+            point=transform(inverse(poses[keyframe]), tracks["position"][landmark]),
+            covariance=state.own_position(members)[1] + tracks["view_variance"][landmark] * EYE,
+            size=counts @ tracks["size"][members] / max(counts.sum(), 1),
+            detections=counts.sum(),
+            tracks=len(members) + tracks["absorbed"][members].sum(),
+            last_ns=state.keyframes["stamp_ns"][keyframe],
+        )
+    departed.keep(np.arange(len(departed)) >= len(departed) - max(_LISTED, state.count_landmarks()[0]))
+    hosts = choice.hosts[departed["keyframe"]]
+    departed["point"][:] = transform(inverse(poses[hosts]) @ poses[departed["keyframe"]], departed["point"])
+    departed["keyframe"][:] = hosts
+
+
+def _bequeath(state: MapState, kept: Flags) -> None:
+    """Each landmark's oldest track that stays takes over its name, and the counts of the tracks that go."""
+    tracks = state.tracks
+    for landmark, members in state.members.items():
+        going = [track for track in members if not kept[track]]
+        if not 0 < len(going) < len(members):
+            continue
+        heir = next(track for track in members if kept[track])
+        for name in ("id", "label", "position", "confirmed", "absence", "first_ns"):
+            tracks[name][heir] = tracks[name][landmark]
+        counts = tracks["detections"][[heir, *going]]
+        tracks["size"][heir] = counts @ tracks["size"][[heir, *going]] / max(counts.sum(), 1)
+        tracks["detections"][heir] = counts.sum()
+        tracks["absorbed"][heir] += len(going) + tracks["absorbed"][going].sum()
+        for track in going:
+            for label, count in state.votes[track].items():
+                state.votes[heir][label] = state.votes[heir].get(label, 0) + count
+
+
+def _rehang(state: MapState, rows: Renumbering, heir_of: Ints) -> None:
+    """Move the merges, refusals and anchors to the new rows of their tracks' heirs."""
+    merges, state.merges = state.merges, {}
+    for number, merge in merges.items():
+        if _distinct(heir_of[merge.tracks]).any():
+            state.merges[number] = _rehung(state, merge, int(rows.keyframes[merge.keyframe]), heir_of)
+        else:
+            state.forgotten_closures += merge.closure
+    refusals = heir_of[np.array(state.refusals, int).reshape(-1, 2)]
+    state.refusals = list(dict.fromkeys((one, other) for one, other in refusals[_distinct(refusals)].tolist()))
+    state.anchors = {int(heir_of[track]): anchor for track, anchor in state.anchors.items() if heir_of[track] >= 0}
+
+
+def _rehung(state: MapState, merge: Merge, keyframe: int, heir_of: Ints) -> Merge:
+    tracks = merge.tracks[_distinct(heir_of[merge.tracks])]
+    pairs, ends = merge.hypothesis.pairs, merge.hypothesis.ends
+    if not _distinct(heir_of[pairs]).any():
+        pairs, ends = tracks, state.tracks["position"][state.tracks["landmark"][tracks]]
+    left = _distinct(heir_of[pairs])
+    hypothesis = replace(merge.hypothesis, pairs=heir_of[pairs[left]], ends=ends[left])
+    return replace(merge, hypothesis=hypothesis, tracks=heir_of[tracks], keyframe=keyframe)
+
+
+def _distinct(pairs: Ints) -> Flags:
+    return (pairs.min(axis=1) >= 0) & (pairs[:, 0] != pairs[:, 1])
+
+
+def _bridge(state: MapState, kept: Flags) -> None:
+    """One step spans each gap, with a bound on the noise of all the steps that it replaces."""
+    keyframes, rows, pieces = state.keyframes, np.flatnonzero(kept), state.pieces()
+    poses, variances = keyframes["pose"], keyframes["step_variances"]
+    for gap in np.flatnonzero(np.diff(rows) > 1).tolist():
+        start, end = rows[gap : gap + 2]
+        steps = slice(start + 1, end + 1)
+        keyframes["skipped"][end] = keyframes["skipped"][steps].sum() + end - start - 1
+        if pieces[start] != pieces[end] or np.isinf(variances[end, 0]):
+            variances[end] = np.inf
+            continue
+        shifts, turns = np.minimum(variances[steps], [_UNKNOWN_SHIFT, _UNKNOWN_TURN]).T
+        swept = turns @ lengths(poses[steps, :3, 3] - poses[end, :3, 3]) ** 2
+        # Doubled, since the turn and the shift that it causes are treated as independent.
+        variances[end] = np.minimum([shifts.sum() + 2.0 * swept, 2.0 * turns.sum()], [_UNKNOWN_SHIFT, _UNKNOWN_TURN])
+        keyframes["step"][end], keyframes["seconds"][end] = inverse(poses[start]) @ poses[end], 0.0
+
+
+def _recount(state: MapState) -> None:
+    """Describe each track by the observations that it has left."""
+    tracks, observations = state.tracks, state.observations
+    owners, keyframes = observations["track"], observations["keyframe"]
+    ranges = lengths(observations["point"] - observations["origin"])
+    tracks["sightings"][:] = counts = np.bincount(owners, minlength=len(tracks))
+    starts, by_time = np.cumsum(counts) - counts, keyframes[np.lexsort((keyframes, owners))]
+    nearest = np.lexsort((ranges, owners))[starts]
+    tracks["first"][:], tracks["last"][:] = by_time[starts], by_time[starts + counts - 1]
+    tracks["nearest"][:], tracks["range"][:] = keyframes[nearest], ranges[nearest]
