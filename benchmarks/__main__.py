@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import against_jc, cases, check, honesty, live, maps, seeds, speed, sureness, sweep, tails, trees
+from . import against_jc, cases, check, honesty, live, maps, months, seeds, speed, sureness, sweep, tails, trees
 
 WITH_RECORDINGS = {
     "cases": [cases.table],
@@ -26,6 +26,8 @@ SIMULATED = {
         trees.against_interpretation_tree,
     ],
     "cliquematch": [trees.against_cliquematch],
+    "laps": [months.laps],
+    "days": [months.days],
     "hard": [speed.hard_cases],
 }
 

@@ -1,8 +1,10 @@
 """What the benchmarks share."""
 
 import multiprocessing
+import re
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
+from pathlib import Path
 from unittest.mock import patch
 
 from tqdm import tqdm
@@ -51,6 +53,11 @@ def as_finished(function, jobs, workers=None):
             yield futures[future], future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def megabytes(field):
+    """From the kernel's status of this process. getrusage would count the parent's peak too."""
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def print_table(header, rows):

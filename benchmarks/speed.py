@@ -1,6 +1,5 @@
 """Time and memory. Each replay has a fresh process, and nothing runs beside it."""
 
-import re
 import tempfile
 import time
 from pathlib import Path
@@ -17,7 +16,7 @@ from constellation_merge_ros.storage.maps import read_map
 
 from .cases import LARGE, config_of, quiet_replay, report
 from .cases import score as score_case
-from .common import drive, in_parallel, print_table, timed_steps
+from .common import drive, in_parallel, megabytes, print_table, timed_steps
 
 _WITH_FLOOR = ("kitti00", "city_large")
 _FLOOR_STEPS = 5
@@ -40,16 +39,11 @@ def _floor(case, state):
     return time.perf_counter() - began
 
 
-def _megabytes(field):
-    """From the kernel's status of this process. getrusage would count the parent's peak too."""
-    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
-
 def _measure(case):
-    idle = _megabytes("VmRSS")
+    idle = megabytes("VmRSS")
     with tempfile.TemporaryDirectory() as folder, timed_steps() as steps:
         summary = quiet_replay(case, Path(folder), config_of(case, "own"))
-        summary |= {"steps": steps, "peak_mb": _megabytes("VmHWM"), "idle_mb": idle}
+        summary |= {"steps": steps, "peak_mb": megabytes("VmHWM"), "idle_mb": idle}
         report(case, "own", summary, score_case(case, Path(folder))[0])
         saved = Path(folder) / "map.cmap"
         record = read_map(saved)[0]
