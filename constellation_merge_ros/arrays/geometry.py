@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ..records import Floats
 
-EYE = np.eye(3)
+EYE, _ONES = np.eye(3), np.ones(3)
 _GENERATORS = np.cross(EYE[None], EYE[:, None]).reshape(3, 9)
 _GENERATOR_Z, _UP = _GENERATORS[2].reshape(3, 3), np.diag([0.0, 0.0, 1.0])
 
@@ -37,18 +37,24 @@ def transposed(matrices: Floats) -> Floats:
 
 def inverse(pose: Floats) -> Floats:
     """b_from_a, given a_from_b."""
+    if pose.ndim == 2:
+        a, b, c, x, d, e, f, y, g, h, i, z = pose[:3].ravel().tolist()
+        x, y, z = a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z
+        return np.array((a, d, g, -x, b, e, h, -y, c, f, i, -z, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
     rotation = transposed(pose[..., :3, :3])
     return assemble(rotation, -(rotation @ pose[..., :3, 3:])[..., 0])
 
 
 def transform(pose: Floats, points: Floats) -> Floats:
     """Points moved by one pose, or each by its own."""
+    if pose.ndim == 2:
+        return points @ pose[:3, :3].T + pose[:3, 3]
     return (pose[..., :3, :3] @ points[..., None])[..., 0] + pose[..., :3, 3]
 
 
 def rotated(rotation: Floats, covariances: Floats) -> Floats:
     """R C R'."""
-    return rotation @ covariances @ transposed(rotation)
+    return rotation @ covariances @ rotation.swapaxes(-1, -2)
 
 
 def outer(vectors: Floats) -> Floats:
@@ -58,7 +64,13 @@ def outer(vectors: Floats) -> Floats:
 
 def lengths(vectors: Floats) -> Floats:
     """The Euclidean norm along the last axis."""
-    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+    return np.sqrt(dots(vectors, vectors))
+
+
+def dots(one: Floats, other: Floats) -> Floats:
+    """The scalar product along the last axis."""
+    products = one * other
+    return products @ _ONES if products.shape[-1] == 3 else products.sum(axis=-1)
 
 
 def cross(one: Floats, other: Floats) -> Floats:
@@ -102,6 +114,13 @@ def turn_vectors(rotations: Floats) -> Floats:
     return sines * (np.arctan2(sine, (np.einsum("...ii->...", rotations) - 1.0) / 2.0) / sine)[..., None]
 
 
+def rotations_of(turns: Floats) -> Floats:
+    """The rotation matrices of these axes times angles."""
+    halves, swept = np.maximum(lengths(turns), 1e-12)[..., None, None] / 2.0, skew(turns)
+    swept = swept * (np.sin(halves) / halves)
+    return EYE + np.cos(halves) * swept + swept @ swept / 2.0
+
+
 def about_z(angles: Floats) -> Floats:
     """The rotation matrices of these headings."""
     return np.cos(angles)[..., None, None] * (EYE - _UP) + np.sin(angles)[..., None, None] * _GENERATOR_Z + _UP
@@ -111,5 +130,5 @@ def interpolate(start: Floats, end: Floats, share: ArrayLike) -> Floats:
     """The pose that lies this share of the way: a straight line, and a turn of under half a circle."""
     part = np.asarray(share)[..., None]
     turn = turn_vectors(transposed(start[..., :3, :3]) @ end[..., :3, :3])
-    rotation = start[..., :3, :3] @ Rotation.from_rotvec(part * turn).as_matrix()
+    rotation = start[..., :3, :3] @ rotations_of(part * turn)
     return assemble(rotation, start[..., :3, 3] + part * (end[..., :3, 3] - start[..., :3, 3]))

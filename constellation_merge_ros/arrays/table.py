@@ -12,33 +12,44 @@ class Table:
     def __init__(self, **columns: Any) -> None:
         """Each column is given by its dtype, or by (dtype, shape of one entry)."""
         self._columns = {name: np.zeros(64, np.dtype(kind)) for name, kind in columns.items()}
-        self._length = 0
+        self._cut(0)
+
+    def _cut(self, length: int) -> None:
+        self._length, self._views = length, {name: column[:length] for name, column in self._columns.items()}
+
+    def __getstate__(self) -> tuple[dict[str, NDArray[Any]], int]:
+        return self._columns, self._length  # A copy of a view would no longer be one.
+
+    def __setstate__(self, state: tuple[dict[str, NDArray[Any]], int]) -> None:
+        self._columns, length = state
+        self._cut(length)
 
     def __len__(self) -> int:
         return self._length
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        return self._columns[name][: self._length]
+        return self._views[name]
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every column, by name."""
-        return {name: self[name] for name in self._columns}
+        return dict(self._views)
 
     def append(self, count: int = 1, /, **values: Any) -> int:
         """Add rows, zero but for these values. Returns the number of the first."""
-        start, self._length = self._length, self._length + count
+        start, end = self._length, self._length + count
+        if not values.keys() <= self._columns.keys():
+            raise KeyError(f"no such columns: {sorted(values.keys() - self._columns.keys())}")
         for name, column in self._columns.items():
-            if len(column) < self._length:
-                self._columns[name] = np.zeros((self._length * 3 // 2, *column.shape[1:]), column.dtype)
+            if len(column) < end:
+                self._columns[name] = np.zeros((end * 3 // 2, *column.shape[1:]), column.dtype)
                 self._columns[name][:start] = column[:start]
-            self._columns[name][start : self._length] = values.pop(name, 0)
-        if values:
-            raise KeyError(f"no such columns: {sorted(values)}")
+            self._columns[name][start:end] = values.get(name, 0)
+        self._cut(end)
         return start
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
         """Drop all other rows."""
-        length = int(rows.sum())
-        for column in self._columns.values():
-            column[:length] = column[: self._length][rows]
-        self._length = length
+        kept = rows.nonzero()[0]
+        for view in self._views.values():
+            view[: len(kept)] = view.take(kept, axis=0)
+        self._cut(len(kept))

@@ -10,9 +10,14 @@ _MARGIN = 4.0
 _FORBIDDEN = 1e6
 
 
+def are_apart(rows: Ints, columns: Ints) -> bool:
+    """No two of these pairs share a row or a column."""
+    return len(set(rows.tolist())) == len(set(columns.tolist())) == len(rows)
+
+
 def clear_choices(rows: Ints, columns: Ints, costs: Floats) -> Ints:
     """Of these possible pairs, the indices of those in the best assignment that no swap comes close to."""
-    if len(set(rows.tolist())) == len(set(columns.tolist())) == len(rows):
+    if are_apart(rows, columns):
         return np.arange(len(rows))
     matrix = np.full((rows.max() + 1, columns.max() + 1), _FORBIDDEN)
     matrix[rows, columns] = costs

@@ -33,16 +33,20 @@ class Confusion:
     def shares(self, landmarks: Ints) -> Floats:
         """(n, c) of each landmark's detections."""
         unique, rows = np.unique(landmarks, return_inverse=True)
-        votes = np.zeros((len(unique), len(self._state.labels)))
-        for row, landmark in enumerate(unique.tolist()):
-            counts = self._state.votes_of(landmark)
-            votes[row, list(counts)] = list(counts.values())
-        return (votes / np.maximum(votes.sum(axis=1, keepdims=True), 1.0))[rows]
+        votes = [[0] * len(self._state.labels) for _ in unique]
+        for row, landmark in zip(votes, unique.tolist(), strict=True):
+            for track in self._state.tracks_of(landmark):
+                for label, count in self._state.votes[track].items():
+                    row[label] += count
+        counts = np.array(votes, float).reshape(len(unique), len(self._state.labels))
+        return (counts / np.maximum(counts.sum(axis=1, keepdims=True), 1.0))[rows]
 
     def of_detections(self, detected: Ints, tracked: Ints) -> Floats:
         """The log chance of each detection's class, given its track's; 0 at best."""
+        if (same := detected == tracked).all():
+            return np.zeros(len(same))
         chances = np.where(self._numbered(detected, tracked), -np.inf, np.log(self.matrix()[tracked, detected]))
-        return np.where(detected == tracked, 0.0, chances)
+        return np.where(same, 0.0, chances)
 
     def of_landmarks(self, newer: Ints, older: Ints) -> Floats:
         """Likewise for pairs of landmarks. Under the paper's strict rule, different classes have none."""

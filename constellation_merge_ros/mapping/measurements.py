@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays.geometry import EYE, lengths, outer, rotated, transposed
+from ..arrays.geometry import EYE, dots, lengths, outer, rotated, transposed
+from ..arrays.small import mahalanobis, traces
 from ..config import Config
 from ..merging.noise import gate
 from ..records import Flags, Floats, Ints, Scan
@@ -80,12 +81,12 @@ def _twins(scan: Scan, points: Floats, covariances: Floats, strict: bool) -> Int
     twins = np.arange(len(points))
     if strict or len(set(scan.labels)) < 2:
         return twins
-    traces = np.einsum("nii->n", covariances)
-    close = lengths(points[:, None] - points) ** 2 < gate(3, 0.99) * (traces[:, None] + traces)
-    later, first = np.nonzero(np.tril(close, -1))
+    spreads, apart = traces(covariances), points[:, None] - points
+    close = dots(apart, apart) < gate(3, 0.99) * (spreads[:, None] + spreads)
+    later, first = (close & (twins[:, None] > twins)).nonzero()
     if len(later):
-        apart, sizes = points[later] - points[first], scan.sizes[np.array([later, first])]
-        costs = (apart * np.linalg.solve(covariances[later] + covariances[first], apart[..., None])[..., 0]).sum(axis=1)
+        sizes = scan.sizes[np.array([later, first])]
+        costs = mahalanobis(apart[later, first], covariances[later] + covariances[first])
         alike = (costs < gate(3, 0.99)) & (sizes.min(axis=0) >= 0.75 * sizes.max(axis=0)).all(axis=1)
         for one, other in zip(later[alike].tolist(), first[alike].tolist(), strict=True):
             if scan.labels[one] != scan.labels[other] and twins[one] == one:

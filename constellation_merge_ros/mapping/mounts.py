@@ -4,9 +4,20 @@ from collections import defaultdict, deque
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from ..arrays.geometry import EYE, assemble, cross, inverse, lengths, outer, rotated, skew, transform, turn_vectors
+from ..arrays.geometry import (
+    EYE,
+    assemble,
+    cross,
+    inverse,
+    lengths,
+    outer,
+    rotated,
+    rotations_of,
+    skew,
+    transform,
+    turn_vectors,
+)
 from ..arrays.table import Table
 from ..config import Config
 from ..records import Floats, Ints, Odometry, Scan
@@ -67,7 +78,7 @@ class Mounts:
             self.delays[scan.sensor].add(scan, self.recent)
         if mount.any():
             turn, shift = _motions(mount, velocity)
-            points = scan.points + mount[4] * _raised(scan.points @ axes.T) @ axes
+            points = scan.points + mount[4] * _raised(scan.points @ axes.T) @ axes if mount[4] else scan.points
             scan = replace(scan, base_from_sensor=assemble(turn @ axes, origin + shift), points=points)
         return scan, Motion(list(mounts).index(scan.sensor), velocity @ odom_from_base[:3, :3].T, float(mount[3]))
 
@@ -80,7 +91,7 @@ def given_mount(config: Config, sensor: str) -> Floats:
 def _motions(mounts: Floats, velocities: Floats) -> tuple[Floats, Floats]:
     """The rotation about the sensor, and its shift."""
     turns = mounts[..., :3] - mounts[..., 3:4] * velocities[..., 0, :]
-    return Rotation.from_rotvec(turns).as_matrix(), -mounts[..., 3:4] * velocities[..., 1, :]
+    return rotations_of(turns), -mounts[..., 3:4] * velocities[..., 1, :]
 
 
 def _sweeps(velocities: Floats, arms: Floats) -> Floats:

@@ -9,12 +9,13 @@ from statistics import median
 
 import numpy as np
 
-from ..arrays.geometry import EYE, lengths
+from ..arrays.geometry import EYE, dots, lengths
+from ..arrays.small import mahalanobis, traces
 from ..arrays.table import Table
 from ..config import Config
 from ..merging.noise import SLACK, gate, step_covariance
 from ..records import Flags, Floats, Ints, Scan
-from .assignment import clear_choices
+from .assignment import are_apart, clear_choices
 from .classes import Confusion
 from .keyframes import drift_variances, motion_between, travel_of
 from .measurements import Measurements, corrected, first_belief, in_inverse_depth
@@ -101,7 +102,7 @@ class Tracker:
         faded = (table["missed"] > 3) & (unseen_s > 0.7)
         # An object in the map waits for a robot that stands still, so that flicker makes no new landmarks.
         lost = (faded & ((table["track"] < 0) | (unseen > 0.15))) | ((table["missed"] > 1) & (unseen > 0.5))
-        for row in np.flatnonzero(lost & (unseen < 1.0) & (unseen_s < 10.0)):
+        for row in (lost & (unseen < 1.0) & (unseen_s < 10.0)).nonzero()[0].tolist():
             lost[row] = not self.notes[table["serial"][row]].identity
         return lost
 
@@ -115,17 +116,20 @@ class Tracker:
         """Give each detection to an open track or to a new one. Returns its row, or -1 where no track fits in."""
         names = scan.labels if scan.numbered else scan.tracking_ids or ()
         identities = [f"{scan.sensor}\n{name}" if name else "" for name in names]
-        boxes = np.log(np.maximum(scan.sizes[:, :2].mean(axis=1), 1e-6)) + (0.0 if seen.ranges is None else np.nan)
+        boxes = np.log(np.maximum((scan.sizes[:, 0] + scan.sizes[:, 1]) / 2.0, 1e-6))
         rows = np.where(seen.twins == np.arange(len(labels)), -1, _IN_DOUBT)
         if len(self.table):
             self._follow(seen, labels, view_variances, boxes, identities, rows)
-        new = np.flatnonzero((rows == -1) & seen.whole)[: max(_MAX_TRACKS - len(self.table), 0)]
+        new = ((rows == -1) & seen.whole).nonzero()[0][: max(_MAX_TRACKS - len(self.table), 0)]
         if len(new):
             rows[new] = self._start(seen, new, view_variances[new])
-        taken = np.flatnonzero(rows >= 0)
+        taken = (rows >= 0).nonzero()[0]
         self._note(scan, seen, taken, rows[taken], identities)
-        depths = np.log(np.maximum(lengths(self.table["mean"][rows[taken]] - seen.origin), 1e-3))
-        self.table["box"][rows[taken]] = np.where(seen.whole[taken], boxes[taken] + depths, np.nan)
+        self.table["box"][rows[taken]] = np.nan
+        if seen.ranges is None:
+            whole = taken[seen.whole[taken]]
+            depths = np.maximum(lengths(self.table["mean"][rows[whole]] - seen.origin), 1e-3)
+            self.table["box"][rows[whole]] = boxes[whole] + np.log(depths)
         rows = np.maximum(rows, -1)[seen.twins]
         self._vote(rows[rows >= 0], labels[rows >= 0])
         return rows
@@ -139,43 +143,50 @@ class Tracker:
         named = self._named_pairs(identities, len(labels))
         widening = 1.0 if seen.ranges is None else self._widening()
         near = self._within_reach(seen, arms, depths, view, widening * _GATE)
-        detections, tracks = np.nonzero(near & (named >= 0) | (named > 0))
+        detections, tracks = (near & (named >= 0) | (named > 0) if identities else near).nonzero()
         if not len(tracks):
             return
         points, noise = seen.at(detections, depths[tracks])
         noise = noise + _VIEW_JITTER * view[detections, None, None] * EYE
         residuals, spread = points - table["mean"][tracks], table["covariance"][tracks] + noise
-        errors = (residuals * np.linalg.solve(spread, residuals[..., None])[..., 0]).sum(axis=1)
+        errors = mahalanobis(residuals, spread)
         errors -= 2.0 * self._confusion.of_detections(labels[detections], table["label"][tracks])
-        costs = np.linalg.slogdet(spread)[1]
         if seen.ranges is None:
             growth = (boxes[detections] + np.log(depths[tracks]) - table["box"][tracks]) / _SIZE_SIGMA
-            errors += np.nan_to_num(growth**2) * seen.whole[detections]
-            costs -= 6.0 * np.log(depths[tracks])
+            errors += np.fmax(growth**2, 0.0) * seen.whole[detections]
         known = named[detections, tracks] > 0
         usual = _RAY_GATE if seen.ranges is None else _GATE
         possible = errors < np.where(known, _ID_GATE, usual * widening)
         # However blurred a track has become, it does not leap as far as the next object of its class may stand.
-        far = (errors >= usual) | (lengths(residuals) ** 2 > _GATE * np.einsum("nii->n", noise))
-        leaps = np.flatnonzero(possible & ~known & far)
+        far = (errors >= usual) | (dots(residuals, residuals) > _GATE * traces(noise))
+        leaps = (possible & ~known & far).nonzero()[0]
         if len(leaps):
             possible[leaps] = lengths(residuals[leaps]) < _MAX_LEAP * self._spacing(table["label"][tracks[leaps]])
-        settled = table["detections"][tracks] >= self._config.tracking.min_detections
-        chosen = [np.zeros(0, int)]
-        for turn in filter(np.any, (possible & known, possible & ~known & settled, possible & ~known & ~settled)):
-            free = np.ones(len(table), bool)
-            free[rows[rows >= 0]] = False
-            pairs = np.flatnonzero(turn & (rows[detections] == -1) & free[tracks])
-            doubtful, pairs = pairs, pairs[clear_choices(detections[pairs], tracks[pairs], (errors + costs)[pairs])]
+        pairs = (possible & (rows[detections] == -1)).nonzero()[0]
+        if not are_apart(detections[pairs], tracks[pairs]):
+            costs = errors[pairs] + np.linalg.slogdet(spread[pairs])[1]
+            if seen.ranges is None:
+                costs -= 6.0 * np.log(depths[tracks[pairs]])
+            pairs = pairs[self._choose(detections[pairs], tracks[pairs], known[pairs], costs, rows)]
+        rows[detections[pairs]] = tracks[pairs]
+        self._correct(seen, tracks[pairs], residuals[pairs], noise[pairs], view[detections[pairs]])
+        if seen.ranges is not None:
+            self._errors.extend(errors[pairs].tolist())
+
+    def _choose(self, detections: Ints, tracks: Ints, known: Flags, costs: Floats, rows: Ints) -> Ints:
+        """Of pairs that compete, the clear ones: first those that the detector names, then those of settled tracks."""
+        settled = self.table["detections"][tracks] >= self._config.tracking.min_detections
+        chosen, free = [], np.ones(len(self.table), bool)
+        for turn in (known, ~known & settled, ~known & ~settled):
+            if not len(doubtful := (turn & (rows[detections] == -1) & free[tracks]).nonzero()[0]):
+                continue
+            pairs = doubtful[clear_choices(detections[doubtful], tracks[doubtful], costs[doubtful])]
             free[tracks[pairs]] = False
             # A detection that may belong to a settled track starts no rival to it, until that track is lost.
             rows[detections[doubtful[free[tracks[doubtful]] & settled[doubtful]]]] = _IN_DOUBT
             rows[detections[pairs]] = tracks[pairs]
             chosen.append(pairs)
-        pairs = np.concatenate(chosen)
-        self._correct(seen, tracks[pairs], residuals[pairs], noise[pairs], view[detections[pairs]])
-        if seen.ranges is not None:
-            self._errors.extend(errors[pairs].tolist())
+        return np.concatenate(chosen)
 
     def _widening(self) -> float:
         """Of the gate, where the latest errors exceed the stated noise. It could not be learnt if they ended tracks."""
@@ -197,8 +208,8 @@ class Tracker:
         if seen.ranges is None:
             return cosines > 0.9
         squares = seen.ranges[:, None] ** 2 + depths**2 - 2.0 * seen.ranges[:, None] * depths * cosines
-        own = np.einsum("nii->n", seen.covariances) + view
-        return squares < limit * (own[:, None] + np.einsum("nii->n", self.table["covariance"]))
+        own = traces(seen.covariances) + view
+        return squares < limit * (own[:, None] + traces(self.table["covariance"]))
 
     def _correct(self, seen: Measurements, rows: Ints, residuals: Floats, noise: Floats, view: Floats) -> None:
         table = self.table
@@ -242,12 +253,14 @@ class Tracker:
             table["parallax"][rows] = np.maximum(table["parallax"][rows], turned * whole)
         weights = whole / np.minimum(table["detections"][rows], 5)
         table["size"][rows] += weights[:, None] * (sizes - table["size"][rows])
-        for detection, serial in zip(detections.tolist(), table["serial"][rows].tolist(), strict=True):
-            if identities and identities[detection]:
-                self.notes[serial].identity = identities[detection]
+        for detection, row in zip(detections.tolist(), rows.tolist(), strict=True) if identities else ():
+            if identities[detection]:
+                self.notes[table["serial"][row]].identity = identities[detection]
 
     def _vote(self, rows: Ints, labels: Ints) -> None:
-        for row, label in zip(rows.tolist(), labels.tolist(), strict=True):
-            votes = self.notes[self.table["serial"][row]].votes
+        elected = []
+        for serial, label in zip(self.table["serial"][rows].tolist(), labels.tolist(), strict=True):
+            votes = self.notes[serial].votes
             votes[label] = votes.get(label, 0) + 1
-            self.table["label"][row] = self._state.elected(votes) if len(votes) > 1 else label
+            elected.append(self._state.elected(votes) if len(votes) > 1 else label)
+        self.table["label"][rows] = elected  # Of several for one row, the last stays.

@@ -6,7 +6,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..arrays.geometry import EYE, interpolate, inverse, lengths, rotated, transform
+from ..arrays.geometry import EYE, dots, interpolate, inverse, lengths, rotated, transform
+from ..arrays.small import mahalanobis, traces
 from ..config import Config
 from ..merging.noise import SLACK, gate, step_covariance
 from ..records import Flags, Floats, Scan
@@ -83,7 +84,7 @@ class Watchdog:
         if not stuck and max(len(seen.whole), len(reference.points)) < _WITNESSES:
             del self._references[scan.sensor]
             return Verdict.NONE
-        all_of_it, none_of_it = (self._found(reference, odom_from_base, seen, share) for share in (1.0, 0.0))
+        all_of_it, none_of_it = self._found(reference, odom_from_base, seen, (1.0, 0.0))
         possible = min(len(reference.points), len(seen.whole))
         if stuck:
             return Verdict.STUCK if 2 * none_of_it > possible else Verdict.NONE
@@ -103,7 +104,7 @@ class Watchdog:
             del self._references[scan.sensor]
             return Verdict.NONE
         enough = max(_WITNESSES, 3 * found[0], len(seen.whole) // 2)
-        part = max(self._found(reference, odom_from_base, seen, share) for share in (0.25, 0.5, 0.75))
+        part = max(self._found(reference, odom_from_base, seen, (0.25, 0.5, 0.75)))
         if max(found[1], part) >= enough and not reference.strikes:
             self.suspect_since_ns = reference.stamp_ns
             if found[1] >= enough:
@@ -123,18 +124,23 @@ class Watchdog:
         self.suspect_since_ns = (reference.confirmed_ns + reference.doubted_ns) // 2
         return Verdict.CARRIED if reference.strikes >= _WITNESSES else Verdict.NONE
 
-    def _found(self, reference: _Reference, odom_from_base: Floats, seen: Measurements, share: float) -> int:
-        """How many of the reference's objects are detected again, had the robot made this share of the way."""
-        start, config = reference.odom_from_base, self._config
-        truly = start if share == 0.0 else odom_from_base if share == 1.0 else interpolate(start, odom_from_base, share)
-        motion = odom_from_base @ inverse(truly)
-        points = transform(motion, reference.points)
-        drift = SLACK**2 * drift_variances(config, *motion_between(start, truly))
-        spreads = rotated(motion[:3, :3], reference.covariances) + config.detections.position_sigma**2 * EYE
-        spreads = spreads + step_covariance(drift, points - odom_from_base[:3, 3], config.planar)
-        objects, detections = np.divmod(np.arange(len(points) * len(seen.whole)), len(seen.whole))
-        measured, noise = seen.at(detections, lengths(points - seen.origin)[objects])
-        apart, spreads, limit = measured - points[objects], spreads[objects] + noise, gate(3, 0.999)
-        near = lengths(apart) ** 2 < limit * np.einsum("nii->n", spreads)
-        costs = (apart[near] * np.linalg.solve(spreads[near], apart[near][..., None])[..., 0]).sum(axis=1)
-        return len(set(objects[near][costs < limit].tolist()))
+    def _found(
+        self, reference: _Reference, odom_from_base: Floats, seen: Measurements, shares: tuple[float, ...]
+    ) -> list[int]:
+        """How many of the reference's objects are detected again, had the robot made each share of the way."""
+        start, config, limit = reference.odom_from_base, self._config, gate(3, 0.999)
+        ends = {0.0: start, 1.0: odom_from_base}
+        poses = [ends[share] if share in ends else interpolate(start, odom_from_base, share) for share in shares]
+        motions = odom_from_base @ np.array([inverse(pose) for pose in poses])[:, None]
+        points = transform(motions, reference.points)
+        drift = SLACK**2 * np.array([drift_variances(config, *motion_between(start, pose)) for pose in poses])
+        spreads = rotated(motions[..., :3, :3], reference.covariances) + config.detections.position_sigma**2 * EYE
+        spreads += step_covariance(drift[:, None], points - odom_from_base[:3, 3], config.planar)
+        points, spreads = points.reshape(-1, 3) - seen.origin, spreads.reshape(-1, 3, 3)
+        scales = lengths(points)[:, None] if seen.ranges is None else np.ones((len(points), 1))
+        apart = seen.directions * (scales if seen.ranges is None else seen.ranges)[..., None] - points[:, None]
+        near = dots(apart, apart) < limit * (traces(spreads)[:, None] + scales**2 * traces(seen.covariances))
+        objects, detections = near.nonzero()
+        costs = mahalanobis(apart[near], spreads[objects] + seen.covariances[detections] * scales[objects, None] ** 2)
+        whose = [one // len(reference.points) for one in set(objects[costs < limit].tolist())]
+        return [whose.count(number) for number in range(len(shares))]

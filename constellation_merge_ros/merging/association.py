@@ -4,10 +4,13 @@ The rival associations are weighed afresh in every step, from the joint covarian
 all of them agree on it. Until then later sightings have their say.
 """
 
+from itertools import compress
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..arrays.geometry import EYE, assemble, lengths, skew
+from ..arrays.small import largest_variances
 from ..records import Flags, Floats, Ints
 from .beam import Posterior, Problem, chances_distinct, objects_of, weigh
 from .noise import SLACK, gate
@@ -16,6 +19,8 @@ from .submap import FEW, Finding, Submap, window_of
 _MAX_CANDIDATES = 8
 _CLUTTER_LASTS, _MISSED, _HIDDEN = 0.02, 0.1, 1e-4
 """The chances that a false detection is followed by another, and that an object is missed once, or all the time."""
+_PATIENCE = 2
+"""For so many steps, news of the witnesses alone may gather before the same pairs are weighed again."""
 _ROOM = 0.6
 """The share of the usual spacing that an object keeps free of others."""
 
@@ -26,29 +31,42 @@ class Associator:
     def __init__(self) -> None:
         self._ruled_out: set[tuple[int, int]] = set()
         self._weighed: set[tuple[int, int, int]] = set()
+        self._put_off = 0
 
     def associate(self, submap: Submap) -> list[Finding]:
         """Weigh the stretch's landmarks against those that they could duplicate. Raises LinAlgError."""
         slam = submap.slam
-        if submap.keyframe < len(slam.travel) - 1:
-            return Associator()._weigh(submap, *_candidates(submap, set()))
-        tracks, others = _candidates(submap, self._ruled_out)
-        ages = np.where(slam.open[tracks], np.log2(slam.sightings[tracks]).astype(int), -1 - _gone_by(submap, tracks))
-        news = set(zip(tracks.tolist(), others.tolist(), ages.tolist(), strict=True))
-        if news and news <= self._weighed:
+        newest = submap.keyframe == len(slam.travel) - 1
+        tracks, others = _candidates(submap, self._ruled_out if newest else set())
+        if not len(tracks) or not (ripe := _are_ripe(submap, tracks, others)).any():
             return []
-        self._weighed = news
+        if not newest:
+            return Associator()._weigh(submap, tracks, others)
+        ages = np.where(slam.open[tracks], np.log2(slam.sightings[tracks]).astype(int), -1 - _gone_by(submap, tracks))
+        pairs = list(zip(tracks.tolist(), others.tolist(), ages.tolist(), strict=True))
+        if self._weighed.issuperset(pairs):
+            return []
+        if self._weighed.issuperset(compress(pairs, ripe)) and self._put_off < _PATIENCE:
+            self._put_off += 1
+            return []
+        self._weighed, self._put_off = set(pairs), 0
         return self._weigh(submap, tracks, others)
 
     def _weigh(self, submap: Submap, tracks: Ints, others: Ints) -> list[Finding]:
-        if not len(tracks):
-            return []
         pairs = _Pairs(submap, tracks, others)
         oldest = int(tracks.min()) - 10 * FEW
         self._ruled_out = {pair for pair in self._ruled_out if pair[0] >= oldest} | pairs.ruled_out
         if not len(pairs.own):
             return []
         return _findings(submap, pairs, weigh(pairs.problem))
+
+
+def _are_ripe(submap: Submap, tracks: Ints, others: Ints) -> Flags:
+    """The pairs that could be merged now, as far as that can be told without a solve. The rest only bear witness."""
+    slam, own = submap.slam, submap.slam.landmark_of[tracks]
+    # A shift as far as the next such object is left to the constellations: patterns repeat, and they look for copies.
+    near = lengths(slam.positions[own] - slam.positions[others]) <= _spacing(submap, own, others)
+    return near & (submap.is_revisit(tracks, others) | _gone_by(submap, tracks)) if near.any() else near
 
 
 def _spacing(submap: Submap, own: Ints, others: Ints) -> Floats:
@@ -103,7 +121,7 @@ class _Pairs:
         crossed = jacobian @ joint
         spreads = crossed @ jacobian.swapaxes(1, 2)
         costs = (residuals * np.linalg.solve(spreads, residuals[..., None])[..., 0]).sum(axis=1)
-        blur = np.sqrt(np.linalg.eigvalsh(spreads)[:, -1] * submap.density_at(own, tracks, by_class=False).per_area)
+        blur = np.sqrt(largest_variances(spreads) * submap.density_at(own, tracks, by_class=False).per_area)
         agreement = slam.backend.class_agreement(own, others)
         fitting = costs - 2.0 * agreement <= SLACK * gate(3, submap.config.merging.confidence)
         self.ruled_out = set(zip(tracks[~fitting].tolist(), others[~fitting].tolist(), strict=True))
@@ -164,11 +182,8 @@ def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Findi
     objects, weights = objects_of(problem, posterior.choices), posterior.weights[:, None] * posterior.chances
     short_way = submap.is_revisit(pairs.tracks, pairs.others)
     # A long loop is left to the constellations, unless the drift is small and the object has gone by without one.
-    local = np.where(
-        short_way, pairs.blur <= 1.0, (pairs.blur * config.drift_margin <= 1.0) & _gone_by(submap, pairs.tracks)
-    )
-    # So is a shift as far as the next such object: patterns repeat, and only the constellations look for copies.
-    local &= _ROOM * lengths(problem.residuals) <= problem.rooms
+    local = pairs.blur * np.where(short_way, 1.0, config.drift_margin) <= 1.0
+    local &= _are_ripe(submap, pairs.tracks, pairs.others)
     findings = []
     for query in range(len(problem.glimpses)):
         these = problem.queries == query

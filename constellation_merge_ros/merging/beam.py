@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from ..arrays.geometry import lengths, transposed
+from ..arrays.small import largest_variances, whitening
 from ..records import Flags, Floats, Ints
 from .noise import NOISE_SCALES
 
@@ -117,7 +118,7 @@ def weigh(problem: Problem) -> Posterior:
 
 def _fits(problem: Problem, choices: Ints, query: int, residuals: Floats, spreads: Floats) -> tuple[Floats, ...]:
     """For each hypothesis and pair of a query: the whitening matrix, the whitened residual, and the log likelihood."""
-    these, whiten = np.flatnonzero(problem.queries == query), np.linalg.inv(np.linalg.cholesky(spreads))
+    these, whiten = np.flatnonzero(problem.queries == query), whitening(spreads)
     white = (whiten @ residuals[..., None])[..., 0]
     fits = _log_likelihood(lengths(white) ** 2) + np.log(np.einsum("...ii->...i", whiten)).sum(axis=-1)
     return whiten, white, np.where(_open_to(problem, choices, query, these), fits + problem.log_priors[these], -np.inf)
@@ -165,7 +166,7 @@ def _log_likelihood(costs: Floats) -> Floats:
 def _log_unmapped(problem: Problem, query: int, rooms: Floats, residuals: Floats, spreads: Floats) -> Floats:
     """(h,) the density of another object at these (h, n, 3) offsets from n mapped ones."""
     clearance = np.maximum(rooms - lengths(residuals), 0.0)
-    clear = -(clearance**2 / np.linalg.eigvalsh(spreads)[..., -1]).max(axis=1) / 2.0
+    clear = -(clearance**2 / largest_variances(spreads)).max(axis=1) / 2.0
     return problem.log_densities[query] + problem.log_unseen[query] + np.logaddexp(clear, problem.log_neighbours[query])
 
 

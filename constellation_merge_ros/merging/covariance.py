@@ -26,13 +26,10 @@ def joint_covariance(slam: SlamGraph, drift: DriftBound, landmarks: Ints, turned
     stretches = np.cumsum((np.diff(keyframes, prepend=-2) > 1) | ~np.isfinite(slam.step_variances[keyframes, 0]))
     graph = LinearGraph(slam, keyframes, keyframes[stretches.searchsorted(np.bincount(stretches).argmax())])
     _tie_stretches(slam, drift, graph, keyframes, stretches)
-    parts = (
-        graph.point_columns(landmarks),
-        graph.pose_columns(turned)[:, :3],
-        graph.pose_columns(np.array([drift.root])),
-    )
-    columns, places = np.unique(np.concatenate([part.ravel() for part in parts]), return_inverse=True)
-    return graph.covariance(columns)[np.ix_(places, places)]
+    parts = graph.point_blocks(landmarks), graph.pose_blocks(turned)[:, 0], graph.pose_blocks(np.array([drift.root]))
+    blocks, places = np.unique(np.concatenate(parts, axis=None), return_inverse=True)
+    places = (3 * places[:, None] + np.arange(3)).ravel()
+    return graph.covariance(blocks).take(places, axis=0).take(places, axis=1)
 
 
 def _around(slam: SlamGraph, drift: DriftBound, anchors: Ints) -> Ints:
@@ -44,14 +41,21 @@ def _around(slam: SlamGraph, drift: DriftBound, anchors: Ints) -> Ints:
 
 def _tie_stretches(slam: SlamGraph, drift: DriftBound, graph: LinearGraph, keyframes: Ints, stretches: Ints) -> None:
     """Join each unbroken stretch of the keyframes to the next on its way to the root."""
+    ways = []
     for stretch in set(stretches.tolist()) - {stretches[np.searchsorted(keyframes, drift.root)]}:
         inside = keyframes[stretches == stretch]
         start = int(inside[drift.distances[inside].argmin()])
-        way = np.array(drift.way(start, set(keyframes[stretches != stretch].tolist())))
-        centre, leaps = slam.poses[way[-1], :3, 3], np.diff(way)
-        steps = np.maximum(way[1:], way[:-1])[np.abs(leaps) == 1]
-        effects = graph.bias_effects(steps) * leaps[np.abs(leaps) == 1, None, None]
-        effects[:, 3:] = motion_jacobian(centre - slam.poses[steps, :3, 3]) @ effects
-        # A short cut may run through landmarks that are solved here too. It weighs less, lest they count twice.
-        doubt = 4.0 if len(steps) < len(leaps) else 1.0
-        graph.tie(start, way[-1], doubt * drift.covariance_along(slam, way[:-1], centre), effects.sum(axis=0))
+        ways.append(drift.way(start, set(keyframes[stretches != stretch].tolist())))
+    if not ways:
+        return
+    starts, ends, counts = np.array([(way[0], way[-1], len(way) - 1) for way in ways]).T
+    before, after = (np.array([one for way in ways for one in way[part]], int) for part in (slice(-1), slice(1, None)))
+    whose, steps, leaps = np.repeat(np.arange(len(ways)), counts), np.maximum(before, after), after - before
+    centres, driven = slam.poses[ends[whose], :3, 3], np.abs(leaps) == 1
+    effects = graph.bias_effects(steps) * (leaps * driven)[:, None, None]
+    effects[:, 3:] = motion_jacobian(centres - slam.poses[steps, :3, 3]) @ effects
+    members = (np.arange(len(ways))[:, None] == whose).astype(float)
+    # A short cut may run through landmarks that are solved here too. It weighs less, lest they count twice.
+    doubts = np.where(members @ ~driven, 4.0, 1.0)[:, None]
+    noise = (doubts * members) @ drift.covariances_along(slam, before, centres).reshape(-1, 36)
+    graph.tie(starts, ends, noise.reshape(-1, 6, 6), (members @ effects.reshape(-1, 36)).reshape(-1, 6, 6))

@@ -1,6 +1,6 @@
 """Coincidence: how densely objects of a class stand around a place."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -13,34 +13,33 @@ REPEATED = 0.01
 """The chance that a marker is misread as a certain other, or that its number is printed twice."""
 
 
-@dataclass(frozen=True)
 class Density:
-    """Around each of n landmarks, its class as a layer: objects stand on the ground, on shelves or along walls.
+    """Around each of n points, its class as a layer: objects stand on the ground, on shelves or along walls.
 
     A density by volume would count the empty sky, and take any match in height for evidence.
     """
 
-    per_area: Floats
-    normals: Floats
-    thickness: Floats
-    """The layer's variance along its normal."""
+    def __init__(self, points: Floats, others: Floats, counted: Flags, reach: float) -> None:
+        """From the nearest of the others that count for each point, which include itself."""
+        distances = np.where(counted, cdist(points, others), np.inf)
+        nearest = distances.argsort(axis=1)[:, : _NEIGHBOURS + 1]
+        distances = distances[np.arange(len(points))[:, None], nearest]
+        near = distances <= reach
+        self._offsets = (others.take(nearest, axis=0) - points[:, None]) * near[..., None]
+        self._counts = np.maximum(near.sum(axis=1), 1)
+        radii = np.where(self._counts > _NEIGHBOURS, np.maximum(distances[:, -1], 1e-3 * reach), reach)
+        self.per_area: Floats = np.minimum(self._counts + 1, _NEIGHBOURS) / (np.pi * radii**2)
+
+    @cached_property
+    def _layers(self) -> tuple[Floats, Floats]:
+        """The normal of each, and the variance along that."""
+        offsets, counts = self._offsets, self._counts[:, None]
+        scatter = transposed(offsets) @ offsets / counts[..., None] - outer(offsets.sum(axis=1) / counts)
+        spreads, axes = np.linalg.eigh(scatter)
+        return axes[..., 0], np.maximum(spreads[:, 0], 0)
 
     def log_density(self, rows: Ints, noise: Floats) -> Floats:
-        """Of another object falling on these landmarks, per m^3, when measured with (n, 3, 3) noise."""
-        normals = self.normals[rows]
+        """Of another object falling on these points, per m^3, when measured with (n, 3, 3) noise."""
+        normals, thickness = (column[rows] for column in self._layers)
         blur = np.einsum("ni,nij,nj->n", normals, noise, normals)
-        return np.log(self.per_area[rows]) - 0.5 * np.log(2 * np.pi * (self.thickness[rows] + blur))
-
-
-def density(points: Floats, others: Floats, counted: Flags, reach: float) -> Density:
-    """The density at each point, from the nearest of the others that count for it, which include itself."""
-    distances = np.where(counted, cdist(points, others), np.inf)
-    nearest = np.argsort(distances, axis=1, kind="stable")[:, : _NEIGHBOURS + 1]
-    distances, offsets = np.take_along_axis(distances, nearest, axis=1), others.take(nearest, axis=0) - points[:, None]
-    near = distances <= reach
-    counts = np.maximum(near.sum(axis=1), 1)
-    radii = np.where(counts > _NEIGHBOURS, np.maximum(distances[:, -1], 1e-3 * reach), reach)
-    offsets = offsets * near[..., None]
-    scatter = transposed(offsets) @ offsets / counts[:, None, None] - outer(offsets.sum(axis=1) / counts[:, None])
-    spreads, axes = np.linalg.eigh(scatter)
-    return Density(np.minimum(counts + 1, _NEIGHBOURS) / (np.pi * radii**2), axes[..., 0], np.maximum(spreads[:, 0], 0))
+        return np.log(self.per_area[rows]) - 0.5 * np.log(2 * np.pi * (thickness + blur))

@@ -80,17 +80,18 @@ class DriftBound:
         """(6, 6) of the drift between two keyframes, as a twist about the centre, rotation first."""
         first = self.way(one, set())
         second = self.way(other, set(first))
-        return self.covariance_along(slam, np.array(first[: first.index(second[-1])] + second[:-1], int), centre)
+        keyframes = np.array(first[: first.index(second[-1])] + second[:-1], int)
+        return self.covariances_along(slam, keyframes, centre).sum(axis=0)
 
-    def covariance_along(self, slam: SlamGraph, keyframes: Ints, centre: Floats) -> Floats:
-        """Likewise, of the steps from each of these keyframes towards the root."""
+    def covariances_along(self, slam: SlamGraph, keyframes: Ints, centres: Floats) -> Floats:
+        """(n, 6, 6) likewise, of the step from each of these keyframes towards the root."""
         places = slam.poses[np.maximum(keyframes, self._parents[keyframes]), :3, 3]
-        return twist_covariance(self._steps[keyframes], places - centre, slam.planar).sum(axis=0)
+        return twist_covariance(self._steps[keyframes], places - centres, slam.planar)
 
     def way(self, keyframe: int, until: set[int]) -> list[int]:
         """The keyframes from this one towards the root, up to the first that is in `until`."""
-        way = [keyframe]
-        while keyframe not in until and (parent := int(self._parents[keyframe])) != keyframe:
+        way, parents = [keyframe], self._parents.data
+        while keyframe not in until and (parent := parents[keyframe]) != keyframe:
             way.append(keyframe := parent)
         return way
 

@@ -12,6 +12,9 @@ from .search import Budget
 from .slam_graph import SlamGraph
 from .submap import Finding, Submap
 
+_NODES_PER_NEWS, _MAX_PATIENCE = 150, 5
+"""A search that found only what chance provides waits for one more track for every so many nodes, up to this many."""
+
 
 class Merger:
     """Keeps what one step hands to the next. It changes no map: it reports findings."""
@@ -61,12 +64,15 @@ class Merger:
             return None
         budget = Budget(self.config.merging.node_budget, TEST_COST)
         finding = decide(search(submap, rows, self._graph, budget), self._graph.rules, budget)
-        self._patience = 3 if budget.ran_out else 1
+        if finding is None:
+            self._patience = min(1 + budget.visited // _NODES_PER_NEWS, _MAX_PATIENCE)
+        else:
+            self._patience = 3 if budget.ran_out else 1
         self.searches_cut_short += budget.ran_out
         return finding
 
     def _has_news(self, submap: Submap, rows: Ints) -> bool:
-        """Enough tracks have joined the query, or closed, to repeat a search; more, if the last ran out of nodes."""
+        """Enough tracks have joined the query, or closed, to repeat a search; more, if the last was long and vain."""
         if submap.keyframe < len(submap.slam.travel) - 1:
             return True
         tracks = submap.tracks[rows]

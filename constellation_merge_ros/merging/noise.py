@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.special import chdtri
 
-from ..arrays.geometry import EYE, outer, rotated, skew, turn_vectors
+from ..arrays.geometry import EYE, dots, rotated, skew, turn_vectors
 from ..records import Floats
 
 _FLAT = np.diag([1.0, 1.0, 0.0])
@@ -53,10 +53,9 @@ def step_covariance(variances: Floats, levers: Floats, planar: bool) -> Floats:
     axes = _FLAT if planar else EYE
     if planar:
         levers = levers @ _FLAT
-    translation, rotation = variances[..., 0, None, None], variances[..., 1, None, None]
-    spread = outer(levers)
-    reach = np.einsum("...ii->...", spread)[..., None, None]
-    return (translation + rotation * reach) * axes - rotation * spread
+    rotation = variances[..., 1]
+    even = variances[..., 0] + rotation * dots(levers, levers)
+    return even[..., None, None] * axes - (rotation[..., None] * levers)[..., :, None] * levers[..., None, :]
 
 
 def twist_covariance(variances: Floats, arms: Floats, planar: bool) -> Floats:

@@ -12,7 +12,7 @@ from ..config import MergingConfig
 from ..records import Floats, Ints
 from .consistency import Fit, geometric_fit
 from .constellations import MAX_RIVALS, TEST_COST
-from .density import density
+from .density import Density
 from .graph import hypotheses
 from .joint import joint_compatibility
 from .noise import gate
@@ -108,7 +108,7 @@ class Site:
         anywhere = jacobian @ np.diag([tilt, tilt, 2.0 * np.pi, *2.0 * spread]) @ jacobian.T
         noise = _isotropic(a.variances + b.variances)
         fits = joint_compatibility(a.positions, b.positions, block_diag(*noise) + anywhere).log_likelihood(1.0)
-        chance = density(b.positions, around.positions, b.labels[:, None] == around.labels, diameter / 2.0)
+        chance = Density(b.positions, around.positions, b.labels[:, None] == around.labels, diameter / 2.0)
         return fits - float(chance.log_density(np.arange(len(b)), noise).sum())
 
 

@@ -9,7 +9,7 @@ from ..arrays.geometry import EYE
 from ..config import Config
 from ..records import Flags, Floats, Ints
 from .covariance import joint_covariance
-from .density import REPEATED, Density, density
+from .density import REPEATED, Density
 from .drift import DriftBound
 from .marginals import Frames, LocalMarginals
 from .pairs import Cloud
@@ -156,7 +156,7 @@ class Submap:
         rows, near = np.nonzero(gaps <= reach)
         counted[rows, columns[near]] = True
         counted &= (slam.labels[landmarks, None] == slam.labels[others]) | (not by_class)
-        return density(slam.positions[landmarks], slam.positions[others], counted, reach)
+        return Density(slam.positions[landmarks], slam.positions[others], counted, reach)
 
     @cached_property
     def density(self) -> Density:
