@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..mapping.presence import VISIT
 from ..mapping.state import MapState
 from ..records import Flags, Floats, Ints
 
@@ -17,8 +18,8 @@ _FIRST, _LATEST = 1.0, 3.0
 """The travel through a place that is kept from the beginning and from the end, in radii. One pass is up to 2."""
 _SIGHTED = 4.0
 """Likewise, the latest travel with a landmark in view."""
-_LONG_GONE = 6.0
-"""The absence at which an object is no longer expected back. A visit adds up to 2."""
+_LONG_GONE = 3.0 * VISIT
+"""The absence at which an object is no longer expected back."""
 _WORTH_SHARE, _WORTH_KEYFRAMES = 1.0 / 3.0, 200
 """Forgetting costs a solve of the whole map, so it waits until it removes this much."""
 

@@ -18,6 +18,8 @@ _NEAR = 0.2
 _VANTAGES = np.linspace(0.1, 0.9, 6)
 _LEAST_MISSES = 4
 """An object has gone once so many keyframes have missed it, and half as many as its longest track lasted."""
+VISIT = 2.0
+"""So one visit without it adds up to this much to its absence."""
 
 
 def revisiting(state: MapState, reach: float) -> Flags:
@@ -63,6 +65,19 @@ def _judge(state: MapState, rows: Ints, reach: float, in_view: Callable[[Floats,
     np.maximum.at(longest, whose, last - first + 1)
     expected &= keyframes["travel"][rows] > keyframes["travel"][seen, None] + reach
     tracks["absence"][landmarks] += expected.sum(axis=1) / np.maximum(longest / 2.0, _LEAST_MISSES)
+
+
+def note_rays(state: MapState, reach: float, label: int, rays: dict[str, np.ndarray]) -> None:
+    """A track that never found its depth speaks for the landmarks that it points at: each ray outweighs two misses."""
+    tracks, runs = state.tracks, state.keyframes["run"]
+    own = (tracks["landmark"] == np.arange(len(tracks))) & (tracks["label"] == label) & (tracks["absence"] < 1.0)
+    own[own] = state.run_pieces[runs[tracks["first"][own]]] == state.run_pieces[runs[rays["keyframe"][-1]]]
+    landmarks = np.flatnonzero(own)
+    poses, directions = state.keyframes["pose"][rays["keyframe"]], rays["point"] - rays["origin"]
+    arms = transform(inverse(poses), tracks["position"][landmarks, None]) - rays["origin"]
+    off = lengths(arms - directions * (lengths(arms) / lengths(directions))[..., None])
+    met = landmarks[(off.max(axis=1) < 0.25 * _NEAR * reach) & (lengths(arms).min(axis=1) < reach)]
+    tracks["absence"][met] = np.maximum(tracks["absence"][met] - 2.0 * len(poses) / _LEAST_MISSES, -VISIT)
 
 
 def staying(state: MapState) -> Floats:

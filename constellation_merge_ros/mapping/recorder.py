@@ -13,6 +13,7 @@ from ..merging.noise import step_covariance
 from ..records import Flags, Floats, Ints
 from .keyframes import Keyframer, drift_variances, motion_between
 from .measurements import Measurements
+from .presence import note_rays
 from .state import OBSERVED, MapState
 from .tracker import Tracker
 
@@ -213,7 +214,11 @@ class Recorder:
     def _keep_glimpse(self, row: int) -> None:
         """A track too short to enter the map may yet be tied to a landmark near it that nothing else has just seen."""
         tracks, held = self._state.tracks, self.held["serial"] == self._tracker.table["serial"][row]
-        if not held.any() or self.held["ray"][held].any() or not len(tracks) or self._config.merging.mode == "off":
+        if not held.any() or not len(tracks) or self._config.merging.mode == "off":
+            return
+        if self.held["ray"][held].any():
+            rays = {name: column[held] for name, column in self.held.columns().items()}
+            note_rays(self._state, self._farthest, self._tracker.table["label"][row], rays)
             return
         distances = lengths(tracks["position"] - transform(self._map_from_odom(), self._tracker.table["mean"][row]))
         distances[tracks["landmark"] != np.arange(len(tracks))] = np.inf
