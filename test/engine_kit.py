@@ -34,6 +34,19 @@ def redriven(sim, rows, steps):
     return replace(sim, drive=drive, streams=streams)
 
 
+def blind_to(sim, hidden, when):
+    """The records of a drive of laps, without some objects where `when` holds for the laps driven."""
+    (stream,) = sim.streams
+    lap_ns = np.ptp(sim.drive.stamps_ns) / sim.scenario.laps
+    for record in sim.records():
+        if isinstance(record, Scan) and when((record.stamp_ns - sim.drive.stamps_ns[0]) / lap_ns):
+            row = stream.stamps_ns.searchsorted(record.stamp_ns)
+            kept = np.flatnonzero(~np.isin(stream.objects[stream.starts[row] + record.indices], hidden))
+            columns = {name: getattr(record, name)[kept] for name in ("points", "indices", "sizes")}
+            record = replace(record, labels=tuple(record.labels[k] for k in kept), **columns)
+        yield record
+
+
 def configured(sim, **parameters):
     """`merging__mode="off"` sets merging.mode."""
     return Config().updated(sim.parameters | {name.replace("__", "."): value for name, value in parameters.items()})

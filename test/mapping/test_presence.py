@@ -1,33 +1,20 @@
 """Objects that have gone leave the map, and those that were only hidden do not."""
 
 import csv
-from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
-from engine_kit import configured, feed, world
+from engine_kit import blind_to, configured, feed, world
 
 from constellation_merge_ros.arrays.geometry import lengths, transform
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.mapping.presence import staying
+from constellation_merge_ros.mapping.presence import note_rays, staying
 from constellation_merge_ros.outputs import files, topics
 from constellation_merge_ros.outputs.message_types import store
-from constellation_merge_ros.records import Scan
 
 SIM = world(route="lap", size=0.7, laps=3.5, planar=True, density=0.08)
 LAP_NS = int(np.ptp(SIM.drive.stamps_ns) / 3.5)
-
-
-def without(hidden, laps):
-    """The drive, blind to some objects where `laps` holds for the laps driven."""
-    (stream,) = SIM.streams
-    for record in SIM.records():
-        if isinstance(record, Scan) and laps((record.stamp_ns - SIM.drive.stamps_ns[0]) / LAP_NS):
-            row = stream.stamps_ns.searchsorted(record.stamp_ns)
-            kept = np.flatnonzero(~np.isin(stream.objects[stream.starts[row] + record.indices], hidden))
-            columns = {name: getattr(record, name)[kept] for name in ("points", "indices", "sizes")}
-            record = replace(record, labels=tuple(record.labels[k] for k in kept), **columns)
-        yield record
 
 
 def objects_of(landmarks):
@@ -44,7 +31,7 @@ def taken():
 
 
 def test_objects_that_were_taken_away_leave_the_map_and_are_listed(taken, tmp_path):
-    engine = feed(Engine(configured(SIM)), without(taken, lambda laps: laps > 1.0), finish=False)
+    engine = feed(Engine(configured(SIM)), blind_to(SIM, taken, lambda laps: laps > 1.0), finish=False)
     view = engine.view()
     assert objects_of(view.gone) == taken and not set(taken) & set(objects_of(view.landmarks))
     assert view.progress.landmarks == len(view.landmarks.ids)
@@ -67,7 +54,7 @@ def test_objects_that_were_taken_away_leave_the_map_and_are_listed(taken, tmp_pa
 
 def test_objects_that_are_hidden_for_moments_stay(taken):
     engine = Engine(configured(SIM))
-    for record in without(taken, lambda laps: laps > 1.0 and laps * 12 % 1.0 < 0.4):
+    for record in blind_to(SIM, taken, lambda laps: laps > 1.0 and laps * 12 % 1.0 < 0.4):
         engine.add(record)
         state = engine._method.state
         assert not (
@@ -76,6 +63,18 @@ def test_objects_that_are_hidden_for_moments_stay(taken):
 
 
 def test_an_object_that_is_put_back_returns_with_its_id(taken):
-    view = feed(Engine(configured(SIM)), without(taken, lambda laps: 1.0 < laps < 2.4)).view()
+    view = feed(Engine(configured(SIM)), blind_to(SIM, taken, lambda laps: 1.0 < laps < 2.4)).view()
     first_lap = view.landmarks.first_seen_ns < SIM.drive.stamps_ns[0] + LAP_NS
     assert first_lap.all() and set(taken) <= set(objects_of(view.landmarks))
+
+
+def test_rays_that_find_no_depth_excuse_only_the_landmark_that_they_point_at():
+    state = feed(Engine(configured(SIM)), islice(SIM.records(), 200))._method.state
+    track = state.tracks["sightings"].argmax()
+    landmark = state.tracks["landmark"][track]
+    rays = {name: column[state.rows_of[track]] for name, column in state.observations.columns().items()}
+    rays["point"] = (rays["point"] + rays["origin"]) / 2.0
+    note_rays(state, 12.0, (state.tracks["label"][landmark] + 1) % 3, rays)
+    assert not state.tracks["absence"].any()
+    note_rays(state, 12.0, state.tracks["label"][landmark], rays)
+    assert np.flatnonzero(state.tracks["absence"] < 0.0).tolist() == [landmark]

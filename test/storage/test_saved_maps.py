@@ -102,6 +102,18 @@ def test_version_2_opens_whole_with_its_classes_and_its_bias():
     assert engine.progress().merges == expected["merges"] - len(merge.pairs)
 
 
+def test_version_2_opens_whole_with_what_it_has_forgotten():
+    path = VERSION_2.with_stem("version_2_forgotten")
+    engine = Engine.load(path, Config().updated({"detections.max_range": 12.0, "planar": True}))
+    view, expected = engine.view(), json.loads(path.with_suffix(".json").read_text())
+    assert (len(view.path), view.progress.forgotten_keyframes) == (expected["keyframes"], expected["forgotten"])
+    assert (view.landmarks.ids.tolist(), view.gone.ids.tolist()) == (expected["ids"], expected["gone"])
+    assert view.landmarks.detections.tolist() == expected["detections"]
+    assert view.landmarks.positions == pytest.approx(np.array(expected["positions"]), abs=0.03)
+    engine.undo(engine.decisions()[-1].id)
+    assert engine.progress().merges < view.progress.merges == expected["merges"]
+
+
 def rewritten(path, name, change):
     with zipfile.ZipFile(path) as archive:
         members = {member: archive.read(member) for member in archive.namelist()}
@@ -142,6 +154,8 @@ def column(name, change):
         (column("keyframes/step", lambda data: data * 2), "not a pose"),
         (column("observations/covariance", lambda data: -data), "not a covariance"),
         (column("observations/track", lambda data: data + 10**6), "a track that it does not hold"),
+        (column("tracks/id", lambda data: data * 0), "what it has forgotten"),
+        (column("keyframes/skipped", lambda data: data - 1), "what it has forgotten"),
         (column("tracks/size", lambda data: data[1:]), "wrong shape"),
         (column("tracks/size", lambda data: data.astype(object)), "plain numbers"),
     ],
