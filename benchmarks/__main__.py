@@ -28,6 +28,7 @@ SIMULATED = {
     "cliquematch": [trees.against_cliquematch],
     "laps": [months.laps],
     "days": [months.days],
+    "soak": [live.soak],
     "hard": [speed.hard_cases],
 }
 

@@ -26,7 +26,7 @@ _LAPS = (4, 40)
 _GROWTH = {"CPU time, s": 11.0, "Peak memory, MB": 1.3, "Saved map, MB": 2.0}
 _DAYS, _MOVED, _ROOM_M = 30, 0.35, 1.5
 """Each night this share of the boxes and plants is moved to where nothing stood. Signs stay."""
-_LEVEL = 1.25
+_LEVEL, _IN_FRAME_M = 1.25, 0.25
 
 
 def _replay_laps(job):
@@ -85,46 +85,36 @@ def simulated_days(count, first=ROUND):
 
 
 def _life(first):
+    """A row for each day, as `days` names them, with the wrong merges last."""
     rows, map_from_world = [], None
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "map.cmap"
         for sim in simulated_days(_DAYS, first):
             engine = drive(sim, map_file=path if rows else None)
             engine.save(path)
-            view, trajectory, truth = engine.view(), engine.trajectory(), sim.drive.world_from_base
+            view, trajectory, truth = engine.view(), engine.trajectory(), sim.drive.world_from_base[:, :3, 3]
             if map_from_world is None:
-                map_from_world = procrustes(truth[:, :3, 3], trajectory[1][:, :3, 3], np.ones(len(truth)))
-            errors = lengths(transform(map_from_world, truth[:, :3, 3]) - trajectory[1][:, :3, 3])
+                map_from_world = procrustes(truth, trajectory[1][:, :3, 3], np.ones(len(truth)))
+            in_frame = np.sqrt(np.mean(lengths(transform(map_from_world, truth) - trajectory[1][:, :3, 3]) ** 2))
             places = transform(inverse(map_from_world), view.landmarks.positions)
             stale = KDTree(sim.objects.positions).query(places)[0] > _ROOM_M / 2.0
-            wrong = score(sim, trajectory, engine.associations()).wrong_merges
-            rows.append(
-                [
-                    len(view.path),
-                    path.stat().st_size / 1e6,
-                    len(places),
-                    stale.mean(),
-                    np.sqrt(np.mean(errors**2)),
-                    wrong,
-                ]
-            )
+            figures = score(sim, trajectory, engine.associations())
+            sizes = [path.stat().st_size / 1e6, figures.trajectory_error, len(view.path), len(places)]
+            rows.append([*sizes, stale.mean(), in_frame, figures.wrong_merges])
     return np.array(rows)
 
 
 def days():
-    """Says whether the last ten days' map and error are level with those of the ten before, with no wrong merge."""
-    lives = in_parallel(_life, [replace(ROUND, seed=seed) for seed in (0, 1)])
+    """Says whether the last ten days' map and error are level with the ten before, in a frame that holds still."""
+    lives = np.array(in_parallel(_life, [replace(ROUND, seed=seed) for seed in (0, 1)]))
+    tens = lives.reshape(len(lives), -1, 10, lives.shape[-1])
+    means, worst, wrong = tens[..., :5].mean(axis=2), tens[..., 5].max(axis=2), tens[..., 6].sum(axis=2).astype(int)
     rows = [
-        [
-            seed,
-            f"{start + 1} to {start + 10}",
-            *life[start : start + 10, :-1].mean(axis=0),
-            int(life[start : start + 10, -1].sum()),
-        ]
-        for seed, life in enumerate(lives)
-        for start in range(0, _DAYS, 10)
+        [seed, f"{10 * ten + 1} to {10 * ten + 10}", size, error, round(keyframes), round(landmarks), f"{stale:.1%}"]
+        + [worst[seed, ten], wrong[seed, ten]]
+        for seed, life in enumerate(means)
+        for ten, (size, error, keyframes, landmarks, stale) in enumerate(life)
     ]
-    names = ["Keyframes", "Saved map, MB", "Landmarks", "Of no object", "Error in the first day's frame, m", "Wrong"]
-    print_table(["Seed", "Days", *names], rows)
-    growth = np.array([life[-10:].mean(axis=0)[[1, 4]] / life[-20:-10].mean(axis=0)[[1, 4]] for life in lives])
-    return bool((growth <= _LEVEL).all()) and not any(row[-1] for row in rows)
+    names = ["Saved map, MB", "Error, m", "Keyframes", "Landmarks", "Of no object"]
+    print_table(["Seed", "Days", *names, "Worst day in the first day's frame, m", "Wrong merges"], rows)
+    return (means[:, -1, :2] <= _LEVEL * means[:, -2, :2]).all() and worst.max() <= _IN_FRAME_M and not wrong.any()

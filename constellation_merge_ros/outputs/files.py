@@ -119,6 +119,7 @@ def map_figures(progress: Progress) -> dict[str, Any]:
     """The counts that open every summary."""
     names = (
         "keyframes",
+        "forgotten_keyframes",
         "landmarks",
         "merges",
         "constellation_merges",

@@ -127,6 +127,7 @@ class Diagnostics:
         behind_ns = latest.stamp_ns - progress.stamp_ns if latest and progress.stamp_ns else 0
         values = {
             "keyframes": progress.keyframes,
+            "forgotten keyframes": progress.forgotten_keyframes,
             "landmarks": progress.landmarks,
             "merges": progress.merges,
             "constellation merges": progress.constellation_merges,

@@ -1,8 +1,9 @@
 """Play a recording through the real node, and write its result in the files that `replay` writes.
 
-    python test/ros/live/score_live.py CASE OUT [--rate N] [--replay DIR]
+    python test/ros/live/score_live.py CASE OUT [--rate N] [--replay DIR] [--kill-at S]
 
-CASE holds bag/ and params.yaml. OUT gets trajectory.tum (the keyframes of ~/path), landmarks.csv and live.json.
+CASE holds bag/ and params.yaml. OUT gets trajectory.tum (the keyframes of ~/path), landmarks.csv, live.json, and
+memory.csv: once a second, the seconds played and the megabytes of the node and of its worker.
 No topic says which detections a track is made of. With --replay, the results of `replay` on the same case say that,
 and associations.csv then gives each track the landmark that it has in the live map.
 """
@@ -10,14 +11,16 @@ and associations.csv then gives each track the landmark that it has in the live 
 import argparse
 import csv
 import json
+import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import live_rig
 import numpy as np
 import rclpy
-from live_rig import OUTPUTS, Rig, command, stamp_ns, xyz
+from live_rig import OUTPUTS, Rig, alive, command, resident_mb, stamp_ns, xyz
 
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.inputs.parameter_files import load_config
@@ -51,13 +54,29 @@ class LightRig(Rig):
         return store().deserialize_cdr(super().latest(topic), OUTPUTS[topic])
 
 
-def play(rig, bag, rate):
+class Watch:
+    """Samples the memory of both processes, and kills the worker once if it is to."""
+
+    def __init__(self, rig, rate, kill_at_s):
+        self._rig, self._rate, self._kill_at_s, self._began, self.samples = rig, rate, kill_at_s, time.monotonic(), []
+
+    def look(self):
+        played_s, worker = (time.monotonic() - self._began) * self._rate, self._rig.worker()
+        if played_s < len(self.samples) * self._rate or not alive(worker):
+            return
+        self.samples.append([played_s, resident_mb(self._rig.process.pid), resident_mb(worker)])
+        if played_s >= self._kill_at_s:
+            os.kill(worker, signal.SIGKILL)
+            self._kill_at_s = np.inf
+
+
+def play(rig, bag, rate, look):
     remaps = [
         word for name in ("odom", "detections", "detections_2d", "camera_info") for word in ("-r", f"/{name}:={name}")
     ]
     with command("play", bag, "--rate", rate, "--ros-args", "-r", f"__ns:={rig.namespace}", *remaps) as player:
         try:
-            rig.wait(lambda: player.poll() is not None, "the player to end")
+            rig.wait(lambda: look() or player.poll() is not None, "the player to end")
         finally:
             player.kill()
     if player.returncode:
@@ -115,6 +134,7 @@ def main():
     parser.add_argument("out", type=Path)
     parser.add_argument("--rate", type=float, default=5.0, help="times the recorded speed (default: 5)")
     parser.add_argument("--replay", type=Path, metavar="DIR", help="the results of replay on this case")
+    parser.add_argument("--kill-at", type=float, default=np.inf, metavar="S", help="kill the worker this far in")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the node is ended too
@@ -126,7 +146,9 @@ def main():
     defaults = {name: Config().values()[name] for name in live_rig.QUICK}
     rig = LightRig(options.out.absolute(), defaults, ["--params-file", options.case / "params.yaml"], shared=True)
     try:
-        play(rig, options.case / "bag", options.rate)
+        watch = Watch(rig, options.rate, options.kill_at)
+        play(rig, options.case / "bag", options.rate, watch.look)
+        np.savetxt(options.out / "memory.csv", watch.samples, fmt="%.1f", delimiter=",")
         print(f"Played. Longest gaps in map to odom so far, sent and received: {longest_gaps_s(rig)} s", flush=True)
         rig.settle()
         figures = figures_of(rig, config)
