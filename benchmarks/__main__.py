@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import against_jc, cases, check, honesty, live, maps, months, seeds, speed, sureness, sweep, tails, trees
+from . import against_jc, cases, check, honesty, live, maps, months, scale, seeds, speed, sureness, sweep, tails, trees
 
 WITH_RECORDINGS = {
     "cases": [cases.table],
@@ -13,11 +13,12 @@ WITH_RECORDINGS = {
     "relocalising": [maps.recorded, maps.days],
     "sweep": [sweep.run],
     "speed": [speed.cases],
+    "release": [scale.against_release],
     "live": [live.run],
 }
 SIMULATED = {
     "seeds": [seeds.run],
-    "honesty": [honesty.run],
+    "honesty": [honesty.run, honesty.many_laps],
     "sureness": [sureness.run],
     "strangers": [maps.simulated],
     "paper": [
@@ -29,6 +30,7 @@ SIMULATED = {
     "laps": [months.laps],
     "days": [months.days],
     "soak": [live.soak],
+    "cities": [scale.cities],
     "hard": [speed.hard_cases],
 }
 

@@ -113,6 +113,11 @@ def _limits(case, leeway):
     return [f"ate={leeway * limits.get('ate', np.inf)}", f"live={limits['live']}"]
 
 
+def meets_limits(case, out):
+    """The results in this folder do."""
+    return score(case, out, *_limits(case, 1.0))[1]
+
+
 def _run(job):
     case, variant = job
     with tempfile.TemporaryDirectory() as folder:

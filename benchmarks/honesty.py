@@ -1,6 +1,7 @@
 """Whether the live pose is as far from the truth as its covariance says."""
 
 from collections import defaultdict
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -17,6 +18,7 @@ from .common import in_parallel, print_table
 _KINDS = list(product((False, True), (True, False), ("low", "high")))
 """Biased wheels, planar, and the noise."""
 _PERIOD_NS = 500_000_000
+_FIGURES = ["Drives", "Mean NEES per degree of freedom", "Worst drive", "Inside the 95% region"]
 _MEAN_LIMITS, _LEAST_INSIDE = (0.5, 1.5), 0.9
 """Over all drives. The poses of one drive share their errors, so a row of a few drives scatters more than this."""
 
@@ -59,7 +61,15 @@ def run(count=40, first=0, workers=None):
         for biased, planar, noise in _KINDS
         if (biased, planar, noise) in groups
     ]
-    figures = ["Drives", "Mean NEES per degree of freedom", "Worst drive", "Inside the 95% region"]
-    print_table(["Wheels", "Motion", "Noise", *figures], [*rows, ["all", "", "", *_cells(results)]])
+    print_table(["Wheels", "Motion", "Noise", *_FIGURES], [*rows, ["all", "", "", *_cells(results)]])
     mean, inside = np.mean(results, axis=0)
     return _MEAN_LIMITS[0] <= mean <= _MEAN_LIMITS[1] and inside >= _LEAST_INSIDE
+
+
+def many_laps(count=16, workers=None):
+    """Says whether a map that has forgotten most of its visits claims no more than it knows."""
+    scenarios = [replace(_scenario(seed), route="lap", size=0.6, laps=25.0) for seed in range(count)]
+    results = in_parallel(_run, scenarios, workers)
+    print_table(["Laps", *_FIGURES], [[25, *_cells(results)]])
+    mean, inside = np.mean(results, axis=0)
+    return mean <= _MEAN_LIMITS[1] and inside >= _LEAST_INSIDE

@@ -1,15 +1,11 @@
 """Time and memory. Each replay has a fresh process, and nothing runs beside it."""
 
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 from constellation_merge_ros.arrays.geometry import lengths
-from constellation_merge_ros.inputs.bags.reader import Bag
-from constellation_merge_ros.mapping.factors import gtsam
-from constellation_merge_ros.mapping.smoother import Frozen, Smoother
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.scoring import score
 from constellation_merge_ros.storage.maps import read_map
@@ -18,25 +14,8 @@ from .cases import LARGE, config_of, quiet_replay, report
 from .cases import score as score_case
 from .common import drive, in_parallel, megabytes, print_table, timed_steps
 
-_WITH_FLOOR = ("kitti00", "city_large")
-_FLOOR_STEPS = 5
 _SMALL_RUNS = 4
 """`city_small` is over in seconds, and ratios rest on it: it gets this many more runs, and the median one counts."""
-
-
-def _floor(case, state):
-    """The seconds that no method avoids: decoding the bag, and a few Gauss-Newton steps on the final graph."""
-    smoother = Smoother(state, config_of(case, "own").detections.max_range, Frozen())
-    smoother.update()
-    graph, values = smoother.isam.getFactorsUnsafe(), smoother.isam.getLinearizationPoint()
-    began = time.perf_counter()
-    with Bag(case / "bag") as bag:
-        for _ in bag.messages(list(bag.topics)):
-            pass
-    optimizer = gtsam.GaussNewtonOptimizer(graph, values)
-    for _ in range(_FLOOR_STEPS):
-        optimizer.iterate()
-    return time.perf_counter() - began
 
 
 def _measure(case):
@@ -52,7 +31,7 @@ def _measure(case):
             "observations": len(record.observations),
             "mb_per_km": saved.stat().st_size / 1e6 / kilometres,
         }
-    return summary | {"floor": _floor(case, record) if case.name in _WITH_FLOOR else None}
+    return summary
 
 
 def _step_cells(steps):
@@ -100,8 +79,6 @@ def cases(folder):
         ]
     )
     print_table(["Measure", "Result", "At most"], targets)
-    floors = [(name, results[name]["floor"], results[name]["seconds"]["total"]) for name in _WITH_FLOOR]
-    print_table(["Case", "Floor, s", "Replay over it"], [[f"`{name}`", low, own / low] for name, low, own in floors])
     return all(result <= limit for _, result, limit in targets)
 
 

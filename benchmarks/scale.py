@@ -1,0 +1,89 @@
+"""CPU time beside the first release's, beside a floor, and as a city grows. Each run has a fresh process."""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from constellation_merge_ros.config import Config
+from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.inputs.bags.reader import Bag
+from constellation_merge_ros.mapping.factors import gtsam
+from constellation_merge_ros.mapping.smoother import Frozen, Smoother
+from constellation_merge_ros.simulation import Scenario, simulate
+from constellation_merge_ros.storage.maps import read_map
+
+from .cases import config_of, meets_limits
+from .common import in_parallel, megabytes, print_table
+
+_ROOT, _RELEASE = Path(__file__).parents[1], "f241ba5"
+_TIMES_AS_FAST = {"city_large": 4, "dlr": 5, "kitti00": 2, "tum_office": 2}
+_FLOOR_STEPS = 5
+_CITY_SIZES, _CITY_GROWTH, _CITY_MB = (3.0, 10.0), 1.5, 4000
+
+
+def _replay_seconds(source, case, out):
+    """Of the whole command, as the package in this folder has it."""
+    words = ["replay", case / "bag", "--params", case / "params.yaml", "--out", out, "--no-output-bag"]
+    began = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    subprocess.run(
+        [sys.executable, "-m", "constellation_merge_ros", *words],
+        cwd=source, env=os.environ | {"PYTHONPATH": str(source)}, stdout=sys.stderr, check=True,
+    )  # fmt: skip
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - began
+
+
+def _floor(case, saved):
+    """The seconds that no method avoids: decoding the bag, and a few Gauss-Newton steps on the final graph."""
+    smoother = Smoother(read_map(saved)[0], config_of(case, "own").detections.max_range, Frozen())
+    smoother.update()
+    graph, values = smoother.isam.getFactorsUnsafe(), smoother.isam.getLinearizationPoint()
+    began = time.process_time()
+    with Bag(case / "bag") as bag:
+        for _ in bag.messages(list(bag.topics)):
+            pass
+    optimizer = gtsam.GaussNewtonOptimizer(graph, values)
+    for _ in range(_FLOOR_STEPS):
+        optimizer.iterate()
+    return time.process_time() - began
+
+
+def against_release(folder):
+    """Needs the project's git history. Says whether each case is fast enough, and within its limits."""
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        old, out = Path(name), Path(name) / "out"
+        archive = subprocess.run(["git", "archive", _RELEASE], cwd=_ROOT, stdout=subprocess.PIPE, check=True)
+        subprocess.run(["tar", "x"], cwd=old, input=archive.stdout, check=True)
+        for case, target in ((folder / case, target) for case, target in _TIMES_AS_FAST.items()):
+            before, met_before = _replay_seconds(old, case, out), meets_limits(case, out)
+            now, met = _replay_seconds(_ROOT, case, out), meets_limits(case, out)
+            floor = _floor(case, out / "map.cmap")
+            verdicts = ["yes" if one else "no" for one in (met_before, met)]
+            rows.append([f"`{case.name}`", before, now, before / now, target, floor, now / floor, *verdicts])
+    names = [f"{_RELEASE}, s", "Now, s", "Times as fast", "Target", "Floor, s", "Now over it"]
+    print_table(["Case", *names, "Met its limits then", "Now"], rows)
+    return all(row[3] >= row[4] and row[-1] == "yes" for row in rows)
+
+
+def _city(size):
+    sim = simulate(Scenario(route="streets", size=size, speed=5.0))
+    engine, began = Engine(Config().updated(sim.parameters | {"minimum_travel_distance": 1.5})), time.process_time()
+    for record in sim.records():
+        engine.add(record)
+    engine.finish()
+    progress, seconds = engine.progress(), time.process_time() - began
+    keyframes = progress.keyframes + progress.forgotten_keyframes
+    return [len(sim.objects.positions), progress.landmarks, keyframes, 1e3 * seconds / keyframes, megabytes("VmHWM")]
+
+
+def cities():
+    """Says whether a city of ten times the objects costs about as much for each keyframe, in bounded memory."""
+    small, large = (in_parallel(_city, [size], 1)[0] for size in _CITY_SIZES)
+    rows = [[*row[:4], row[3] / small[3], round(row[4])] for row in (small, large)]
+    names = ["CPU time per keyframe, ms", f"Ratio (at most {_CITY_GROWTH})", f"Peak, MB (at most {_CITY_MB:,})"]
+    print_table(["Objects", "Landmarks", "Keyframes", *names], rows)
+    return rows[1][4] <= _CITY_GROWTH and rows[1][5] <= _CITY_MB
