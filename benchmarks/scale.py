@@ -23,6 +23,7 @@ _ROOT, _RELEASE = Path(__file__).parents[1], "f241ba5"
 _TIMES_AS_FAST = {"city_large": 4, "dlr": 5, "kitti00": 2, "tum_office": 2}
 _FLOOR_STEPS = 5
 _CITY_SIZES, _CITY_GROWTH, _CITY_MB = (3.0, 10.0), 1.5, 4000
+_PATIENCE_S = 1200.0
 
 
 def _replay_seconds(source, case, out):
@@ -74,16 +75,24 @@ def _city(size):
     engine, began = Engine(Config().updated(sim.parameters | {"minimum_travel_distance": 1.5})), time.process_time()
     for record in sim.records():
         engine.add(record)
-    engine.finish()
+        if time.process_time() - began > _PATIENCE_S:
+            break
+    else:
+        engine.finish()
+    share = (record.stamp_ns - sim.drive.stamps_ns[0]) / (sim.drive.stamps_ns[-1] - sim.drive.stamps_ns[0])
     progress, seconds = engine.progress(), time.process_time() - began
     keyframes = progress.keyframes + progress.forgotten_keyframes
-    return [len(sim.objects.positions), progress.landmarks, keyframes, 1e3 * seconds / keyframes, megabytes("VmHWM")]
+    sizes = [len(sim.objects.positions), f"{share:.0%}", progress.landmarks, keyframes]
+    return [*sizes, 1e3 * seconds / keyframes, megabytes("VmHWM")]
 
 
 def cities():
-    """Says whether a city of ten times the objects costs about as much for each keyframe, in bounded memory."""
+    """Says whether a city of ten times the objects costs about as much for each keyframe, in bounded memory.
+
+    A drive that takes too long is cut short, and misses the target.
+    """
     small, large = (in_parallel(_city, [size], 1)[0] for size in _CITY_SIZES)
-    rows = [[*row[:4], row[3] / small[3], round(row[4])] for row in (small, large)]
+    rows = [[*row[:5], row[4] / small[4], round(row[5])] for row in (small, large)]
     names = ["CPU time per keyframe, ms", f"Ratio (at most {_CITY_GROWTH})", f"Peak, MB (at most {_CITY_MB:,})"]
-    print_table(["Objects", "Landmarks", "Keyframes", *names], rows)
-    return rows[1][4] <= _CITY_GROWTH and rows[1][5] <= _CITY_MB
+    print_table(["Objects", "Driven", "Landmarks", "Keyframes", *names], rows)
+    return large[1] == "100%" and large[4] <= _CITY_GROWTH * small[4] and large[5] <= _CITY_MB
