@@ -153,7 +153,7 @@ class Surveyor:
             landmarks.tolist(), self._survey.positions[rows], self._sigmas(rows), strict=True
         ):
             self._state.anchors[landmark] = Anchor(tuple(position.tolist()), tuple(sigmas.tolist()))
-        self._estimator.smoother.rekey(landmarks.tolist())
+        self._estimator.smoother.renew(landmarks.tolist())
 
     def _release(self, submap: Submap) -> bool:
         """An anchor that its landmark stays away from is of another object, or of one that has been moved."""
@@ -173,5 +173,5 @@ class Surveyor:
         ]
         for track in strays:
             del anchors[track]
-        self._estimator.smoother.rekey(strays)
+        self._estimator.smoother.renew(strays)
         return bool(strays)

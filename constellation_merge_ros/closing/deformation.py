@@ -17,9 +17,9 @@ _SMALL_MAP = 4000
 def join(estimator: Estimator, merges: list[Merge]) -> None:
     """Put merges in force, and join their landmarks in the smoother."""
     state = estimator.state
-    before, pieces = state.tracks["landmark"].copy(), state.pieces()
-    pairs = before[np.concatenate([merge.tracks for merge in merges])]
-    newer_piece, older_piece = pieces[state.tracks["first"][pairs[0]]]
+    pairs = state.tracks["landmark"][np.concatenate([merge.tracks for merge in merges])]
+    tracks_of = {point: state.tracks_of(point) for point in pairs.ravel().tolist()}
+    newer_piece, older_piece = state.run_pieces[state.keyframes["run"][state.tracks["first"][pairs[0]]]]
     if newer_piece != older_piece:
         estimator.smooth()
         estimator.guarded(estimator.smoother.read_all)
@@ -28,13 +28,19 @@ def join(estimator: Estimator, merges: list[Merge]) -> None:
         moved = max(newer_piece, older_piece, key=lambda piece: (piece not in anchored, piece))
         state.move_piece(moved, motion if moved == newer_piece else inverse(motion))
     far = newer_piece == older_piece and estimator.smoother.needs_pull(pairs)
-    if far:
+    tied = estimator.smoother.prefers_ties()
+    pulled = far and (not tied or estimator.smoother.needs_long_pull(pairs))
+    if pulled:
         estimator.smooth()
         estimator.guarded(lambda: _pull_together(estimator, pairs))
     for merge in merges:
         state.join(merge)
-    estimator.smoother.rekey(np.flatnonzero(state.tracks["landmark"] != before).tolist())
-    if far:
+    former = [point for point in tracks_of if state.tracks["landmark"][point] != point]
+    if tied:
+        estimator.smoother.tie(former)
+    else:
+        estimator.smoother.rekey([track for point in former for track in tracks_of[point]])
+    if pulled or (far and not estimator.smoother.large):
         estimator.settle(max(1, min(3, _SMALL_MAP // len(state.keyframes))))
     if (far and estimator.relax()) or newer_piece != older_piece:
         estimator.rebuild()
@@ -63,7 +69,7 @@ def split(estimator: Estimator, withdrawn: Mapping[int, Ints | None], dropped: l
     if closure or not np.array_equal(pieces, state.run_pieces):
         estimator.rebuild()
     else:
-        estimator.smoother.rekey(changed)
+        estimator.smoother.rekey(np.flatnonzero(np.isin(before, before[changed])).tolist())
 
 
 def _pull_together(estimator: Estimator, pairs: Ints) -> None:

@@ -27,7 +27,7 @@ from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
 from ..merging.markers import match_markers
 from ..merging.merger import Merger
-from ..merging.submap import Finding, Submap, window_of
+from ..merging.submap import FEW, Finding, Submap, window_of
 from ..records import Break, Ints, Odometry, Scan
 from ..storage.maps import Unfinished
 from .stopwatch import Stopwatch
@@ -36,6 +36,10 @@ _ROUNDS = 3
 """Merges tighten the map and so allow more; an earlier stretch is looked at this often within one step."""
 _CAUTION = 1.4
 """Until the noise is known, a merge needs this many times the evidence."""
+_IDLE_PERIODS, _NEW_GROUND, _NEW_TRACKS = 3.0, 0.5, FEW // 2
+"""A step waits for up to so many periods, until this share of the range has been driven or so many tracks are new."""
+_SMALL_MAP = 256
+"""With fewer keyframes it never waits: there is little to save, and the robot is still being learnt."""
 _SETTLING = 3.0
 """The latest travel is still being merged and rechecked, so none of it is forgotten: this many submaps' windows."""
 
@@ -63,7 +67,7 @@ class Method:
         self._surveyor = Surveyor(self.estimator, read_survey(given.landmarks_file)) if surveyed else None
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
         self._stepped_ns, self._stepped_sizes = 0, (0, 0)
-        self._forget_at = 0
+        self._stepped_tracks = self._forget_at = 0
         self.lessons = 0
         """Rises whenever something may have been learnt of the robot."""
 
@@ -88,7 +92,7 @@ class Method:
                 self.note_absences()
                 self.mapper.recorder.disown()
         self.mapper.recorder.ended.clear()
-        self._stepped_sizes = sizes
+        self._stepped_sizes, self._stepped_tracks = sizes, len(self.state.tracks)
         return True
 
     def _merge_in(self, submap: Submap, rounds: int) -> None:
@@ -139,6 +143,7 @@ class Method:
             self.merger.retune(self._for_merging())
             fold(self.estimator)
         self._forget_at = len(self.state.keyframes) * 3 // 2
+        self._stepped_sizes = (0, 0)
 
     def _anchor(self, keyframe: int) -> None:
         """Tie the stretch to the survey, if there is one."""
@@ -261,8 +266,16 @@ class Method:
         return serials
 
     def is_due(self, stamp_ns: int) -> bool:
-        """It is time for a step."""
-        return abs(stamp_ns - self._stepped_ns) >= self.config.merging.period * 1e9
+        """It is time for a step: a period has passed, or several while little is new."""
+        periods = abs(stamp_ns - self._stepped_ns) * 1e-9 / self.config.merging.period
+        return periods >= _IDLE_PERIODS or (periods >= 1.0 and self._has_news())
+
+    def _has_news(self) -> bool:
+        if self._schedule or self.merger.has_lead or self._stepped_sizes[0] < _SMALL_MAP or not self.mapper.localized():
+            return True
+        moved = np.ptp(self.state.keyframes["travel"][self._stepped_sizes[0] - 1 :])
+        entered = np.count_nonzero(self.state.tracks["confirmed"][self._stepped_tracks :])
+        return bool(moved >= _NEW_GROUND * self.config.detections.max_range or entered >= _NEW_TRACKS)
 
     def changed_by_hand(self) -> None:
         """Have the next step look at everything anew."""

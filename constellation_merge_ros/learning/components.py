@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..records import Floats
 
@@ -63,15 +64,16 @@ def _score(bundle: Bundle, variances: Floats, spare: Floats) -> tuple[Floats, Fl
     """The likelihood's gradient and average information, and the spare variance that each outlier needs."""
     weights, effects = np.append(1.0, variances), bundle.effects
     covariance = (effects * (bundle.causes @ weights)) @ effects.T + np.diag(bundle.own @ weights + spare)
-    inverse = np.linalg.inv(covariance)
-    solved, sharpness = inverse @ bundle.errors, inverse.diagonal()
+    whiten = lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
+    solved, sharpness = whiten @ bundle.errors @ whiten, (whiten**2).sum(axis=0)
     own, causes = bundle.own[:, 1:], bundle.causes[:, 1:]
     moved = own * solved[:, None] + effects @ (causes * (solved @ effects)[:, None])
-    traces = sharpness @ own + (effects * (inverse @ effects)).sum(axis=0) @ causes
+    white = whiten @ moved
+    traces = sharpness @ own + ((whiten @ effects) ** 2).sum(axis=0) @ causes
     # Each error's distance from what the others predict, and the variance of that without its spare.
     apart, spread = solved / sharpness, 1.0 / sharpness - spare
     return (
         (solved @ moved - traces) / 2.0,
-        moved.T @ inverse @ moved / 2.0,
+        white.T @ white / 2.0,
         np.maximum(apart**2 / _OUTLIER**2 - spread, 0.0),
     )

@@ -13,6 +13,8 @@ from .keyframes import motion_between
 
 _LAGS_S = np.arange(-15, 51) * 0.02
 _APART_S, _POINTS, _LEAST_PAIRS, _PAIRS = 0.35, 12, 10, 1000
+_PLENTY, _THINNING = 200, 5
+"""After so many pairs, one in so many is looked at."""
 _LEAST_S = 0.09
 """A shorter lag may just as well be an error in where the sensor sits."""
 _LEAST_TURN = 0.03
@@ -27,7 +29,7 @@ class Delay:
 
     def __init__(self) -> None:
         self._scans: deque[Scan] = deque(maxlen=4)
-        self._period_s = 0.0
+        self._period_s, self._pairs = 0.0, 0
         self._misfits: deque[Floats] = deque(maxlen=_PAIRS)
 
     def add(self, scan: Scan, recent: deque[Odometry]) -> None:
@@ -39,6 +41,9 @@ class Delay:
             return
         first, _, second, _ = self._scans
         if motion_between(first.odom_from_base, scan.odom_from_base)[1] < _LEAST_TURN:
+            return
+        self._pairs += 1
+        if self._pairs > _PLENTY and self._pairs % _THINNING:
             return
         wanted = (
             np.array([[first.stamp_ns - scan.stamp_ns], [second.stamp_ns - scan.stamp_ns]]) * 1e-9 - _LAGS_S

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays.geometry import lengths, rotated
 from ..records import Floats, Ints
-from .smoother import Frozen, Smoother, SmootherError
+from .smoother import Frozen, Smoother, SmootherError, step_sizes
 from .state import MapState
 from .uncertainty import PoseUncertainty
 
@@ -30,7 +30,10 @@ class Estimator:
         self.recoveries = 0
         self._reads = 0
         self._careful_until = 0
-        """QR is used while the state has fewer keyframes than this, and then until a loop closes."""
+        """QR is used while the state has fewer keyframes than this, and then until a loop closes.
+
+        After a first failure it is given up at the first closure, which mostly ends the long chain that caused it.
+        """
         self._careful = False
 
     def guarded(self, action: Callable[[], _Result]) -> _Result | None:
@@ -45,7 +48,7 @@ class Estimator:
             return None
 
     def _be_careful(self) -> None:
-        self._careful, self._careful_until = True, len(self.state.keyframes) * 5 // 4
+        self._careful, self._careful_until = True, len(self.state.keyframes) * 5 // 4 if self.recoveries > 1 else 0
 
     def relax(self) -> bool:
         """Leave QR at the next rebuild, if its time is up. Says whether it is."""
@@ -83,8 +86,7 @@ class Estimator:
         """
         for _ in range(_MAX_STRIDES):
             before, after = self.state.keyframes["pose"], self.smoother.estimate()[0]
-            turns = np.linalg.norm(after[:, :3, :3] - before[:, :3, :3], axis=(1, 2)) / np.sqrt(2.0)
-            if (turns * lengths(after[:, :3, 3] - before[:, :3, 3])).max() / 2.0 < _MAX_PARTING * self.max_range:
+            if step_sizes(before, after)[1] < _MAX_PARTING * self.max_range:
                 return
             self.state.move_keyframes(after)
             self._restart(pulled)
@@ -106,14 +108,16 @@ class Estimator:
 
     def settle(self, rounds: int = 3) -> None:
         """Iterate towards the optimum, and bring the whole state up to date."""
+        self.smooth()
         self.guarded(lambda: self.smoother.converge(rounds))
-        self.guarded(lambda: self.smoother.read_all())
+        self.guarded(self.smoother.read_all)
+        self._reads = 0
 
     def polish(self) -> None:
         """Relinearise everything, which takes out the few centimetres that iSAM2's thresholds leave."""
         self.smooth()
         self.guarded(self.smoother.read_all)
-        for _ in range(2):
+        for _ in range(1 if self.smoother.large else 2):
             before = self.state.keyframes["pose"].copy()
             self.rebuild()
             if np.abs(self.state.keyframes["pose"] - before).max(initial=0.0) < 1e-3 * self.max_range:
@@ -152,13 +156,13 @@ class Estimator:
     def reweigh(self, tracks: list[int]) -> None:
         """Renew the factors of tracks of boxes, whose noise is learnt as they go."""
         rays, rows_of = self.state.observations["ray"], self.state.rows_of
-        self.smoother.rekey(track for track in tracks if rays[rows_of[track][0]])
+        self.smoother.renew(track for track in tracks if rays[rows_of[track][0]])
 
     def recalibrate(self, learn: Callable[[], bool]) -> bool:
         """Let `learn` work on the present estimate, and solve afresh if it says that it has changed the state."""
         self.smooth()
         self.guarded(self.smoother.read_all)
-        if changed := learn():
+        if (changed := learn()) or self.smoother.is_outgrown():
             self.rebuild()  # Renewing all those factors in place would leave iSAM2 with a dense ordering.
         return changed
 

@@ -84,13 +84,13 @@ def solved_noise(state: MapState, rows: Ints) -> Floats:
     return share[:, None, None] ** 2 * (state.observations["covariance"][rows] + view * EYE)
 
 
-def observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
-    """Robust factors for these observations, on their tracks' present landmarks, each with its track."""
+def observation_factors(state: MapState, rows: Ints, variables: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
+    """Robust factors for these observations, on these point variables, each with its track."""
     tracks, keyframes, origins, rays = (
         state.observations[name][rows] for name in ("track", "keyframe", "origin", "ray")
     )
     points, covariances = state.centres(rows), solved_noise(state, rows)
-    keys = zip((keyframes + _POSES).tolist(), (state.tracks["landmark"][tracks] + _POINTS).tolist(), strict=True)
+    keys = zip((keyframes + _POSES).tolist(), (variables + _POINTS).tolist(), strict=True)
     arms = points - origins * rays[:, None]
     ranges = np.maximum(lengths(arms), 1e-6)
     bearings = [gtsam.Unit3(arm) for arm in arms]

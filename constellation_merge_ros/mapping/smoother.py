@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.geometry import assemble, lengths, rotated
+from ..arrays.geometry import assemble, lengths, rotated, rotations_of, transform, turn_vectors
 from ..records import Floats, Ints
 from . import factors as make
 from .factors import gtsam, key_list, point_key, pose_key
@@ -21,9 +21,16 @@ _LONG_PULL = 15.0
 _DIVERGED = 1e3
 """No sound step moves anything by this many times the sensor's range."""
 _CAN_DEFER = hasattr(gtsam, "ISAM2UpdateParams")
-_RELINEARIZED_PER_UPDATE = 200
-"""Far from the origin the slightest turn moves every variable past the threshold. So after relinearising many,
-updates go without until the average has fallen to this."""
+_WAIT_SCALE, _WAIT_IF_STRAINED = 400, 1 / 200
+"""Far from the origin the slightest turn moves every variable past the threshold, though a shift that neighbours
+share leaves their factors linear. So after relinearising n variables, the next (n / scale)^2 updates go without;
+but no more than this share of n, where the linearisation is strained."""
+_LINEAR_TURN = 0.06
+_LARGE = 1000
+"""With more keyframes, steps are repeated only where they are not linear, and small changes are not passed on."""
+_TIE, _WILDFIRE, _CATCH_UP, _PARTING = 0.05, 0.2, 0.15, 0.5
+"""In thresholds of relinearisation: the sigma of a tie; the change at which back-substitution stops; how much of its
+lag each update makes up; and how far a linear step may part poses from points."""
 
 
 class SmootherError(Exception):
@@ -60,22 +67,55 @@ class Smoother:
         parameters = gtsam.ISAM2Params()
         parameters.setFactorization("QR" if careful else "CHOLESKY")
         parameters.setRelinearizeThreshold(thresholds)
+        self.large = _is_large(state, frozen)
+        """It is dear to relinearise or to read all of it."""
+        if self.large:
+            steps = gtsam.ISAM2GaussNewtonParams()
+            steps.setWildfireThreshold(_WILDFIRE * self._shift)
+            parameters.setOptimizationParams(steps)
         parameters.relinearizeSkip = 1 << 30 if _CAN_DEFER else 1
         parameters.findUnusedFactorSlots = True
         self.isam = gtsam.ISAM2(parameters)
         self._keyframes, self._observations = frozen.keyframes, frozen.observations
         self._points: set[int] = set()
-        self._debt = 0
+        self._point_of: dict[int, int] = {}
+        """The variable that holds each track's factors: the landmark that it had when they were first made."""
+        self._relinearized = self._wait = 0
+        """How many variables were last relinearised, and how many more updates go without."""
+        self._renewed: set[int] = set()
         self._rekeyed: set[int] = set()
         self._restepped: set[int] = set()
-        self._step_slots: dict[int, int] = {}
+        self._new_ties: dict[int, int] = {}
         self._removals: list[int] = []
         self._pulls: list[int] = []
         self._slots: dict[int, list[int]] = {}
+        self._step_slots: dict[int, int] = {}
+        self._tie_slots: dict[int, int] = {}
 
-    def rekey(self, tracks: Iterable[int]) -> None:
-        """Have the next update move these tracks' factors to their present landmarks."""
+    def tie(self, former: Iterable[int]) -> None:
+        """Have the next update hold these former landmarks to the ones that they were merged into.
+
+        A tie is linear, so it holds however far apart the two visits were linearised. A rebuild makes them one point.
+        """
+        landmark_of = self._state.tracks["landmark"]
+        self._new_ties.update((point, int(landmark_of[point])) for point in former if point in self._points)
+
+    def rekey(self, tracks: list[int]) -> None:
+        """Have the next update move factors to their tracks' present landmarks. Give all tracks of the former ones."""
+        landmark_of = self._state.tracks["landmark"]
+        for track in tracks:
+            self._point_of.pop(track, None)
+            self._new_ties.pop(track, None)
+            if track in self._tie_slots:
+                self._removals.append(self._tie_slots.pop(track))
+        if (landmark_of[tracks] >= 0).any():
+            self._wait = 0
         self._rekeyed.update(tracks)
+        self.renew(tracks)
+
+    def renew(self, tracks: Iterable[int]) -> None:
+        """Have the next update make these tracks' factors anew."""
+        self._renewed.update(tracks)
 
     def restep(self, keyframes: Iterable[int]) -> None:
         """Have the next update renew the odometry into these keyframes."""
@@ -86,57 +126,90 @@ class Smoother:
 
         `pulled` pairs of landmarks are drawn together, from any distance, until `let_go`.
         """
-        state, landmark_of = self._state, self._state.tracks["landmark"]
-        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        rekeyed, removals, self._rekeyed, self._removals = sorted(self._rekeyed), self._removals, set(), []
-        rows = list(range(self._observations, len(state.observations)))
-        for track in rekeyed:
-            removals += self._slots.pop(track, [])
-            rows += [row for row in state.rows_of[track] if self._frozen.observations <= row < self._observations]
-            if landmark_of[track] != track:
-                self._points.discard(track)
-        tracks = state.observations["track"][rows]
-        rows = np.array(rows, int)[landmark_of[tracks] >= 0]
-        factors = make.observation_factors(state, rows) if len(rows) else []
+        state, graph, values = self._state, gtsam.NonlinearFactorGraph(), gtsam.Values()
+        added, pairs = range(self._keyframes, len(state.keyframes)), [] if pulled is None else pulled.tolist()
+        if self._restepped or (added and state.keyframes["run"][added[0] - 1] != state.keyframes["run"][-1]):
+            self._wait = 0
+        if pairs and _CAN_DEFER:
+            self._wait = max(self._wait, 1)
+        linearized_from_map, strained = self._lag()
+        ties, held, removals = self._new_ties, [*sorted(self._restepped), *added], self._removals
+        removals += [slot for track in sorted(self._renewed) for slot in self._slots.pop(track, [])]
+        removals += [self._step_slots[keyframe] for keyframe in sorted(self._restepped)]
+        self._points -= {one for one in self._rekeyed if state.tracks["landmark"][one] != one and one not in ties}
+        rows, points = self._rows_due()
+        factors = make.observation_factors(state, rows, points) if len(rows) else []
         for _, factor in factors:
             graph.add(factor)
-        pairs = [] if pulled is None else pulled.tolist()
         for one, other in pairs:
             graph.add(make.pull_factor(one, other, self._shift))
-        for landmark in set(landmark_of[tracks].tolist()).union(*pairs) - self._points - {-1}:
-            self._add_point(landmark, graph, values)
-        for keyframe in range(self._keyframes, len(state.keyframes)):
-            values.insert(pose_key(keyframe), gtsam.Pose3(state.keyframes["pose"][keyframe]))
-        held, self._restepped = [*sorted(self._restepped), *range(self._keyframes, len(state.keyframes))], set()
-        removals += [self._step_slots[keyframe] for keyframe in held if keyframe < self._keyframes]
+        for one, other in ties.items():
+            graph.add(make.pull_factor(one, other, _TIE * self._shift))
+        for point in set(points.tolist()).union(ties.values(), *pairs) - self._points:
+            self._add_point(point, linearized_from_map, graph, values)
+        for keyframe in added:
+            values.insert(pose_key(keyframe), gtsam.Pose3(linearized_from_map @ state.keyframes["pose"][keyframe]))
         for keyframe in held:
             graph.add(self._holder(keyframe))
         self._keyframes, self._observations = len(state.keyframes), len(state.observations)
-        if pairs:
-            self._debt = 1
+        self._renewed, self._rekeyed, self._restepped, self._new_ties, self._removals = set(), set(), set(), {}, []
         result = self._solve(graph, values, removals)
+        if self._wait and (strained or state.observations["ray"][rows].any()):
+            self._wait = min(self._wait, int(_WAIT_IF_STRAINED * self._relinearized))
         slots = list(result.getNewFactorsIndices())
         for (track, _), slot in zip(factors, slots, strict=False):
             self._slots.setdefault(track, []).append(slot)
-        self._step_slots.update(zip(held, slots[len(slots) - len(held) :], strict=True))
         self._pulls += slots[len(factors) : len(factors) + len(pairs)]
+        self._tie_slots.update(zip(ties, slots[len(factors) + len(pairs) :], strict=False))
+        self._step_slots.update(zip(held, slots[len(slots) - len(held) :], strict=True))
         return int(result.getVariablesRelinearized())
+
+    def _rows_due(self) -> tuple[Ints, Ints]:
+        """The observations that need a factor, and the variable of each."""
+        state, first = self._state, self._frozen.observations
+        renewed = [row for track in sorted(self._renewed) for row in state.rows_of[track]]
+        old = [row for row in renewed if first <= row < self._observations]
+        rows = np.array([*range(self._observations, len(state.observations)), *old], int)
+        rows = rows[state.tracks["landmark"][state.observations["track"][rows]] >= 0]
+        tracks = state.observations["track"][rows]
+        points = map(self._point_of.setdefault, tracks.tolist(), state.tracks["landmark"][tracks].tolist())
+        return rows, np.fromiter(points, int)
+
+    def _lag(self) -> tuple[Floats, bool]:
+        """The motion that takes new variables to where they are linearised, and whether that is strained.
+
+        They lag behind their estimates nearly as the newest pose does, so that they fit their neighbours.
+        """
+        newest = self._keyframes - 1
+        if not self._wait or newest < self._frozen.keyframes:
+            return np.eye(4), False
+        pose = self._state.keyframes["pose"][newest]
+        linearized = self.isam.getLinearizationPoint().atPose3(pose_key(newest)).matrix()
+        turn, shift = turn_vectors(linearized[:3, :3] @ pose[:3, :3].T), linearized[:3, 3] - pose[:3, 3]
+        rotation = rotations_of(_shortened(turn, _CATCH_UP * _RELINEARIZE_TURN))
+        place = pose[:3, 3] + _shortened(shift, _CATCH_UP * self._shift)
+        return assemble(rotation, place - rotation @ pose[:3, 3]), self._is_strained(linearized, pose)
+
+    def _is_strained(self, linearized: Floats, poses: Floats) -> bool:
+        """The step between these poses is too long to be linear."""
+        turns, parting = step_sizes(linearized, poses)
+        return bool(turns > _LINEAR_TURN or parting > _PARTING * self._shift)
 
     def pending(self) -> bool:
         """The state has changed since the last update."""
         added = self.keyframes_behind() or self._observations < len(self._state.observations)
-        return bool(added or self._rekeyed or self._restepped)
+        return bool(added or self._renewed or self._restepped or self._new_ties or self._removals)
 
     def keyframes_behind(self) -> int:
         """How many keyframes the state has gained since the last update."""
         return len(self._state.keyframes) - self._keyframes
 
-    def _add_point(self, landmark: int, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
+    def _add_point(self, landmark: int, lag: Floats, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
         self._points.add(landmark)
         if self.isam.valueExists(point_key(landmark)):
             return
         position = self._state.tracks["position"][landmark]
-        values.insert(point_key(landmark), position)
+        values.insert(point_key(landmark), transform(lag, position))
         if landmark < self._frozen.tracks:
             graph.add(make.point_prior(landmark, position, 0.2 * self._shift))
 
@@ -161,21 +234,42 @@ class Smoother:
             if not _CAN_DEFER:
                 return self.isam.update(graph, values, key_list(removals))
             options = gtsam.ISAM2UpdateParams()
-            options.removeFactorIndices, options.force_relinearize = removals, self._debt <= 0
+            options.removeFactorIndices, options.force_relinearize = removals, not self._wait
             result = self.isam.update(graph, values, options)
-        self._debt = max(self._debt, 0) + result.getVariablesRelinearized() - _RELINEARIZED_PER_UPDATE
+        if self._wait:
+            self._wait -= 1
+        else:
+            self._relinearized = result.getVariablesRelinearized()
+            self._wait = self._relinearized**2 // _WAIT_SCALE**2
         return result
 
     def converge(self, rounds: int = _MAX_ROUNDS) -> None:
-        """Iterate until nothing needs relinearising, for at most this many rounds."""
+        """Iterate until nothing needs relinearising, or a large map's step is linear; at most this many rounds."""
         for round_ in range(rounds):
-            self._debt = 0
+            if self.large and not self.pending() and self._is_linear():
+                break
+            self._wait = 0
             if not self.update() and round_:
                 break
 
+    def _linearized(self) -> Floats:
+        return _poses_in(self.isam.getLinearizationPoint())
+
+    def _is_linear(self) -> bool:
+        with _failures():
+            return not self._is_strained(self._linearized(), _poses_in(self.isam.calculateEstimate()))
+
+    def is_outgrown(self) -> bool:
+        """The map has become large since this was built."""
+        return not self.large and _is_large(self._state, self._frozen)
+
+    def prefers_ties(self) -> bool:
+        """Merges should be tied: rekeying needs both visits linearised in one place, which is not due or is dear."""
+        return self._wait > 0 or self.large
+
     def let_go(self) -> None:
         """Have the next update end the pull. Its landmarks must be joined by then."""
-        self._removals, self._pulls = self._pulls, []
+        self._removals, self._pulls = self._removals + self._pulls, []
 
     def read(self, keyframes: Ints, landmarks: Ints) -> None:
         """Copy the estimates of some keyframes and landmarks into the state."""
@@ -200,8 +294,7 @@ class Smoother:
         poses, positions = self._state.keyframes["pose"].copy(), self._state.tracks["position"].copy()
         with _failures():
             values = self.isam.calculateEstimate()
-        flat = gtsam.utilities.extractPose3(values).reshape(-1, 12)
-        poses[self._frozen.keyframes : self._keyframes] = assemble(flat[:, :9].reshape(-1, 3, 3), flat[:, 9:])
+        poses[self._frozen.keyframes : self._keyframes] = _poses_in(values)
         landmarks = np.array(sorted(self._points), int)
         points = gtsam.utilities.extractPoint3(values).reshape(-1, 3)
         free = landmarks >= self._frozen.tracks
@@ -222,7 +315,10 @@ class Smoother:
 
     def read_all(self) -> None:
         """Copy the whole estimate into the state."""
-        self._state.keyframes["pose"][:], self._state.tracks["position"][:] = self.estimate()
+        poses = self._state.keyframes["pose"]
+        poses[:], self._state.tracks["position"][:] = self.estimate()
+        if self._wait and self._is_strained(self._linearized(), poses[self._frozen.keyframes : self._keyframes]):
+            self._wait = 0
 
     def needs_pull(self, pairs: Ints) -> bool:
         """Some of these landmarks are too far apart to be joined at the present linearisation."""
@@ -235,6 +331,25 @@ class Smoother:
 
     def _gaps(self, pairs: Ints) -> Floats:
         return lengths(np.subtract(*self._state.tracks["position"][pairs.T]))
+
+
+def _is_large(state: MapState, frozen: Frozen) -> bool:
+    return _CAN_DEFER and len(state.keyframes) - frozen.keyframes > _LARGE
+
+
+def step_sizes(before: Floats, after: Floats) -> tuple[float, float]:
+    """The largest turn among these poses, and how far their arcs part from the straight lines that points take."""
+    turns = np.linalg.norm(after[..., :3, :3] - before[..., :3, :3], axis=(-2, -1)) / np.sqrt(2.0)
+    return float(turns.max()), float((turns * lengths(after[..., :3, 3] - before[..., :3, 3])).max() / 2.0)
+
+
+def _shortened(vector: Floats, by: float) -> Floats:
+    return vector * (1.0 - by / max(float(lengths(vector)), by))
+
+
+def _poses_in(values: gtsam.Values) -> Floats:
+    flat = gtsam.utilities.extractPose3(values).reshape(-1, 12)
+    return assemble(flat[:, :9].reshape(-1, 3, 3), flat[:, 9:])
 
 
 def _finite(array: Floats) -> Floats:

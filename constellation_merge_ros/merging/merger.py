@@ -23,6 +23,8 @@ class Merger:
         self.config = config
         self.marginals = LocalMarginals()
         self.searches_cut_short = 0
+        self.has_lead = False
+        """The last search of the newest stretch found more than chance provides."""
         self._graph = CorrespondenceGraph(rules_of(config))
         self._associator = Associator()
         self._drift: DriftBound | None = None
@@ -60,6 +62,7 @@ class Merger:
     def find_constellation(self, submap: Submap) -> Finding | None:
         """The best hypothesis that the stretch duplicates another place, with the verdict on it."""
         rows = query_rows(submap)
+        self.has_lead &= len(rows) >= 2
         if len(rows) < 2 or not self._has_news(submap, rows):
             return None
         budget = Budget(self.config.merging.node_budget, TEST_COST)
@@ -69,6 +72,8 @@ class Merger:
         else:
             self._patience = 3 if budget.ran_out else 1
         self.searches_cut_short += budget.ran_out
+        if submap.keyframe == len(submap.slam.travel) - 1:
+            self.has_lead = finding is not None
         return finding
 
     def _has_news(self, submap: Submap, rows: Ints) -> bool:

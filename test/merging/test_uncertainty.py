@@ -39,7 +39,9 @@ def dense_marginals(record, keyframes, rows, held):
         values.insert(factors.point_key(landmark), record.tracks["position"][landmark])
     poses = record.keyframes["pose"][record.observations["keyframe"][rows]]
     record.observations["point"][rows] = transform(inverse(poses), record.tracks["position"][landmarks])
-    for _, factor in factors.observation_factors(record, np.array(rows)):
+    for _, factor in factors.observation_factors(
+        record, np.array(rows), record.tracks["landmark"][record.observations["track"][rows]]
+    ):
         graph.add(factor)
     graph.add(factors.pose_prior(held, record.keyframes["pose"][held], 1e-6, 1e-7))
     return gtsam.Marginals(graph, values)
