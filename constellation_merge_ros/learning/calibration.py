@@ -21,8 +21,6 @@ from .values import value_of
 
 _WINDOW = 2000
 """The newest keyframes that the errors are learnt from, and taken out of."""
-_STEADY = 2
-"""After so many solves that changed nothing, the next waits twice as long."""
 _HELD = 1e-5
 _GYRO_SIGMA = 0.002
 """Drift by time is a gyro's, rad/s, however poor the wheels. A loose prior lets a long wait swing the whole map."""
@@ -37,7 +35,6 @@ class Calibrator:
 
     def __init__(self, state: MapState, backend: StateBackend, config: Config, fixed: bool) -> None:
         self._state, self._backend, self._fixed = state, backend, fixed
-        self._unchanged = 0
         self.retune(config)
 
     def retune(self, config: Config) -> None:
@@ -50,15 +47,13 @@ class Calibrator:
 
     def forget(self) -> None:
         """What comes next may be another robot."""
-        self._unchanged = 0
         self._state.bias = Bias(len(self._state.keyframes), covariance=np.diag(PRESENT * self._sigmas**2))
 
     def is_due(self) -> bool:
         """The drive has grown enough to learn more."""
         bias, count = self._state.bias, len(self._state.keyframes)
         driven = count - bias.since + self._state.keyframes["skipped"][bias.since + 1 :].sum()
-        wait = min(max(driven // 6, 6), _WINDOW // 4) * (2 if self._unchanged >= _STEADY else 1)
-        return bool(count - max(bias.learnt_at, bias.since) >= wait)
+        return count - max(bias.learnt_at, bias.since) >= np.clip(driven // 6, 6, _WINDOW // 4)
 
     def learn(self, held: Table, delays: dict[str, Delay]) -> bool:
         """Solve for the errors. Says whether that changed the state, and with it these held observations."""
@@ -68,9 +63,7 @@ class Calibrator:
         first = max(bias.since, count - _WINDOW, int(unrelated))
         if count - first >= max(bias.learnt_from // 2, 2):
             with suppress(np.linalg.LinAlgError):
-                changed = self._learn(np.arange(first, count), held, delays)
-                self._unchanged = 0 if changed else self._unchanged + 1
-                return changed
+                return self._learn(np.arange(first, count), held, delays)
         return False
 
     def _learn(self, keyframes: Ints, held: Table, delays: dict[str, Delay]) -> bool:
