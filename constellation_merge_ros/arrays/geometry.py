@@ -107,6 +107,12 @@ def angle_of(pose: Floats) -> float:
     return math.atan2(math.hypot(zy - yz, xz - zx, yx - xy), xx + yy + zz - 1.0)
 
 
+def motion_between(start: Floats, end: Floats) -> tuple[float, float]:
+    """The distance and the angle from one pose to another."""
+    a, b, c, x, d, e, f, y, g, h, i, z, *_ = (end - start).ravel().tolist()
+    return math.hypot(x, y, z), 2.0 * math.asin(min(math.hypot(a, b, c, d, e, f, g, h, i) / math.sqrt(8.0), 1.0))
+
+
 def turn_vectors(rotations: Floats) -> Floats:
     """The axis times the angle of rotation matrices that turn by less than half a circle."""
     sines = rotations.reshape(*rotations.shape[:-2], 9) @ _GENERATORS.T / 2.0

@@ -9,9 +9,8 @@ from itertools import permutations, product
 
 import numpy as np
 
-from ..arrays.geometry import EYE, inverse, lengths, transform
+from ..arrays.geometry import EYE, inverse, lengths, motion_between, transform
 from ..records import Floats, Scan
-from .keyframes import motion_between
 
 BODY_FROM_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 _AXES = [

@@ -7,9 +7,8 @@ from collections import deque
 
 import numpy as np
 
-from ..arrays.geometry import interpolate, inverse, lengths, transposed
+from ..arrays.geometry import interpolate, inverse, lengths, motion_between, transposed
 from ..records import Floats, Odometry, Scan
-from .keyframes import motion_between
 
 _LAGS_S = np.arange(-15, 51) * 0.02
 _APART_S, _POINTS, _LEAST_PAIRS, _PAIRS = 0.35, 12, 10, 1000

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays.geometry import angle_of, inverse
+from ..arrays.geometry import angle_of, inverse, motion_between
 from ..config import Config
 from ..records import Break, Floats, Odometry
 from .state import RUN_GAP, MapState
@@ -22,11 +22,6 @@ def flattened(pose: Floats) -> Floats:
     yaw = math.atan2(pose[1, 0] - pose[0, 1], pose[0, 0] + pose[1, 1])
     cosine, sine = math.cos(yaw), math.sin(yaw)
     return np.array([[cosine, -sine, 0, pose[0, 3]], [sine, cosine, 0, pose[1, 3]], [0, 0, 1, 0], [0, 0, 0, 1.0]])
-
-
-def motion_between(start: Floats, end: Floats) -> tuple[float, float]:
-    """The distance and the angle from one pose to another."""
-    return math.dist(start[:3, 3].tolist(), end[:3, 3].tolist()), angle_of(start[:3, :3].T @ end[:3, :3])
 
 
 def drift_variances(config: Config, distance: float, turn: float, seconds: float = 0.0) -> Floats:

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays.geometry import inverse
+from ..arrays.geometry import inverse, motion_between
 from ..arrays.table import Table
 from ..config import Config
 from ..records import Break, Floats, Ints, Odometry, Scan
 from .classes import Confusion, mark_unique
 from .conventions import Conventions
-from .keyframes import Keyframer, flattened, motion_between
+from .keyframes import Keyframer, flattened
 from .measurements import measure
 from .mounts import Mounts
 from .recorder import Fate, Recorder

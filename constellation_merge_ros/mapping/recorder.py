@@ -6,12 +6,12 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..arrays.geometry import inverse, lengths, rotated, transform
+from ..arrays.geometry import inverse, lengths, motion_between, rotated, transform
 from ..arrays.table import Table
 from ..config import Config
 from ..merging.noise import step_covariance
 from ..records import Flags, Floats, Ints
-from .keyframes import Keyframer, drift_variances, motion_between
+from .keyframes import Keyframer, drift_variances
 from .measurements import Measurements
 from .presence import note_rays
 from .state import OBSERVED, MapState

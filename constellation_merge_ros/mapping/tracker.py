@@ -9,7 +9,7 @@ from statistics import median
 
 import numpy as np
 
-from ..arrays.geometry import EYE, dots, lengths
+from ..arrays.geometry import EYE, dots, lengths, motion_between
 from ..arrays.small import mahalanobis, traces
 from ..arrays.table import Table
 from ..config import Config
@@ -17,7 +17,7 @@ from ..merging.noise import SLACK, gate, step_covariance
 from ..records import Flags, Floats, Ints, Scan
 from .assignment import are_apart, clear_choices
 from .classes import Confusion
-from .keyframes import drift_variances, motion_between, travel_of
+from .keyframes import drift_variances, travel_of
 from .measurements import Measurements, corrected, first_belief, in_inverse_depth
 from .spacing import Spacing
 from .state import COVARIANCE, POINT, MapState

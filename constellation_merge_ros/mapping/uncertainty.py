@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays.geometry import rotated, skew
+from ..arrays.geometry import motion_between, rotated, skew
 from ..config import Config
 from ..merging.noise import step_sigmas
 from ..records import Floats
-from .keyframes import drift_variances, motion_between
+from .keyframes import drift_variances
 
 UNKNOWN = np.diag([np.pi**2] * 3 + [1e6] * 3)
 

@@ -6,12 +6,12 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..arrays.geometry import EYE, dots, interpolate, inverse, lengths, rotated, transform
+from ..arrays.geometry import EYE, dots, interpolate, inverse, lengths, motion_between, rotated, transform
 from ..arrays.small import mahalanobis, traces
 from ..config import Config
 from ..merging.noise import SLACK, gate, step_covariance
 from ..records import Flags, Floats, Scan
-from .keyframes import drift_variances, motion_between
+from .keyframes import drift_variances
 from .measurements import Measurements
 
 _WITNESSES = 3

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arrays.geometry import motion_between
 from ...records import Break, Odometry
 from .drops import Drops
-from .fields import separation
 from .limits import SECOND_NS
 
 _ORIGIN = np.eye(4)
@@ -51,7 +51,7 @@ class Continuity:
         if self.latest is None:
             self.latest = sample
             return [sample]
-        step = separation(self.latest.odom_from_base, sample.odom_from_base)
+        step = motion_between(self.latest.odom_from_base, sample.odom_from_base)
         elapsed_ns = sample.stamp_ns - self.latest.stamp_ns
         follows = self._is_prompt(elapsed_ns) and not self._is_jump(sample, elapsed_ns, step)
         if self._suspects and self._joins_suspects(sample, step if follows else None):
@@ -81,7 +81,7 @@ class Continuity:
         self.breaks += samples[0].after is not Break.NONE
         for start, end in zip(samples, samples[1:], strict=False):
             elapsed_s = (end.stamp_ns - start.stamp_ns) / SECOND_NS
-            self._learn(elapsed_s, separation(start.odom_from_base, end.odom_from_base))
+            self._learn(elapsed_s, motion_between(start.odom_from_base, end.odom_from_base))
         self._before, self.latest = samples[-2:]
         return samples
 
@@ -97,7 +97,7 @@ class Continuity:
             advice = f"Time went back by {-elapsed_ns / SECOND_NS:.1f} s, as in a looped bag; a new run starts."
             self._drops.notice("time_went_back", advice)
             return Break.RESTART
-        step = separation(last.odom_from_base, sample.odom_from_base)
+        step = motion_between(last.odom_from_base, sample.odom_from_base)
         if not self._is_jump(sample, elapsed_ns, step):
             return Break.NONE
         self._drops.notice(
@@ -113,14 +113,14 @@ class Continuity:
 
     def _joins_suspects(self, sample: Odometry, sound_step: tuple[float, float] | None) -> bool:
         suspect = self._suspects[-1]
-        step = separation(suspect.odom_from_base, sample.odom_from_base)
+        step = motion_between(suspect.odom_from_base, sample.odom_from_base)
         elapsed_ns = sample.stamp_ns - suspect.stamp_ns
         if elapsed_ns <= 0 or step[0] > self._max_speed * max(elapsed_ns / SECOND_NS, self.period_s):
             return False
         if sound_step is not None:
             return self._is_prompt(elapsed_ns) and sum(step) < self._miss(sample) + sound_step[1]
         # The speed may be another after a break, so only the suspects' own motion bounds the step.
-        moved = sum(separation(self._suspects[0].odom_from_base, suspect.odom_from_base))
+        moved = sum(motion_between(self._suspects[0].odom_from_base, suspect.odom_from_base))
         return not moved or sum(step) <= 1.0 + 3.0 * moved
 
     def _is_jump(self, sample: Odometry, elapsed_ns: int, step: tuple[float, float]) -> bool:
@@ -142,7 +142,7 @@ class Continuity:
                 and math.hypot(*sample.odom_from_base[:3, 3].tolist()) < 1e-3
                 and self._miss(sample) > reach / 2.0
             )
-        distance, angle = separation(_ORIGIN, sample.odom_from_base)
+        distance, angle = motion_between(_ORIGIN, sample.odom_from_base)
         return distance < reach / 3.0 and angle < max(0.3 * (step[0] > reach), turn / 3.0)
 
     def _miss(self, sample: Odometry) -> float:

@@ -38,13 +38,6 @@ def pose_between(start: Floats, end: Floats, share: float) -> Floats:
     return pose
 
 
-def separation(start: Floats, end: Floats) -> tuple[float, float]:
-    """The distance in metres and the angle in radians between two poses."""
-    a, b, c, x, d, e, f, y, g, h, i, z = (end[:3] - start[:3]).ravel().tolist()
-    chord = math.hypot(a, b, c, d, e, f, g, h, i)
-    return math.hypot(x, y, z), 2.0 * math.asin(min(1.0, chord / math.sqrt(8.0)))
-
-
 def _matrix(x: float, y: float, z: float, w: float, east: float, north: float, up: float) -> Floats:
     s = 2.0 / (x * x + y * y + z * z + w * w)
     return np.array(

@@ -3,8 +3,9 @@
 from bisect import bisect_left
 from collections import deque
 
+from ...arrays.geometry import motion_between
 from ...records import Break, Floats, Odometry
-from .fields import pose_between, separation
+from .fields import pose_between
 from .limits import MAX_WAITING_MESSAGES, SECOND_NS
 
 _LONGEST_GAP_S = 0.5
@@ -39,8 +40,8 @@ class OdometryBuffer:
         start, end = self._waiting[place - 1] if place else self._passed, self._waiting[place]
         if start is None or end.after is not Break.NONE or end.stamp_ns == sample.stamp_ns:
             return False
-        miss = separation(_between(start, end, sample.stamp_ns), sample.odom_from_base)
-        fits = sum(miss) <= 0.02 + 0.75 * sum(separation(start.odom_from_base, end.odom_from_base))
+        miss = motion_between(_between(start, end, sample.stamp_ns), sample.odom_from_base)
+        fits = sum(miss) <= 0.02 + 0.75 * sum(motion_between(start.odom_from_base, end.odom_from_base))
         if fits:
             self._waiting.insert(place, sample)
         return fits
@@ -66,7 +67,9 @@ class OdometryBuffer:
             return start.odom_from_base
         end = self._waiting[0]
         gap = end.stamp_ns - start.stamp_ns > max(_LONGEST_GAP_S, 3.0 * self.period_s) * SECOND_NS
-        if end.after is not Break.NONE or (gap and sum(separation(start.odom_from_base, end.odom_from_base)) > 0.05):
+        if end.after is not Break.NONE or (
+            gap and sum(motion_between(start.odom_from_base, end.odom_from_base)) > 0.05
+        ):
             return None
         return _between(start, end, stamp_ns)
 

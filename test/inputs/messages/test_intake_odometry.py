@@ -5,8 +5,8 @@ import pytest
 from input_kit import Feed, array, at, joint, odometry, tree
 from scipy.spatial.transform import Rotation
 
-from constellation_merge_ros.arrays.geometry import angle_of, interpolate, inverse, pose_from
-from constellation_merge_ros.inputs.messages.fields import pose_between, separation
+from constellation_merge_ros.arrays.geometry import angle_of, interpolate, inverse, motion_between, pose_from
+from constellation_merge_ros.inputs.messages.fields import pose_between
 from constellation_merge_ros.records import Break
 
 
@@ -24,7 +24,7 @@ def test_the_quick_pose_arithmetic_agrees_with_the_general():
         start, end = pose_from(random.normal(size=(2, 3)), Rotation.random(2, random_state=random).as_quat())
         share, step = random.random(), inverse(start) @ end
         assert np.allclose(pose_between(start, end, share), interpolate(start, end, share))
-        assert separation(start, end) == pytest.approx((np.linalg.norm(step[:3, 3]), angle_of(step)))
+        assert motion_between(start, end) == pytest.approx((np.linalg.norm(step[:3, 3]), angle_of(step)))
 
 
 @pytest.mark.parametrize(("speed", "distance"), [(0.3, 0.4), (1.0, 1.0), (2.0, 3.0), (10.0, 2.0), (2.0, 500.0)])
