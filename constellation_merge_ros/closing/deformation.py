@@ -12,6 +12,8 @@ from ..records import Ints
 
 _SMALL_MAP = 4000
 """A closure is iterated as often as its map's keyframes go into this, up to three times; later updates do the rest."""
+_AROUND = 4.0
+"""After a short closure in a large map, only the estimates within so many ranges are read at once."""
 
 
 def join(estimator: Estimator, merges: list[Merge]) -> None:
@@ -42,6 +44,8 @@ def join(estimator: Estimator, merges: list[Merge]) -> None:
         estimator.smoother.rekey([track for point in former for track in tracks_of[point]])
     if pulled or (far and not estimator.smoother.large):
         estimator.settle(max(1, min(3, _SMALL_MAP // len(state.keyframes))))
+    elif far:
+        estimator.refresh(merges[0].keyframe, _AROUND * estimator.max_range)
     if (far and estimator.relax()) or newer_piece != older_piece:
         estimator.rebuild()
 

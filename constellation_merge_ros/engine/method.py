@@ -68,6 +68,7 @@ class Method:
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
         self._stepped_ns, self._stepped_sizes = 0, (0, 0)
         self._stepped_tracks = self._forget_at = 0
+        self._has_merged = False
         self.lessons = 0
         """Rises whenever something may have been learnt of the robot."""
 
@@ -76,6 +77,7 @@ class Method:
         self._stepped_ns, sizes = stamp_ns, (len(self.state.keyframes), len(self.state.observations))
         if sizes == self._stepped_sizes and not self.mapper.recorder.ended and not self._schedule:
             return False
+        self._has_merged = False
         with self._stopwatch("smoothing"):
             self.estimator.smooth()  # iSAM2
             if self.tuner.is_due():
@@ -229,6 +231,7 @@ class Method:
             merged = self.hypotheses.settle(findings, keyframe, self.config.merging.mode == "merge")
         if merged:
             self.merger.map_changed()
+            self._has_merged = True
         return merged
 
     def _look_back(self) -> None:
@@ -271,9 +274,11 @@ class Method:
         return periods >= _IDLE_PERIODS or (periods >= 1.0 and self._has_news())
 
     def _has_news(self) -> bool:
-        if self._schedule or self.merger.has_lead or self._stepped_sizes[0] < _SMALL_MAP or not self.mapper.localized():
+        busy = self._schedule or self._has_merged or self.merger.has_lead or not self.mapper.localized()
+        if busy or self._stepped_sizes[0] < _SMALL_MAP:
             return True
-        moved = np.ptp(self.state.keyframes["travel"][self._stepped_sizes[0] - 1 :])
+        travel = self.state.keyframes["travel"]
+        moved = travel[-1] - travel[self._stepped_sizes[0] - 1]
         entered = np.count_nonzero(self.state.tracks["confirmed"][self._stepped_tracks :])
         return bool(moved >= _NEW_GROUND * self.config.detections.max_range or entered >= _NEW_TRACKS)
 

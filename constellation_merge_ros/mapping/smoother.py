@@ -26,8 +26,8 @@ _WAIT_SCALE, _WAIT_IF_STRAINED = 400, 1 / 200
 share leaves their factors linear. So after relinearising n variables, the next (n / scale)^2 updates go without;
 but no more than this share of n, where the linearisation is strained."""
 _LINEAR_TURN = 0.06
-_LARGE = 1000
-"""With more keyframes, steps are repeated only where they are not linear, and small changes are not passed on."""
+_LARGE = 4000
+"""With more variables, steps are repeated only where they are not linear, and small changes are not passed on."""
 _TIE, _WILDFIRE, _CATCH_UP, _PARTING = 0.05, 0.2, 0.15, 0.5
 """In thresholds of relinearisation: the sigma of a tie; the change at which back-substitution stops; how much of its
 lag each update makes up; and how far a linear step may part poses from points."""
@@ -334,7 +334,8 @@ class Smoother:
 
 
 def _is_large(state: MapState, frozen: Frozen) -> bool:
-    return _CAN_DEFER and len(state.keyframes) - frozen.keyframes > _LARGE
+    landmarks = len(np.unique(state.tracks["landmark"][frozen.tracks :]))
+    return _CAN_DEFER and len(state.keyframes) - frozen.keyframes + landmarks > _LARGE
 
 
 def step_sizes(before: Floats, after: Floats) -> tuple[float, float]:

@@ -95,9 +95,10 @@ def weigh(problem: Problem) -> Posterior:
         matched, picked = options < len(these), (parents, np.minimum(options, len(these) - 1))
         # A match that fits badly is trusted less, as the smoother will.
         trust = matched / np.sqrt(np.maximum(lengths(white[picked]) ** 2 / 9.0, 1.0))
-        gain = trust[:, None, None] * whiten[picked] @ (rows[these[picked[1]]] - known[picked] @ gains[parents])
+        gains = gains[parents]
+        gain = trust[:, None, None] * whiten[picked] @ (rows[these[picked[1]]] - known[picked] @ gains)
         means = means[parents] - np.einsum("hi,hid->hd", trust[:, None] * white[picked], gain)
-        gains = np.concatenate([gains[parents], gain], axis=1)
+        gains = np.concatenate([gains, gain], axis=1)
 
     # Later matches tell where the earlier queries stand, and so whether a new object has room there.
     residuals, spreads, _ = conditioned(np.arange(pairs))
