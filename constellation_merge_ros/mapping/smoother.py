@@ -24,7 +24,7 @@ _CAN_DEFER = hasattr(gtsam, "ISAM2UpdateParams")
 _WAIT_SCALE, _WAIT_IF_STRAINED = 400, 1 / 200
 """Far from the origin the slightest turn moves every variable past the threshold, though a shift that neighbours
 share leaves their factors linear. So after relinearising n variables, the next (n / scale)^2 updates go without;
-but no more than this share of n, where the linearisation is strained."""
+but no more than this share of n, where the linearisation is strained or matters more."""
 _LINEAR_TURN = 0.06
 _LARGE = 4000
 """With more variables, steps are repeated only where they are not linear, and small changes are not passed on."""
@@ -154,7 +154,8 @@ class Smoother:
         self._keyframes, self._observations = len(state.keyframes), len(state.observations)
         self._renewed, self._rekeyed, self._restepped, self._new_ties, self._removals = set(), set(), set(), {}, []
         result = self._solve(graph, values, removals)
-        if self._wait and (strained or state.observations["ray"][rows].any()):
+        # The depth of a ray and the weight of an anchor depend on where they are linearised.
+        if self._wait and (strained or state.anchors or state.observations["ray"][rows].any()):
             self._wait = min(self._wait, int(_WAIT_IF_STRAINED * self._relinearized))
         slots = list(result.getNewFactorsIndices())
         for (track, _), slot in zip(factors, slots, strict=False):
