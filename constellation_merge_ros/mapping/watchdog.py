@@ -115,12 +115,12 @@ class Watchdog:
         come = self._in_view(
             transform(inverse(reference.odom_from_base), seen.at(np.arange(len(depths)), depths)[0])
         ).sum()
-        # Fewer objects may just have been hidden, as others came round a corner; but that takes no time.
+        reference.doubted_ns = reference.doubted_ns or scan.stamp_ns
+        # Fewer objects may just have been hidden or have walked off, which the sensor would have watched.
         gone = (expected & reference.mapped).sum()
-        vanished = gone >= _WITNESSES or scan.stamp_ns - reference.confirmed_ns > BLIND_S * 1e9
+        vanished = gone >= _WITNESSES or reference.doubted_ns - reference.confirmed_ns > BLIND_S * 1e9
         others = len(seen.whole) if reference.strikes else come * vanished
         reference.strikes += bool(others >= _WITNESSES and 4 * max(part, *found) < min(gone, others))
-        reference.doubted_ns = reference.doubted_ns or scan.stamp_ns
         self.suspect_since_ns = (reference.confirmed_ns + reference.doubted_ns) // 2
         return Verdict.CARRIED if reference.strikes >= _WITNESSES else Verdict.NONE
 

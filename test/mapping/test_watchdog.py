@@ -69,3 +69,9 @@ def test_a_carried_robot_is_reported_and_found_again(planar, start, length, blin
 def test_a_poor_detector_on_sound_wheels_raises_no_alarm():
     states = watched(world(route="lap", noise="high", missed=0.3, clutter=0.5, moving=0.15))[1]
     assert {(state.slips, state.carries, state.stuck, state.localized) for state in states} == {(0, 0, False, True)}
+
+
+def test_a_robot_that_is_parked_among_walkers_was_not_carried():
+    sim, rows = world(route="lap", planar=True, moving=0.4, seed=3), np.minimum(np.arange(460), 60)
+    states = watched(redriven(sim, rows, steps_of(sim.drive.odom_from_base[rows])))[1]
+    assert {(state.slips, state.carries, state.localized) for state in states} == {(0, 0, True)}
