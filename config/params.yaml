@@ -101,7 +101,8 @@
     merging:
       # Merge, only propose merges to an operator, or do not search. (merge, propose, off)
       mode: "merge"
-      # Time between searches, s of the inputs' stamps. (0.01 to 600)
+      # Time between searches, s of the inputs' stamps. Up to three times that while little is new. (0.01 to
+      # 600)
       period: 1.0
       # Travel that a constellation is gathered over, in multiples of detections.max_range. 0 is the paper's
       # rule: one pose sees it all. (0 to 100)

@@ -179,7 +179,12 @@ class MergingConfig:
         choices=("merge", "propose", "off"),
         live=True,
     )
-    period: float = _parameter(1.0, "Time between searches, s of the inputs' stamps.", (0.01, 600.0), live=True)
+    period: float = _parameter(
+        1.0,
+        "Time between searches, s of the inputs' stamps. Up to three times that while little is new.",
+        (0.01, 600.0),
+        live=True,
+    )
     stretch: float = _parameter(
         3.0,
         "Travel that a constellation is gathered over, in multiples of detections.max_range. "

@@ -28,7 +28,8 @@ def view_of(count):
         covariances=rng.normal(size=(count, 3, 3)),
         sizes=rng.random((count, 3)),
         detections=rng.integers(1000, size=count),
-        merged_ids={int(number): tuple(range(1 + number % 3)) for number in ids[rng.random(count) < 0.5]},
+        merged_ids={int(number): tuple(range(900, 901 + number % 3)) for number in ids[rng.random(count) < 0.5]},
+        forgotten_tracks=dict.fromkeys(ids[::3].tolist(), 7),
     )
     turns = np.reshape([Rotation.from_rotvec(rng.normal(size=3)).as_matrix() for _ in ids], (-1, 3, 3))
     path, stamps_ns = assemble(turns, rng.normal(size=(count, 3))), rng.integers(2**62, size=count)
@@ -57,7 +58,7 @@ def test_the_landmarks_have_the_same_bytes(count):
             covariance=table.covariances[row].ravel(),
             size=messages.vector(table.sizes[row]),
             detections=int(table.detections[row]),
-            tracks=1 + len(table.merged_ids.get(number, ())),
+            tracks=1 + len(table.merged_ids.get(number, ())) + table.forgotten_tracks.get(number, 0),
             merged_ids=np.array(table.merged_ids.get(number, ()), np.int64),
         )
         for row, number in enumerate(table.ids.tolist())
