@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.transform import Rotation
 
-from ..arrays.geometry import assemble, inverse, lengths, rotated, transform
+from ..arrays.geometry import assemble, inverse, lengths, rotated, rotations_of, transform
 from ..arrays.table import Table
 from ..records import Flags, Floats, Ints
 from ..views import Hypothesis
@@ -246,7 +245,7 @@ class MapState:
     def folded(self, keyframes: Ints) -> Floats:
         """(n, 4, 4) what forgotten visits have added to the end of the steps into these keyframes."""
         turns, shifts = np.hsplit(self.keyframes["folded"][keyframes], 2)
-        return assemble(Rotation.from_rotvec(turns).as_matrix() if len(turns) else np.zeros((0, 3, 3)), shifts)
+        return assemble(rotations_of(turns), shifts)
 
     def find_pieces(self) -> None:
         """Work out which runs odometry, ties and merges connect."""
