@@ -15,6 +15,7 @@
   <depend>std_msgs</depend>
 
   <!-- gtsam and rosbags come from pip: see docs/install.md. -->
+  <exec_depend>ament_index_python</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
   <exec_depend>launch</exec_depend>
   <exec_depend>launch_ros</exec_depend>
