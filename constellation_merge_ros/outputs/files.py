@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,12 @@ import numpy as np
 from ..arrays.geometry import quaternion_of
 from ..errors import UserError
 from ..records import Floats, Ints
+from ..scratch import Scratch, clear_dead
 from ..views import Landmarks, Progress
 from .text import csv_label
 
 BAG_NAME = "output"
+_SCRATCH = ".writing-"
 _BAG_FILES = {"metadata.yaml", f"{BAG_NAME}.mcap", f"{BAG_NAME}.db3"}
 _FILES = (
     "trajectory.tum",
@@ -42,15 +43,20 @@ _LANDMARK_COLUMNS = (
 def staged(out: Path) -> Iterator[Path]:
     """A scratch directory, whose files replace the earlier results in `out` once all are written.
 
+    What a killed run left in `out` is cleared. If it holds a finished map, it counts as an earlier result, and stays
+    until this run has replaced those.
+
     Raises UserError: at once where `out` cannot be written, and for an OSError inside the block.
     """
     new = not os.path.lexists(out)
     try:
         _check_replaceable(out)
         out.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=out, prefix=".writing-") as scratch:
-            yield Path(scratch)
-            _publish(Path(scratch), out)
+        clear_dead(out, _SCRATCH, may_go=lambda dead: not (dead / "map.cmap").exists())
+        with Scratch(out, _SCRATCH) as scratch:
+            yield scratch
+            _publish(scratch, out)
+        clear_dead(out, _SCRATCH)
     except OSError as error:
         raise UserError(f"cannot write to {out}: {error.strerror or error}") from error
     finally:
