@@ -7,6 +7,23 @@ include(${PROJECT_NAME}/ros/interfaces/cmake/interfaces.cmake)
 
 generate_interfaces()
 
+# The messages export NumPy's include folder. CMake refuses that if it lies in the checkout, as it does in .venv.
+set(bindings ${PROJECT_NAME}__rosidl_generator_py)
+if(TARGET ${bindings})
+  get_property(folders TARGET ${bindings} PROPERTY INTERFACE_INCLUDE_DIRECTORIES)
+  set_property(TARGET ${bindings} PROPERTY INTERFACE_INCLUDE_DIRECTORIES "")
+  foreach(folder ${folders})
+    cmake_path(IS_PREFIX CMAKE_CURRENT_SOURCE_DIR "${folder}" NORMALIZE in_checkout)
+    if(in_checkout)
+      set(folder "$<BUILD_INTERFACE:${folder}>")
+    endif()
+    set_property(TARGET ${bindings} APPEND PROPERTY INTERFACE_INCLUDE_DIRECTORIES "${folder}")
+  endforeach()
+endif()
+
+# What follows needs no compiler, so test/launching installs it alone. An ordinary install takes every component.
+set(CMAKE_INSTALL_DEFAULT_COMPONENT_NAME uncompiled)
+
 # ament_python_install_package would clash with the generated package of the same name.
 set(module "${PYTHON_INSTALL_DIR}/${PROJECT_NAME}")
 install(DIRECTORY ${PROJECT_NAME}/ DESTINATION "${module}" PATTERN __pycache__ EXCLUDE)

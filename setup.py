@@ -7,6 +7,7 @@ from setuptools import setup
 from setuptools.command.build_py import build_py
 
 MANIFEST = ElementTree.parse(Path(__file__).parent / "package.xml")
+PACKAGE = "constellation_merge_ros"
 
 
 class BuildWithDefinitions(build_py):
@@ -15,7 +16,11 @@ class BuildWithDefinitions(build_py):
     def run(self) -> None:
         super().run()
         for folder in ("msg", "srv"):
-            self.copy_tree(folder, str(Path(self.build_lib, "constellation_merge_ros", "definitions", folder)))
+            self.copy_tree(folder, str(Path(self.build_lib, PACKAGE, "definitions", folder)))
+
+
+def files_in(folder: str) -> list[str]:
+    return sorted(str(path) for path in Path(folder).iterdir() if path.is_file())
 
 
 setup(
@@ -25,4 +30,11 @@ setup(
     maintainer=MANIFEST.findtext("maintainer"),
     maintainer_email=MANIFEST.find("maintainer").get("email"),
     cmdclass={"build_py": BuildWithDefinitions},
+    # What `ros2 launch` needs, in the places where colcon puts it.
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
+        (f"share/{PACKAGE}", ["package.xml"]),
+        *((f"share/{PACKAGE}/{folder}", files_in(folder)) for folder in ("config", "launch")),
+        (f"lib/{PACKAGE}", ["resource/constellation_merge"]),
+    ],
 )

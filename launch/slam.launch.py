@@ -4,38 +4,71 @@ import json
 from pathlib import Path
 
 from ament_index_python.packages import get_package_share_directory
+from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
-from launch import LaunchContext, LaunchDescription
-
 PACKAGE = "constellation_merge_ros"
-CONFIG = Path(get_package_share_directory(PACKAGE), "config")
-TOPICS = {
-    "odom": "nav_msgs/Odometry.",
-    "detections": "vision_msgs/Detection3DArray, or any detector's type in docs/connecting.md.",
-    "detections_2d": "vision_msgs/Detection2DArray, or the boxes of yolo_ros.",
-    "camera_info": "sensor_msgs/CameraInfo for the 2D detections.",
-    "label_info": "vision_msgs/LabelInfo, which names numbered classes.",
-    "/tf": "Write tf for a TF tree inside the namespace.",
-    "/tf_static": "Write tf_static for a TF tree inside the namespace.",
-}
+SHARE = Path(get_package_share_directory(PACKAGE))
+TOPICS = ("odom", "detections", "detections_2d", "camera_info", "label_info", "/tf", "/tf_static")
 
 
 def generate_launch_description() -> LaunchDescription:
-    arguments = [
-        ("params_file", str(CONFIG / "params.yaml"), "A ROS 2 parameter file."),
-        ("namespace", "", "The namespace of the node and of its relative topics."),
-        ("use_sim_time", "", "true or false. Empty: as in params_file."),
-        ("autostart", "", "false leaves the node to a lifecycle manager. Empty: as in params_file."),
-        ("map_file_name", "", "The saved map to start from. Empty: as in params_file."),
-        ("rviz", "false", "Start RViz."),
-        *((_argument(topic), topic, text) for topic, text in TOPICS.items()),
-    ]
-    declared = [DeclareLaunchArgument(name, default_value=value, description=text) for name, value, text in arguments]
-    return LaunchDescription([*declared, OpaqueFunction(function=_nodes)])
+    # The names of arguments and files are written out, so that test/launching can check them without running this.
+    return LaunchDescription(
+        [
+            DeclareLaunchArgument(
+                "params_file", default_value=str(SHARE / "config/params.yaml"), description="A ROS 2 parameter file."
+            ),
+            DeclareLaunchArgument(
+                "namespace", default_value="", description="The namespace of the node and of its relative topics."
+            ),
+            DeclareLaunchArgument(
+                "use_sim_time", default_value="", description="true or false. Empty: as in params_file."
+            ),
+            DeclareLaunchArgument(
+                "autostart",
+                default_value="",
+                description="false leaves the node to a lifecycle manager. Empty: as in params_file.",
+            ),
+            DeclareLaunchArgument(
+                "map_file_name", default_value="", description="The saved map to start from. Empty: as in params_file."
+            ),
+            DeclareLaunchArgument("rviz", default_value="false", description="Start RViz."),
+            DeclareLaunchArgument("odom_topic", default_value="odom", description="nav_msgs/Odometry."),
+            DeclareLaunchArgument(
+                "detections_topic",
+                default_value="detections",
+                description="vision_msgs/Detection3DArray, or any detector's type in docs/connecting.md.",
+            ),
+            DeclareLaunchArgument(
+                "detections_2d_topic",
+                default_value="detections_2d",
+                description="vision_msgs/Detection2DArray, or the boxes of yolo_ros.",
+            ),
+            DeclareLaunchArgument(
+                "camera_info_topic",
+                default_value="camera_info",
+                description="sensor_msgs/CameraInfo for the 2D detections.",
+            ),
+            DeclareLaunchArgument(
+                "label_info_topic",
+                default_value="label_info",
+                description="vision_msgs/LabelInfo, which names numbered classes.",
+            ),
+            DeclareLaunchArgument(
+                "tf_topic", default_value="/tf", description="Write tf for a TF tree inside the namespace."
+            ),
+            DeclareLaunchArgument(
+                "tf_static_topic",
+                default_value="/tf_static",
+                description="Write tf_static for a TF tree inside the namespace.",
+            ),
+            OpaqueFunction(function=_nodes),
+        ]
+    )
 
 
 def _argument(topic: str) -> str:
@@ -55,7 +88,7 @@ def _nodes(context: LaunchContext) -> list[Node]:
     rviz = Node(
         package="rviz2",
         executable="rviz2",
-        arguments=["-d", str(CONFIG / "constellation_merge.rviz")],
+        arguments=["-d", str(SHARE / "config/constellation_merge.rviz")],
         parameters=[{"use_sim_time": given["use_sim_time"].lower() == "true"}],
         condition=IfCondition(LaunchConfiguration("rviz")),
         **common,
