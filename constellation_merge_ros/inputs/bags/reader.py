@@ -12,8 +12,9 @@ import yaml
 
 from ...errors import BagError
 from . import zstd
-from .files import BagFile, Channel, Messages, open_file
+from .files import BagFile, Channel, Messages
 from .layouts import Decoder, current_type, is_convertible
+from .sqlite_salvage import open_or_salvage
 
 _SUFFIXES = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd", ".bag", ".bag.active")
 
@@ -85,7 +86,7 @@ class Bag:
         failures = []
         for path in self._paths():
             try:
-                self._files[path] = open_file(path, stack)
+                self._files[path] = open_or_salvage(path, stack)
             except (BagError, OSError) as error:
                 failures.append(f"cannot read the bag {path}: {getattr(error, 'strerror', None) or error}")
         if not self._files:
