@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,12 @@ from ..outputs.bag import offered_qos
 from ..outputs.bag_writer import bag_writer
 from ..outputs.files import write_trajectory
 from ..records import Ints
+from ..scratch import Scratch, clear_dead
 from .drive import Drive
 from .messages import Message
 from .world import CLASSES, Objects
+
+_SCRATCH = ".simulating-"
 
 
 def write_recording(
@@ -34,8 +36,9 @@ def write_recording(
         raise UserError(f"{bag} already exists; name a new path for the bag, or remove that one")
     try:
         bag.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=bag.parent, prefix=".simulating-") as scratch:
-            draft = Path(scratch) / bag.name
+        clear_dead(bag.parent, _SCRATCH)
+        with Scratch(bag.parent, _SCRATCH) as scratch:
+            draft = scratch / bag.name
             _write_bag(draft, messages, storage)
             (draft / "params.yaml").write_text(yaml.safe_dump({"/**": {"ros__parameters": parameters}}))
             write_trajectory(draft / "truth.tum", drive.stamps_ns, drive.world_from_base)

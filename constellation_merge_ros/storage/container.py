@@ -2,43 +2,54 @@
 
 import contextlib
 import json
+import math
 import os
-import tempfile
+import re
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import MapFileError
+from ..scratch import Scratch, clear_dead, keep
 
 FORMAT, VERSION = "constellation-merge-map", 2
 MAX_BYTES = 1 << 30
 """Of the unpacked contents: several hundred kilometres of dense map."""
 _HEADER = "header.json"
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, NotImplementedError, RuntimeError, OSError)
+_PARTIAL, _DRAFT = ".partial", "draft.cmap"
+_ARRAY_MAGIC = b"\x93NUMPY\x01\x00"
+_ARRAY_HEADER = re.compile(
+    rb"\{'descr': '(?P<type>[<>|][biuf][1248])', 'fortran_order': False, 'shape': \((?P<shape>[0-9, ]*)\), \} *\n"
+)
+"""All that NumPy writes for plain numbers. Its own reader takes the header for Python source, and warns of damage."""
 
 
 def write_container(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Replace the file in one step, so that it is always either the old map or the new. Raises MapFileError."""
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES:
         raise MapFileError(f"cannot save {path}: the map is over {MAX_BYTES >> 20} MiB and could not be loaded again")
-    target, partial = Path(os.path.realpath(path)), None
+    target = Path(os.path.realpath(path))
     try:
-        handle, partial = tempfile.mkstemp(prefix=f".{target.name}.", suffix=".partial", dir=target.parent)
-        with os.fdopen(handle, "wb") as file:
-            _pack(file, {"format": FORMAT, "version": VERSION} | header, arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.chmod(partial, target.stat().st_mode & 0o777 if target.exists() else 0o644)
-        os.replace(partial, target)
-        _sync_folder(target.parent)
+        clear_dead(target.parent, f".{target.name}.", _PARTIAL, lambda dead: _keep_only_copy(dead / _DRAFT, target))
+        with Scratch(target.parent, f".{target.name}.", _PARTIAL) as scratch:
+            with open(draft := scratch / _DRAFT, "wb") as file:
+                _pack(file, {"format": FORMAT, "version": VERSION} | header, arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            os.chmod(draft, target.stat().st_mode & 0o777 if target.exists() else 0o644)
+            os.replace(draft, target)
+            _sync_folder(target.parent)
     except OSError as error:
         raise MapFileError(f"cannot save {path}: {error.strerror or error}; any earlier file is unchanged") from error
-    finally:
-        if partial is not None:
-            Path(partial).unlink(missing_ok=True)
+
+
+def _keep_only_copy(draft: Path, target: Path) -> bool:
+    """A first save that was killed just before its rename has left a whole map, of which there is no other file."""
+    if not target.exists() and zipfile.is_zipfile(draft):  # The archive's index is written last.
+        keep(draft, target.parent, f"{target.name}.unsaved")
+    return True
 
 
 def _pack(file: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -74,8 +85,12 @@ def read_container(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 return header, {name.removesuffix(".npy"): _read_array(archive, name) for name in names}
     except PermissionError as error:
         raise MapFileError(f"cannot load {path}: {error.strerror}") from error
-    except _DAMAGE as error:
-        raise MapFileError(f"{path} is damaged: {error}") from error
+    except MapFileError:
+        raise
+    except MemoryError as error:
+        raise MapFileError(f"cannot load {path}: it is damaged, or there is not enough memory") from error
+    except Exception as error:  # zipfile, each of its decompressors and json have their own ways to fail.
+        raise MapFileError(f"{path} is damaged: {str(error) or 'it ends too soon'}") from error
 
 
 def _read_header(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
@@ -96,8 +111,12 @@ def _read_header(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """Memory is taken for the bytes that are there, not for the shape that the member claims."""
     with archive.open(name) as member:
-        np.lib.format.read_magic(member)
-        shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
-        if dtype.kind not in "biuf" or fortran:
-            raise ValueError(f"{name} does not hold plain numbers")
-        return np.frombuffer(member.read(), dtype).reshape(shape)
+        magic, length = member.read(len(_ARRAY_MAGIC)), int.from_bytes(member.read(2), "little")
+        header = _ARRAY_HEADER.fullmatch(member.read(length))
+        if magic != _ARRAY_MAGIC or not header:
+            raise ValueError(f"the header of {name!r} does not describe plain numbers")
+        dtype, data = np.dtype(header["type"].decode()), member.read()
+    shape = [int(size) for size in header["shape"].replace(b",", b" ").split()]
+    if math.prod(shape) * dtype.itemsize != len(data):
+        raise ValueError(f"{name!r} is not of the size that its header gives")
+    return np.frombuffer(data, dtype).reshape(shape)
