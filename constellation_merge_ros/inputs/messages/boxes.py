@@ -38,7 +38,7 @@ class BoxReader:
         self.frame = frame_name(info.header.frame_id) or self.frame
         roi = info.roi
         calibration = (
-            *(np.asarray(values, float).tobytes() for values in (info.k, info.d, info.r, info.p)),
+            *(np.asarray(values, float).tobytes() for values in (info.k, info.d, info.p)),
             *(info.width, info.height, info.distortion_model, info.binning_x, info.binning_y),
             *(roi.x_offset, roi.y_offset, roi.width, roi.height),
         )

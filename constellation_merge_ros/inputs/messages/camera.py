@@ -20,7 +20,10 @@ class CalibrationError(UserError):
 
 
 class Camera:
-    """The image that a sensor_msgs/CameraInfo describes, after its binning and region of interest."""
+    """The image that a sensor_msgs/CameraInfo describes, after its binning and region of interest.
+
+    CameraInfo defines both K and P as projecting from the frame in its header, so R has no part in a ray.
+    """
 
     def __init__(self, info: Any, rectified: bool) -> None:
         """Raises CalibrationError."""
@@ -35,7 +38,6 @@ class Camera:
         self._centre = (matrix[:2, 2] - (info.roi.x_offset, info.roi.y_offset)) / binning
         self._skew = matrix[0, 1] / matrix[0, 0]
         self.focal_length = float(self._focal.mean())
-        self._rectified_from_optical = _rotation(info.r) if rectified else np.eye(3)
         self._fisheye = not rectified and info.distortion_model in _FISHEYE_MODELS
         self._coefficients = np.zeros(8) if rectified else _coefficients(info)
 
@@ -51,7 +53,7 @@ class Camera:
                 rays = np.column_stack([plane * np.sinc(angle / np.pi)[:, None], np.cos(angle)])
             else:
                 rays = np.column_stack([plane, np.ones(len(plane))])
-            return (rays / lengths(rays)[:, None]) @ self._rectified_from_optical
+            return rays / lengths(rays)[:, None]
 
     def _distort_plane(self, plane: Floats) -> Floats:
         k1, k2, p1, p2, k3, k4, k5, k6 = self._coefficients
@@ -93,11 +95,3 @@ def _coefficients(info: Any) -> Floats:
             "detect in the rectified image and set detections.rectified"
         )
     return np.concatenate([given, np.zeros(8)])[:8]
-
-
-def _rotation(values: Any) -> Floats:
-    """Drivers of single cameras often leave R empty."""
-    matrix = np.array(values, float).reshape(3, 3)
-    return (
-        matrix if (np.abs(matrix) < 2.0).all() and np.allclose(matrix @ matrix.T, np.eye(3), atol=1e-3) else np.eye(3)
-    )

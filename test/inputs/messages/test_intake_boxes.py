@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from input_kit import Feed, boxes, camera_info
+from scipy.spatial.transform import Rotation
 
 RAYS = np.array([[0.0, 0.0, 1.0], [0.5, 0.3, 1.0], [-0.6, 0.4, 1.0], [0.1, -0.45, 1.0]])
 UNIT_RAYS = RAYS / np.linalg.norm(RAYS, axis=1, keepdims=True)
@@ -48,6 +49,15 @@ def test_each_lens_model_is_undone(model, project, d):
 def test_rectified_boxes_use_the_projection_matrix():
     pixels = 300.0 * RAYS[:, :2] + (310, 250)
     rays = rays_of(camera_info(d=(-0.3, 0.1, 0, 0, 0)), pixels, parameters={"detections.rectified": True})
+    assert np.allclose(rays, UNIT_RAYS)
+
+
+def test_a_stereo_cameras_rotation_is_already_in_its_rectified_image():
+    """CameraInfo and image_geometry put a point of the camera's frame at the pixel P [x y z 1], without R."""
+    info = camera_info(d=(-0.3, 0.1, 0, 0, 0))
+    info.r[:] = Rotation.from_rotvec([0.02, -0.05, 0.01]).as_matrix().ravel()
+    projected = np.column_stack([5.0 * RAYS, np.ones(len(RAYS))]) @ info.p.reshape(3, 4).T
+    rays = rays_of(info, projected[:, :2] / projected[:, 2:], parameters={"detections.rectified": True})
     assert np.allclose(rays, UNIT_RAYS)
 
 
