@@ -135,19 +135,19 @@ def zed(array, package="zed_msgs"):
     yield "/detections", new(f"{package}/ObjectsStamped", header=header, objects=found)
 
 
-def depthai(array):
-    """Version 2, with y upwards."""
-    found = []
+def depthai(array, package="depthai_ros_msgs"):
+    """Version 2 has y upwards, and version 3 downwards."""
+    found, down = [], 1.0 if package.endswith("_v3") else -1.0
     for label, score, (x, y, z), _ in parts(array):
         u, v, width, height = _pixels((x, y, z))
         centre = make("vision_msgs/Pose2D", make("vision_msgs/Point2D", u, v), 0.0)
         fields = {
             "results": [make("vision_msgs/ObjectHypothesis", label, score)],
             "bbox": make("vision_msgs/BoundingBox2D", centre, width, height),
-            "position": make("geometry_msgs/Point", x, -y, z),
+            "position": make("geometry_msgs/Point", x, down * y, z),
         }
-        found.append(new("depthai_ros_msgs/SpatialDetection", **fields))
-    yield "/detections", new("depthai_ros_msgs/SpatialDetectionArray", header=array.header, detections=found)
+        found.append(new(f"{package}/SpatialDetection", **fields))
+    yield "/detections", new(f"{package}/SpatialDetectionArray", header=array.header, detections=found)
 
 
 def _tag_frames(array, name=str):

@@ -27,4 +27,8 @@ def _sighting(detection: Any) -> Sighting:
     return Sighting(label, score, xyz(detection.position), pixels=pixels, track=track)
 
 
-DETECTORS = [Detector("depthai_ros_msgs/msg/SpatialDetectionArray", _read, (_LAYOUT,))]
+# On Humble and Jazzy, version 3 is released beside version 2 under another name.
+DETECTORS = [
+    Detector(f"{package}/msg/SpatialDetectionArray", _read, (_LAYOUT,))
+    for package in ("depthai_ros_msgs", "depthai_ros_msgs_v3")
+]
