@@ -1,11 +1,15 @@
 """Each detection's class, and the detections that their class or score rules out."""
 
 import math
+from collections import Counter
 from typing import Any
 
 from ...config import DetectionsConfig
 from .drops import Drops
 from .limits import MAX_CLASSES, MAX_LABEL_LENGTH
+
+_ENOUGH_ZEROS = 20
+"""This many scores of 0, and no other, show that a detector does not fill them in."""
 
 
 def best_result(detection: Any) -> Any | None:
@@ -24,25 +28,48 @@ class Labels:
         self._drops = drops
         self._names: dict[str, str] = {}
         self._classes: set[str] = set()
+        self._scored_topics: set[str] = set()
+        self._zeros: Counter[str] = Counter()
 
     def learn(self, label_info: Any) -> None:
         """Take the names in a vision_msgs/LabelInfo."""
         names = {str(entry.class_id): entry.class_name.strip() for entry in label_info.class_map}
         self._names.update({number: name for number, name in names.items() if name})
 
-    def of(self, result: Any | None) -> str | None:
+    def of(self, topic: str, result: Any | None) -> str | None:
         """The class name for a detection's best hypothesis, or None where the detection is dropped."""
         class_id, score = (result.hypothesis.class_id.strip(), result.hypothesis.score) if result else ("", 0.0)
         label = self._names.get(class_id, class_id)
-        if self.config.min_score and not score >= self.config.min_score:
-            advice = "Detections that score below detections.min_score are dropped."
-            self._drops.drop("low_score", 1, advice, fault=False)
+        if score:
+            self._scored_topics.add(topic)
+        if self.config.min_score and not self._scores_enough(topic, score):
             return None
         if label in self.config.ignore_classes or class_id in self.config.ignore_classes:
             advice = "Detections of the classes in detections.ignore_classes are dropped."
             self._drops.drop("ignored_class", 1, advice, fault=False)
             return None
         return label if label in self._classes or self._admit(label) else None
+
+    def _scores_enough(self, topic: str, score: float | None) -> bool:
+        if score is None:
+            advice = (
+                f"Detections on {topic} have no score, as from depthai-ros before 2.10, so detections.min_score "
+                "does not apply to them; set the detector's own threshold."
+            )
+            self._drops.notice("no_score", advice, fault=False)
+            return True
+        if score >= self.config.min_score:
+            return True
+        self._drops.drop("low_score", 1, "Detections that score below detections.min_score are dropped.", fault=False)
+        if topic not in self._scored_topics:
+            self._zeros[topic] += 1
+            if self._zeros[topic] >= _ENOUGH_ZEROS:
+                advice = (
+                    f"Every detection on {topic} has a score of 0, so detections.min_score drops them all; "
+                    "set it to 0, or have the detector fill in its scores."
+                )
+                self._drops.notice("zero_scores", advice)
+        return False
 
     def _admit(self, label: str) -> bool:
         if len(label) > MAX_LABEL_LENGTH:

@@ -128,7 +128,7 @@ class ScanMaker:
         indices, labels, detections, results = [], [], [], []
         for index, detection in enumerate(arrival.message.detections):
             result = best_result(detection)
-            label = None if index in unseen else self.labels.of(result)
+            label = None if index in unseen else self.labels.of(arrival.topic, result)
             if label is not None:
                 indices.append(index)
                 labels.append(label)

@@ -15,8 +15,8 @@ class Sighting:
     """One entry of a detector's message."""
 
     label: str
-    score: float = 1.0
-    """From 0 to 1."""
+    score: float | None = 1.0
+    """From 0 to 1. None where the detector should give one and does not."""
     position: Sequence[float] | None = None
     """In metres."""
     frame: str = ""

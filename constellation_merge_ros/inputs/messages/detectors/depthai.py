@@ -19,8 +19,9 @@ def _read(message: Any) -> list[Sighting]:
 
 
 def _sighting(detection: Any) -> Sighting:
+    """Before version 2.10 the score is never filled in. The camera sends only what passed its own threshold."""
     best = max(detection.results, key=lambda one: -math.inf if math.isnan(one.score) else one.score, default=None)
-    label, score = (best.class_id, best.score) if best else ("", 0.0)
+    label, score = (best.class_id, best.score or None) if best else ("", 0.0)
     box = detection.bbox
     pixels = box.center.position.x, box.center.position.y, box.size_x, box.size_y
     track = detection.tracking_id if detection.is_tracking else ""
