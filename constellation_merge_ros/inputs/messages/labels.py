@@ -36,15 +36,16 @@ class Labels:
         names = {str(entry.class_id): entry.class_name.strip() for entry in label_info.class_map}
         self._names.update({number: name for number, name in names.items() if name})
 
-    def of(self, topic: str, result: Any | None) -> str | None:
-        """The class name for a detection's best hypothesis, or None where the detection is dropped."""
+    def of(self, topic: str, result: Any | None, alias: str) -> str | None:
+        """The class name for a detection's best hypothesis, or None where it is dropped. `alias` may be empty."""
         class_id, score = (result.hypothesis.class_id.strip(), result.hypothesis.score) if result else ("", 0.0)
         label = self._names.get(class_id, class_id)
         if score:
             self._scored_topics.add(topic)
         if self.config.min_score and not self._scores_enough(topic, score):
             return None
-        if label in self.config.ignore_classes or class_id in self.config.ignore_classes:
+        ignored = self.config.ignore_classes
+        if label in ignored or class_id in ignored or (alias and alias in ignored):
             advice = "Detections of the classes in detections.ignore_classes are dropped."
             self._drops.drop("ignored_class", 1, advice, fault=False)
             return None

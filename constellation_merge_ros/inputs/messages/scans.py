@@ -128,7 +128,8 @@ class ScanMaker:
         indices, labels, detections, results = [], [], [], []
         for index, detection in enumerate(arrival.message.detections):
             result = best_result(detection)
-            label = None if index in unseen else self.labels.of(arrival.topic, result)
+            alias = arrival.message.sightings[index].alias if isinstance(arrival.message, Translation) else ""
+            label = None if index in unseen else self.labels.of(arrival.topic, result, alias)
             if label is not None:
                 indices.append(index)
                 labels.append(label)

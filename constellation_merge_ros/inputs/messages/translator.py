@@ -28,6 +28,8 @@ class Translator:
             advice = f"A message on {topic} cannot be read as {type_name} ({error}); check its publisher's version."
             self._drops.drop("message_unreadable", 1, advice)
             return None
+        for complaint in {one.complaint for one in sightings if one.complaint}:
+            self._drops.notice(f"settings of {topic}", f"On {topic}, {complaint}")
         if detector.positions_in_tf:
             self.marker_poses.watch(frame_name(header.frame_id))
         if sightings or not detector.may_lack_depth:

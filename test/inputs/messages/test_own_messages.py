@@ -73,6 +73,26 @@ def test_zed_scores_sizes_and_custom_classes():
     assert feed.dropped == {"low_score": 1, "position_not_finite": 1}
 
 
+def test_a_zed_object_that_is_tracked_out_of_view_is_a_prediction_and_the_setting_is_named():
+    places = (2.0, 2.8, 0.0), (0.3, -3.0, 0.0), (-1.0, 0.5, 0.0)
+    objects = [kit.zed_object("Bag", 0.9, place, track=k) for k, place in enumerate(places)]
+    message = kit.new("zed_msgs/ObjectsStamped", header=header(0.5, "zed_left_camera_frame"), objects=objects)
+    feed = Feed().standing(("/tf_static", None, 0, joint(0, "base_link", "zed_left_camera_frame")), message)
+    assert (feed.scans[0].indices.tolist(), feed.dropped) == ([0], {"only_predicted": 2})
+    assert feed.warned("/detections", "object_detection.prediction_timeout")
+    assert zed_scan(*objects)[0].indices.tolist() == [0, 1, 2]  # another frame says nothing of the view
+
+
+@pytest.mark.parametrize(
+    ("ignored", "kept"), [("Bicycle", [0, 2]), ("Vehicle", [2]), ("12", [0, 1]), ("Dog", [0, 1, 2])]
+)
+def test_zed_classes_are_its_labels_and_can_be_ignored_by_sublabel_too(ignored, kept):
+    names = ("Vehicle", "Bus"), ("Vehicle", "Bicycle"), ("cone", "12")
+    objects = [kit.zed_object(label, 0.9, NEAR, sublabel=sublabel) for label, sublabel in names]
+    scan, _ = zed_scan(*objects, parameters={"detections.ignore_classes": [ignored]})
+    assert (scan.indices.tolist(), scan.labels) == (kept, tuple(names[k][0] for k in kept))
+
+
 def test_position_field_is_for_vision_msgs_alone():
     feed = Feed({"detections.position_field": "bbox"}).standing(*sent(kit.depthai, array(0.5, tree(NEAR, "15"))))
     assert np.allclose(feed.scans[0].points, [NEAR])

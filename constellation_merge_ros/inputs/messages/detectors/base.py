@@ -30,6 +30,10 @@ class Sighting:
     track: str = ""
     guessed: bool = False
     """The detector's tracker predicts the object, and nothing saw it."""
+    alias: str = ""
+    """A second name for the class, by which `detections.ignore_classes` may also list it."""
+    complaint: str = ""
+    """What this entry shows to be wrong with the detector's settings, and what to change. It is told once."""
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,17 @@
 """stereolabs/zed-ros2-wrapper. Positions are in the left camera's body frame, with x forward."""
 
+import math
 from typing import Any
 
 from .base import Detector, Layout, Sighting
 
 _TRACKED, _SEARCHING, _TERMINATING = 1, 2, 3
+_BEYOND_VIEW = math.radians(75.0)
+"""To either side. A wide ZED lens sees 55 degrees, and an object's centre may lie a little outside the image."""
+_PREDICTS = (
+    "ZED reports objects as tracked that are out of its view, so it passes predictions off as sightings; "
+    "set its object_detection.prediction_timeout, or a custom model's prediction_timeout_s, to 0."
+)
 
 
 def _layout(joints: int) -> Layout:
@@ -30,19 +37,28 @@ def _layout(joints: int) -> Layout:
 
 
 def _read(message: Any) -> list[Sighting]:
-    return [_sighting(one) for one in message.objects]
+    in_camera_frame = message.header.frame_id.endswith("left_camera_frame")
+    return [_sighting(one, in_camera_frame) for one in message.objects]
 
 
-def _sighting(one: Any) -> Sighting:
-    """State 0 is kept: with tracking off, every object has it. A custom model's number is in `sublabel`."""
+def _sighting(one: Any, in_camera_frame: bool) -> Sighting:
+    """State 0 is kept: with tracking off, every object has it. A custom model's number is in `sublabel`.
+
+    An object stays in state 1 for `prediction_timeout` after it was last seen. No field marks that, but its place may.
+    """
+    forward, left, up = one.position.tolist()
+    tracked = one.tracking_available and one.tracking_state == _TRACKED
+    out_of_view = tracked and in_camera_frame and abs(math.atan2(left, forward)) > _BEYOND_VIEW
     width, height, length = one.dimensions_3d.tolist()
     return Sighting(
         one.label or one.sublabel,
         one.confidence / 100.0,
-        one.position.tolist(),
+        (forward, left, up),
         size=(length, width, height),
-        track=str(one.label_id) if one.tracking_available and one.tracking_state == _TRACKED else "",
-        guessed=one.tracking_state in (_SEARCHING, _TERMINATING),
+        track=str(one.label_id) if tracked else "",
+        guessed=out_of_view or one.tracking_state in (_SEARCHING, _TERMINATING),
+        alias=one.sublabel,
+        complaint=_PREDICTS if out_of_view else "",
     )
 
 
