@@ -14,6 +14,7 @@ from .odometry import OdometrySource
 from .scans import ScanMaker
 from .timeline import Arrival, Timeline
 from .transforms import TransformTree
+from .translation import Translation
 from .typestore import DETECTIONS_2D, DETECTIONS_3D
 
 Records = list[Odometry | Scan]
@@ -167,7 +168,8 @@ class Intake:
             self._drops.drop("too_many_detections", count, advice)
             return []
         frame = self._frame(topic, message)
-        sensor, stamp_ns = self._sensor(topic, frame, count), self._stamp(topic, message)
+        sensor_frame = (message.sensor_frame if isinstance(message, Translation) else "") or frame
+        sensor, stamp_ns = self._sensor(topic, sensor_frame, count), self._stamp(topic, message)
         if sensor is not None and stamp_ns is not None:
             arrival = Arrival(stamp_ns, topic, frame, sensor, message, boxes)
             self._scans.preview(arrival)

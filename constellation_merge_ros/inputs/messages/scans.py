@@ -15,6 +15,7 @@ from .fields import frame_name, stamp_of
 from .labels import Labels, best_result
 from .odometry import OdometrySource
 from .positions import PositionField, real_covariances
+from .target_frame import TargetFrames
 from .timeline import Arrival, NotYet
 from .tracking_ids import TrackingIds
 from .transforms import TransformTree
@@ -38,6 +39,7 @@ class ScanMaker:
         self._fields: dict[str, PositionField] = defaultdict(lambda: PositionField(config.detections.position_field))
         self._ids: dict[str, TrackingIds] = defaultdict(TrackingIds)
         self._upward: dict[str, UpwardY] = defaultdict(UpwardY)
+        self._target_frames = TargetFrames(drops)
         self._usable = 0
         self._box_readers: dict[str, BoxReader] = {}
 
@@ -66,6 +68,8 @@ class ScanMaker:
         if isinstance(arrival.message, Translation):
             message, unseen = self.translator.complete(arrival.topic, arrival.message, patient)
             arrival, field = replace(arrival, message=message), PositionField("pose")
+            if message.detector.uses_newest_transform and sensor_from_frame is not None:
+                self._target_frames.check(arrival.sensor, message.positions_frame, arrival.frame, sensor_from_frame)
         scan, detections, results = self._labelled(arrival, unseen, odom_from_base, base_from_sensor)
         if reader and reader.camera:
             usable, rays, sizes, cut = reader.read(reader.camera, detections)

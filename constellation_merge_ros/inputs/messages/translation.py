@@ -21,6 +21,8 @@ class Translation:
     sightings: list[Sighting]
     detector: Detector
     boxes: bool
+    sensor_frame: str = ""
+    """The frame under which the sensor is known, where that may not be the header's."""
 
     @cached_property
     def detections(self) -> list[Any]:

@@ -1,12 +1,15 @@
 """Takes the messages of `DETECTORS` in two steps: when they come, and when it is their turn."""
 
+from collections import defaultdict
 from dataclasses import replace
+from types import SimpleNamespace as Fields
 from typing import Any
 
 from .detectors import DETECTORS
 from .drops import Drops
 from .fields import frame_name, stamp_of
 from .marker_poses import MarkerPoses
+from .output_frame import OutputFrame
 from .timeline import NotYet
 from .translation import Translation
 
@@ -18,6 +21,7 @@ class Translator:
         self.marker_poses = MarkerPoses()
         self._drops = drops
         self._gives_boxes: dict[str, bool] = {}
+        self._output_frames: dict[str, OutputFrame] = defaultdict(OutputFrame)
 
     def translate(self, topic: str, type_name: str, message: Any) -> Translation | None:
         """None for a message that cannot be read, or that is empty and does not show whether the topic has depth."""
@@ -35,7 +39,18 @@ class Translator:
         if sightings or not detector.may_lack_depth:
             self._gives_boxes[topic] = detector.may_lack_depth and all(one.position is None for one in sightings)
         boxes = self._gives_boxes.get(topic)
-        return None if boxes is None else Translation(header, sightings, detector, boxes)
+        if boxes is None:
+            return None
+        translation = Translation(header, sightings, detector, boxes)
+        return self._under_camera_frame(topic, translation) if detector.has_output_frame else translation
+
+    def _under_camera_frame(self, topic: str, message: Translation) -> Translation:
+        """The header names the camera, and each sighting the frame that it came in."""
+        given, stamp_ns = frame_name(message.header.frame_id), stamp_of(message.header)
+        camera, sensor = self._output_frames[topic].frames(given, stamp_ns, bool(message.sightings))
+        header = Fields(stamp=message.header.stamp, frame_id=camera)
+        sightings = [replace(one, frame=given) for one in message.sightings]
+        return replace(message, header=header, sightings=sightings, sensor_frame=sensor)
 
     def complete(self, topic: str, message: Translation, patient: bool) -> tuple[Translation, set[int]]:
         """The message with its positions from TF, and which entries measure nothing. Raises NotYet while `patient`."""

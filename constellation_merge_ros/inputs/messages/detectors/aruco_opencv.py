@@ -15,4 +15,4 @@ def _read(message: Any) -> list[Sighting]:
     return [Sighting(f"aruco:{marker.marker_id}", position=xyz(marker.pose.position)) for marker in message.markers]
 
 
-DETECTORS = [Detector("aruco_opencv_msgs/msg/ArucoDetection", _read, (_LAYOUT,), numbered=True)]
+DETECTORS = [Detector("aruco_opencv_msgs/msg/ArucoDetection", _read, (_LAYOUT,), numbered=True, has_output_frame=True)]

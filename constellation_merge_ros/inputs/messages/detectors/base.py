@@ -51,6 +51,10 @@ class Detector:
     """A message without positions is read as 2D boxes."""
     positions_in_tf: bool = False
     """Each position comes on /tf, under the message's header, for a child frame that is named as the label."""
+    has_output_frame: bool = False
+    """A header may name another frame than the camera's, but only where the message has entries."""
+    uses_newest_transform: bool = False
+    """Positions were moved into their `frame` with the newest transform, and not the one at the header's stamp."""
 
     @property
     def package(self) -> str:

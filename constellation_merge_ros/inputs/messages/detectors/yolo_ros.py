@@ -38,6 +38,6 @@ def _sighting(detection: Any) -> Sighting:
 
 # The package was yolov8_msgs before version 4.
 DETECTORS = [
-    Detector(f"{package}/msg/DetectionArray", _read, (_LAYOUT,), may_lack_depth=True)
+    Detector(f"{package}/msg/DetectionArray", _read, (_LAYOUT,), may_lack_depth=True, uses_newest_transform=True)
     for package in ("yolo_msgs", "yolov8_msgs")
 ]
