@@ -1,10 +1,13 @@
 """Text for people. Class names come from a detector, and stay text wherever they are shown."""
 
+import re
+
 from ..views import Progress
 
 UNLABELLED = "unlabelled"
 _MAX_REPEATS = 10
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_NOT_IN_A_LINE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
 def safe_label(label: str) -> str:
@@ -13,14 +16,17 @@ def safe_label(label: str) -> str:
 
 
 def csv_label(label: str) -> str:
-    """A class name that no spreadsheet takes for a formula. The unlabelled class stays empty."""
-    text = _printable(label)
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+    """A class name on one line, which no spreadsheet takes for a formula. The unlabelled class stays empty.
+
+    Special spaces and invisible marks stay, as a survey's class must equal the detector's to the letter.
+    """
+    text = _NOT_IN_A_LINE.sub(" ", label).strip()
+    return f"'{text}" if _is_like_formula(text) else text
 
 
 def label_from_csv(cell: str) -> str:
     """Undoes `csv_label`."""
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
+    return cell[1:] if cell.startswith("'") and _is_like_formula(cell) else cell
 
 
 def mishaps(progress: Progress) -> list[str]:
@@ -38,6 +44,11 @@ def repeats(progress: Progress) -> list[str]:
         "each; it was misread, printed twice or moved"
         for label in progress.repeated_markers[:_MAX_REPEATS]
     ]
+
+
+def _is_like_formula(text: str) -> bool:
+    """It may hide behind invisible marks. Apostrophes are passed over too, so that a name's own are not lost."""
+    return _printable(text).lstrip("' ").startswith(_FORMULA_STARTS)
 
 
 def _printable(label: str) -> str:

@@ -11,6 +11,7 @@ _WIDE = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MARKS = "[\ufeff\u200b\u200e\u200f]+"
 _RAW_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -33,7 +34,12 @@ def read_text(path: Path, max_bytes: int) -> str:
     if "\0" in text:
         line = len(text[: text.index("\0") + 1].splitlines())
         raise UserError(f"line {line}: it has a zero byte, and so is not text; save the sheet as CSV")
-    return re.sub("[\ufeff\u200b\u200e\u200f]", "", text)
+    return re.sub(f"(?m)^{_MARKS}", "", text)
+
+
+def without_marks(text: str) -> str:
+    """Takes out the invisible characters that come along with pasted text. `read_text` does so where lines begin."""
+    return re.sub(_MARKS, "", text)
 
 
 def _encoding(data: bytes) -> str:
