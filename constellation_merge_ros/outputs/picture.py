@@ -1,6 +1,6 @@
 """map.png: the map from above."""
 
-import warnings
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ..records import Floats
 from ..views import Hypothesis, Landmarks, MapView
+from .fonts import families_for, missing_characters
 from .text import safe_label
 
 _CLASS_COLOURS = ("#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#8c564b", "#6a3d9a", "#a6a61c")
@@ -19,6 +20,7 @@ _CLASS_SHAPES = "o^s"
 _NAMED_CLASSES = len(_CLASS_COLOURS) * len(_CLASS_SHAPES)
 _PATH_COLOURS = ("#14213d", "#0057d9", "#00707a", "#7a3b00")
 _LABEL_LENGTH = 28
+_NO_FONT = "Some names cannot be drawn here.\nlandmarks.csv has them, by id."
 _VIEWS = {2: ((0, 1), "xy"), 1: ((0, 2), "xz"), 0: ((1, 2), "yz")}
 _LEVEL = np.cos(np.radians(20.0))
 
@@ -33,17 +35,15 @@ def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: 
     _draw_path(axes, view, basis)
     size = float(np.clip(5000.0 / max(len(view.landmarks.ids), 1), 3.0, 30.0))
     _draw_merges(axes, view, decisions, basis, size)
-    _draw_landmarks(axes, view.landmarks, basis, size)
+    all_named = _draw_landmarks(axes, view.landmarks, basis, size)
     progress = view.progress
     apart = "" if progress.localized else "\nThe last run is not joined to the earlier map, so its place is unknown"
     axes.set_title(f"{progress.landmarks} landmarks, {progress.merges} merges, {progress.keyframes} keyframes{apart}")
     axes.set(xlabel=f"{names[0]} (m)", ylabel=f"{names[1]} (m)", axisbelow=True)
     axes.set_aspect("equal", adjustable="datalim")
     axes.grid(color="#eeeeee")
-    _draw_legend(axes)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(path, format="png")
+    _draw_legend(axes, None if all_named else _NO_FONT)
+    figure.savefig(path, format="png")
 
 
 def plane_of_motion(view: MapView) -> tuple[Floats, Sequence[str]]:
@@ -89,20 +89,25 @@ def _draw_merges(axes: Axes, view: MapView, decisions: Sequence[Hypothesis], bas
             _scatter(axes, points, 4 * size, label, facecolors="none", edgecolors=colour, linewidths=width)
 
 
-def _draw_landmarks(axes: Axes, landmarks: Landmarks, basis: Floats, size: float) -> None:
+def _draw_landmarks(axes: Axes, landmarks: Landmarks, basis: Floats, size: float) -> bool:
+    """Says whether there is a font for each name in the legend."""
     points, labels = landmarks.positions @ basis, np.array(landmarks.labels, dtype=object)
     counts = Counter(landmarks.labels).most_common()
     named = counts if len(counts) <= _NAMED_CLASSES else counts[: _NAMED_CLASSES - 1]
-    rest = np.ones(len(points), bool)
+    rest, all_named = np.ones(len(points), bool), True
     for k, (label, count) in enumerate(named):
         own = labels == label
         rest &= ~own
         shape, colour = divmod(k, len(_CLASS_COLOURS))
         style = {"color": _CLASS_COLOURS[colour], "marker": _CLASS_SHAPES[shape], "linewidths": 0, "zorder": 4}
-        _scatter(axes, points[own], size, f"{_legend_text(label)} ({count})", **style)
+        name = _legend_text(label)
+        if families_for(f"{name} ({count})") is None:
+            name, all_named = _by_example(name, landmarks.ids[own][0]), False
+        _scatter(axes, points[own], size, f"{name} ({count})", **style)
     if rest.any():
         label = f"{len(counts) - len(named)} other classes ({rest.sum()})"
         _scatter(axes, points[rest], size, label, color="#777777", marker="D", linewidths=0, zorder=4)
+    return all_named
 
 
 def _scatter(axes: Axes, points: Floats, size: float, label: str, **style: Any) -> None:
@@ -116,11 +121,23 @@ def _legend_text(label: str) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def _draw_legend(axes: Axes) -> None:
+def _by_example(name: str, landmark_id: int) -> str:
+    """In the place of boxes: what the default font has of the name, and a landmark of that class."""
+    missing = missing_characters(name)
+    legible = re.sub("…+", "…", "".join("…" if character in missing else character for character in name))
+    example = f"class of landmark {landmark_id}"
+    return f"{legible}: {example}" if legible.strip("… ") else example
+
+
+def _draw_legend(axes: Axes, note: str | None) -> None:
     if not axes.get_legend_handles_labels()[0]:
         return
     legend = axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1.0), borderaxespad=0.0, frameon=False)
+    legend.set_title(note or "")
+    legend.get_title().set_fontsize("small")
     for text in legend.get_texts():
+        if families := families_for(text.get_text()):
+            text.set_fontfamily(families)
         text.set_parse_math(False)
     for handle in getattr(legend, "legend_handles", ()):
         if hasattr(handle, "set_sizes"):

@@ -1,5 +1,13 @@
+import io
+import string
+import warnings
+
+import matplotlib
 import numpy as np
 import pytest
+from fontTools.fontBuilder import FontBuilder
+from fontTools.pens.ttGlyphPen import TTGlyphPen
+from matplotlib import font_manager
 from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
@@ -41,6 +49,73 @@ def test_many_classes_share_a_bounded_legend_and_names_stay_text(drawn):
     legend = [text.get_text().strip() for text in axes.get_legend().get_texts()]
     assert (legend[2], legend[-1], len(legend)) == ("_$\\nosuch$ (21)", "20 other classes (20)", 23)
     assert sum(len(points.get_offsets()) for points in axes.collections) == 60
+
+
+@pytest.fixture
+def install_font(tmp_path, monkeypatch):
+    """Leaves Matplotlib its own fonts alone. One that is installed then is newer than its cached list, as is usual."""
+    own = [font for font in font_manager.fontManager.ttflist if font.fname.startswith(matplotlib.get_data_path())]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: sorted(map(str, tmp_path.glob("*.ttf"))))
+
+    def install(family, characters):
+        pen = TTGlyphPen(None)
+        pen.moveTo((100, 0))
+        pen.lineTo((500, 700))
+        pen.lineTo((900, 0))
+        pen.closePath()
+        glyphs, font = dict.fromkeys([".notdef", "wedge"], pen.glyph()), FontBuilder(1000)
+        font.setupGlyphOrder(list(glyphs))
+        font.setupCharacterMap(dict.fromkeys(map(ord, characters), "wedge"))
+        font.setupGlyf(glyphs)
+        font.setupHorizontalMetrics(dict.fromkeys(glyphs, (1000, 100)))
+        font.setupHorizontalHeader(ascent=800, descent=-200)
+        font.setupNameTable({"familyName": family, "styleName": "Regular", "psName": family.replace(" ", "")})
+        font.setupOS2()
+        font.setupPost()
+        font.save(str(tmp_path / f"{family}.ttf"))
+
+    return install
+
+
+def classes_in_legend(axes):
+    """Draws again, and fails at any character that comes out as a box."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Glyph .* missing")
+        axes.figure.savefig(io.BytesIO())
+    return [text.get_text() for text in axes.get_legend().get_texts()[2:]]
+
+
+def test_a_name_falls_back_on_an_installed_font_that_has_it(drawn, install_font, tmp_path):
+    install_font("Test Han", f"椅子消火器{string.printable}")
+    install_font("Test Thai", f"เสา{string.printable}")
+    (tmp_path / "damaged.ttf").write_bytes(b"no font")
+    axes = drawn(RING, ("椅子",) * 30 + ("消火\u3000器",) * 15 + ("เสา",) * 10 + ("столб",) * 5)
+    assert classes_in_legend(axes) == ["椅子 (30)", "消火 器 (15)", "เสา (10)", "столб (5)"]
+    assert axes.get_legend().get_title().get_text() == ""
+
+
+def test_fonts_share_a_name_where_matplotlib_can_mix_them(drawn, install_font):
+    install_font("Test Han Alone", "椅子")
+    mixes = matplotlib.__version_info__ >= (3, 6)
+    assert classes_in_legend(drawn(RING, ("椅子",) * 60)) == ["椅子 (60)" if mixes else "class of landmark 0 (60)"]
+
+
+def test_a_name_that_runs_from_right_to_left_is_never_drawn_backwards(drawn):
+    knows_directions = matplotlib.__version_info__ >= (3, 11)
+    expected = "كرسي (60)" if knows_directions else "class of landmark 0 (60)"
+    assert classes_in_legend(drawn(RING, ("كرسي",) * 60)) == [expected]
+
+
+def test_a_name_that_no_font_has_is_given_by_one_of_its_landmarks(drawn, install_font):
+    axes = drawn(RING, ("椅子",) * 30 + ("消火器",) * 15 + ("door 扉",) * 10 + ("tree",) * 5)
+    assert classes_in_legend(axes) == [
+        "class of landmark 0 (30)",
+        "class of landmark 30 (15)",
+        "door …: class of landmark 45 (10)",
+        "tree (5)",
+    ]
+    assert "landmarks.csv" in axes.get_legend().get_title().get_text()
 
 
 @pytest.mark.parametrize(
