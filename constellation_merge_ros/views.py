@@ -121,7 +121,7 @@ class Progress:
     """False while the robot's run is not yet joined to an earlier map, or it is lost."""
     searches_cut_short: int
     recoveries: int
-    """How often the smoother failed and was rebuilt."""
+    """How often a solve failed. The smoother was then rebuilt, and a merge or fold in hand was taken back."""
     seconds: dict[str, float]
     """Time spent, by stage: tracking, smoothing, merging."""
     slips: int = 0

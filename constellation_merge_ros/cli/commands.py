@@ -29,7 +29,8 @@ def replay(options: Namespace) -> int:
     if summary["dropped"]:
         print("Dropped:", ", ".join(f"{reason} {count}" for reason, count in summary["dropped"].items()))
     if "localized" in summary and not summary["carries"]:
-        where = "the survey" if config.landmarks_file else "the saved map"
+        unused = any(fault["code"] == "survey_frame" for fault in summary["findings"])
+        where = "the survey" if config.landmarks_file and not unused else "the saved map"
         print(f"Localised in {where}." if summary["localized"] else f"Not localised in {where}.")
     _print_map(summary, options)
     return 0
@@ -99,11 +100,14 @@ def _print_map(summary: dict[str, Any], options: Namespace) -> None:
 
 
 def _joined_line(joined: dict[str, Any]) -> str:
-    pose = np.array(joined["first_from_map"])
-    x, y, z = pose[:3, 3]
+    middle, offset = ("({:.2f}, {:.2f}, {:.2f}) m".format(*joined[name]) for name in ("middle", "offset"))
+    turn = math.degrees(angle_of(np.array(joined["first_from_map"])))
+    grounds = f"evidence {joined['evidence']:.1f}"
+    if joined["shared_keyframes"]:
+        grounds = f"{joined['shared_keyframes']} keyframes in common, which count once"
     return (
-        f"Joined: {joined['map']} at ({x:.2f}, {y:.2f}, {z:.2f}) m, turned by {math.degrees(angle_of(pose)):.1f} "
-        f"degrees; {joined['pairs']} landmark pairs, evidence {joined['evidence']:.1f}"
+        f"Joined: {joined['map']} at {middle}, moved by {offset} and turned by {turn:.1f} degrees; "
+        f"{joined['pairs']} landmark pairs, {grounds}"
     )
 
 

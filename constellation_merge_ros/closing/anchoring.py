@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..arrays.geometry import EYE, lengths
 from ..mapping.estimator import Estimator
-from ..mapping.state import Anchor
+from ..mapping.state import Anchor, MapState
 from ..merging.constellations import rules_of
 from ..merging.markers import ENOUGH, agreeing
 from ..merging.noise import SLACK, gate
@@ -23,6 +24,19 @@ _CHANCE = 0.05
 _NEWS = 3
 
 
+def shares_frame(state: MapState, survey: Survey, reach: float) -> bool:
+    """Say whether a survey agrees with the map's anchors, if it has any: where the two overlap, most coincide."""
+    if not state.anchors:
+        return True
+    tracks, anchors = np.array(list(state.anchors)), state.anchors.values()
+    places, sigmas = np.array([one.position[:2] for one in anchors]), np.array([one.sigmas[0] for one in anchors])
+    distances, nearest = KDTree(places).query(survey.positions[:, :2])
+    variances = survey.sigmas**2 + (sigmas**2 + state.tracks["view_variance"][tracks])[nearest]
+    labels = np.array(state.labels, object)[state.tracks["label"][tracks[nearest]]]
+    coinciding = (distances**2 <= gate(2, 0.999) * variances) & (labels == np.array(survey.labels, object))
+    return bool(2 * coinciding.sum() > min(len(tracks), (distances <= reach).sum()))
+
+
 class Surveyor:
     """The map takes the survey's frame, and each anchor holds its landmark there."""
 
@@ -35,7 +49,7 @@ class Surveyor:
         self._searched: set[int] = set()
 
     def anchor(self, submap: Submap) -> bool:
-        """Says whether the map has changed. Raises LinAlgError."""
+        """Says whether the map has changed. Raises LinAlgError or AbandonedError."""
         state, slam = self._state, submap.slam
         if self._release(submap):
             return True
@@ -56,12 +70,13 @@ class Surveyor:
         if (found := self._by_numbers(submap, free) or self._by_constellation(submap, free, radii)) is None:
             return False
         self._estimator.settle(1)
-        if piece not in state.anchored_pieces():
-            state.move_piece(piece, found.site_from_query)
-            state.hint = None
-        self._tie(free[found.pairs[:, 0]], found.pairs[:, 1])
-        self._estimator.rebuild()
-        self._estimator.polish()
+        with self._estimator.atomic():
+            if piece not in state.anchored_pieces():
+                state.move_piece(piece, found.site_from_query)
+                state.hint = None
+            self._tie(free[found.pairs[:, 0]], found.pairs[:, 1])
+            self._estimator.rebuild()
+            self._estimator.polish()
         return True
 
     def _free(self, submap: Submap) -> Ints:

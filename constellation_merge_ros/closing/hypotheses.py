@@ -1,6 +1,6 @@
 """Hypotheses from the day they are found to the day they are undone, whether by the engine or by an operator."""
 
-from collections import OrderedDict
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -19,14 +19,12 @@ _OPEN = (Status.WAITING, Status.PROPOSED)
 
 
 class Hypotheses:
-    """The open and the latest decided hypotheses. The merges in force are in the state."""
+    """Keeps the state's hypotheses and merges. An operator's request needs `Estimator.atomic` around it."""
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator, self._state = estimator, estimator.state
-        self.recent: OrderedDict[int, Hypothesis] = OrderedDict()
         self.to_review: list[int] = []
         """Keyframes around which merges were withdrawn through no fault of their own."""
-        self._found_at: dict[int, int] = {}
 
     def enter(self, finding: Finding, keyframe: int, status: Status) -> Hypothesis:
         """Note a finding. One that mostly repeats an open hypothesis takes its place and its id."""
@@ -41,7 +39,7 @@ class Hypotheses:
         else:
             state.hypotheses += 1
             number = state.hypotheses
-        self._found_at[number] = keyframe
+        self._state.found_at[number] = keyframe
         stamp_ns, ends = int(state.keyframes["stamp_ns"][-1]), state.tracks["position"][finding.pairs]
         verdict = {name: getattr(finding, name) for name in (*FIGURES, "reason")}
         return self._remember(
@@ -51,27 +49,29 @@ class Hypotheses:
     def settle(self, findings: list[Finding], keyframe: int, merge: bool) -> bool:
         """Note the findings, and merge or else propose the convincing ones. Says whether any was merged."""
         decided = Status.ACCEPTED if merge else Status.PROPOSED
-        noted = [self.enter(one, keyframe, decided if one.convincing else Status.WAITING) for one in findings]
-        if accepted := [hypothesis for hypothesis in noted if hypothesis.status is Status.ACCEPTED]:
-            self.merge(accepted)
-        return bool(accepted)
+        merging = merge and any(one.convincing for one in findings)
+        with self._estimator.atomic() if merging else nullcontext():
+            noted = [self.enter(one, keyframe, decided if one.convincing else Status.WAITING) for one in findings]
+            if merging:
+                self.merge([hypothesis for hypothesis in noted if hypothesis.status is Status.ACCEPTED])
+        return merging
 
     def _open(self) -> list[Hypothesis]:
-        return [hypothesis for hypothesis in self.recent.values() if hypothesis.status in _OPEN]
+        return [hypothesis for hypothesis in self._state.recent.values() if hypothesis.status in _OPEN]
 
     def _remember(self, hypothesis: Hypothesis) -> Hypothesis:
-        self.recent[hypothesis.id] = hypothesis
-        self.recent.move_to_end(hypothesis.id)
-        waiting = [number for number, other in self.recent.items() if other.status is Status.WAITING]
+        self._state.recent[hypothesis.id] = hypothesis
+        self._state.recent.move_to_end(hypothesis.id)
+        waiting = [number for number, other in self._state.recent.items() if other.status is Status.WAITING]
         for number in waiting[:-_MAX_WAITING]:
             self._forget(number)
-        if len(self.recent) > _REMEMBERED:
-            self._forget(min(self.recent.values(), key=lambda other: other.status is Status.PROPOSED).id)
+        if len(self._state.recent) > _REMEMBERED:
+            self._forget(min(self._state.recent.values(), key=lambda other: other.status is Status.PROPOSED).id)
         return hypothesis
 
     def _forget(self, number: int) -> None:
-        del self.recent[number]
-        self._found_at.pop(number, None)
+        del self._state.recent[number]
+        self._state.found_at.pop(number, None)
 
     def _forget_outdated(self) -> None:
         """Drop the open hypotheses that merges have fulfilled, or whose landmarks have left the map."""
@@ -82,21 +82,23 @@ class Hypotheses:
 
     def renumber(self, rows: Renumbering) -> None:
         """Follow the state's rows to their new numbers, and forget the hypotheses about tracks that have gone."""
-        for number, hypothesis in list(self.recent.items()):
+        for number, hypothesis in list(self._state.recent.items()):
             if number in self._state.merges:
-                self.recent[number] = self._state.merges[number].hypothesis
+                self._state.recent[number] = self._state.merges[number].hypothesis
             elif hypothesis.status is Status.ACCEPTED or (rows.tracks[hypothesis.pairs] < 0).any():
                 self._forget(number)
             else:
-                self.recent[number] = replace(hypothesis, pairs=rows.tracks[hypothesis.pairs])
-        self._found_at = {number: int(rows.keyframes[keyframe]) for number, keyframe in self._found_at.items()}
+                self._state.recent[number] = replace(hypothesis, pairs=rows.tracks[hypothesis.pairs])
+        self._state.found_at = {
+            number: int(rows.keyframes[keyframe]) for number, keyframe in self._state.found_at.items()
+        }
         self.to_review = rows.keyframes[self.to_review].tolist()
 
     def merge(self, hypotheses: list[Hypothesis], by_operator: bool = False) -> None:
         """Put accepted hypotheses in force."""
         merges = []
         for hypothesis in hypotheses:
-            keyframe = self._found_at.get(hypothesis.id, len(self._state.keyframes) - 1)
+            keyframe = self._state.found_at.get(hypothesis.id, len(self._state.keyframes) - 1)
             tracks = np.array([[self._track_near(end, keyframe) for end in pair] for pair in hypothesis.pairs.tolist()])
             telling = len(tracks) == 2 or self._state.tracks["label"][tracks[0, 0]] in self._state.unique
             closure = len(tracks) > 2 or (telling and self._estimator.smoother.needs_pull(hypothesis.pairs))
@@ -175,6 +177,10 @@ class Hypotheses:
 
     def release(self, tracks: list[int], reason: str, drop: bool) -> None:
         """Take tracks out of their landmarks, and with `drop` out of the map."""
+        with self._estimator.atomic():
+            self._release(tracks, reason, drop)
+
+    def _release(self, tracks: list[int], reason: str, drop: bool) -> None:
         state, withdrawn = self._state, {}
         merged = [track for track in tracks if len(state.tracks_of(state.tracks["landmark"][track])) > 1]
         for number, merge in state.merges.items() if merged else ():
@@ -191,6 +197,6 @@ class Hypotheses:
     def _find(self, number: int, verb: str) -> Hypothesis:
         if number in self._state.merges:
             return self._state.merges[number].hypothesis
-        if number not in self.recent:
+        if number not in self._state.recent:
             raise MergeError(f"there is no hypothesis {number} to be {verb}; merge_hypotheses lists the present ones")
-        return self.recent[number]
+        return self._state.recent[number]

@@ -125,15 +125,14 @@ class Rechecker:
         return any(merge.by_operator and track in merge.tracks for merge in self._state.merges.values())
 
     def check_closures(self, submap: Submap) -> bool:
-        """Undo a recent closure if the two visits have since turned out to see different objects."""
-        travel, window = self._state.keyframes["travel"], window_of(self.config)
-        for merge in reversed(self._state.merges.values()):
-            since = travel[-1] - travel[merge.keyframe]
-            if since > 3.0 * window:
-                break
-            if merge.closure and not merge.by_operator and since <= window and self._is_contradicted(merge, submap):
-                number = merge.hypothesis.id
-                self._hypotheses.undo(number, "objects that both visits should have seen are missing from one")
+        """Undo one recent closure whose two visits have since seen different objects. Says whether there was one."""
+        travel, closures = self._state.keyframes["travel"], [one for one in self._state.merges.values() if one.closure]
+        recent = int(travel.searchsorted(travel[-1] - window_of(self.config)))
+        for merge in reversed(closures):
+            if merge.keyframe >= recent and not merge.by_operator and self._is_contradicted(merge, submap):
+                with self._estimator.atomic():
+                    reason = "objects that both visits should have seen are missing from one"
+                    self._hypotheses.undo(merge.hypothesis.id, reason)
                 return True
         return False
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..arrays.geometry import inverse
 from ..config import Config
-from ..errors import MapFileError, MergeError
+from ..errors import MergeError, ParameterError
 from ..forgetting.pruning import heirs
 from ..learning.description import describe_robot
-from ..learning.findings import findings, unused_by_cause
+from ..learning.findings import findings, map_findings, unused_by_cause
 from ..mapping.bias import TERMS
-from ..mapping.smoother import SmootherError
+from ..mapping.estimator import AbandonedError
 from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
 from ..records import Break, Floats, Ints, Odometry, Scan
@@ -35,7 +35,7 @@ class Engine:
         self.config = config
         self._history = History() if keep_history else None
         self._stopwatch = Stopwatch()
-        self._method = Method(MapState(planar=config.planar), config, self._stopwatch)
+        self._method = Method(MapState(), config, self._stopwatch)
         self._fixed_map: MapState | None = None
         self._stamp_ns = self._breaks = self._revision = self._detections = 0
         self._unfinished: Unfinished | None = None
@@ -47,16 +47,18 @@ class Engine:
     def load(
         cls, path: str | os.PathLike[str], config: Config, keep_history: bool = False, resume: bool = False
     ) -> "Engine":
-        """An engine that starts from a saved map. Raises MapFileError.
+        """An engine that starts from a saved map. Raises MapFileError, or ParameterError.
 
         Odometry that follows on from the saved run continues it, as does any with `resume`. Other odometry starts
         a new run, which is joined to the map once the evidence suffices.
         """
         state, unfinished = read_map(Path(path))
-        try:
-            engine = cls._from_state(state, config, keep_history)
-        except SmootherError as error:
-            raise MapFileError(f"{path} is damaged: its graph cannot be solved") from error
+        if config.localization_only and config.landmarks_file and len(state.tracks) and not state.anchors:
+            raise ParameterError(
+                f"{path} was made without a survey, so landmarks_file cannot be combined with localization_only, "
+                "which leaves the map in its own frame; drop landmarks_file, or first extend and save the map with it"
+            )
+        engine = cls._from_state(state, config, keep_history)
         engine._unfinished = None if config.localization_only else unfinished
         if resume and engine._unfinished:
             engine._take_up(engine._unfinished)
@@ -154,9 +156,8 @@ class Engine:
         self._revision += method.step(self._stamp_ns)
         if choice := method.spare():
             heir_of = heirs(method.state, choice.tracks)
-            if self._history:
-                self._history.forget(method.state, choice, heir_of)
-            method.forget(choice, heir_of)
+            if (whole := method.forget(choice, heir_of)) and self._history:
+                self._history.forget(whole, choice, heir_of)
             self._revision += 1
 
     def finish(self) -> None:
@@ -167,7 +168,9 @@ class Engine:
         method.mapper.close_tracks()
         self._note_tracks()
         self.update()
-        with self._stopwatch("merging"):
+        if method.estimator.diverged:
+            method.estimator.rebuild()
+        with self._stopwatch("merging"), method.estimator.attempt():
             if self.config.merging.mode != "off":
                 method.review()
         with self._stopwatch("smoothing"):
@@ -201,8 +204,12 @@ class Engine:
         return self._operate(self._method.hypotheses.undo, hypothesis_id)
 
     def _operate(self, action: Callable[[int], Hypothesis], hypothesis_id: int) -> Hypothesis:
-        hypothesis = action(hypothesis_id)
-        self._method.estimator.polish()
+        try:
+            with self._method.estimator.atomic():
+                hypothesis = action(hypothesis_id)
+                self._method.estimator.polish()
+        except AbandonedError as error:
+            raise MergeError(f"the solve for hypothesis {hypothesis_id} failed, and the map is unchanged") from error
         self._changed_by_hand()
         return published(self._method.state, hypothesis)
 
@@ -232,7 +239,7 @@ class Engine:
             landmarks=landmarks,
             merges=merges,
             constellation_merges=state.forgotten_closures + sum(merge.closure for merge in state.merges.values()),
-            localized=method.mapper.localized(),
+            localized=method.localized(),
             searches_cut_short=method.merger.searches_cut_short,
             recoveries=method.estimator.recoveries,
             seconds=dict(self._stopwatch.seconds),
@@ -240,7 +247,8 @@ class Engine:
             carries=method.mapper.carries,
             stuck=bool(method.mapper.stuck_ns),
             odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
-            findings=self._learnt[1],
+            findings=self._learnt[1]
+            + map_findings(method.estimator.diverged, method.estimator.unsolvable_changes, method.survey_conflicts),
             robot=self._learnt[2],
             repeated_markers=repeated_markers(state),
             detections=self._detections,
@@ -263,7 +271,7 @@ class Engine:
         poses, positions = method.estimator.estimate()
         shown = len(self._shown().tracks)
         landmarks, gone = describe_landmarks(state, positions, method.backend.graph(), method.merger.marginals, shown)
-        hypotheses = tuple(published(state, hypothesis) for hypothesis in method.hypotheses.recent.values())
+        hypotheses = tuple(published(state, hypothesis) for hypothesis in state.recent.values())
         stamps = state.keyframes["stamp_ns"].copy()
         return MapView(self.progress(), landmarks, stamps, poses, unbroken_drives(state), hypotheses, gone)
 

@@ -1,11 +1,11 @@
 """The method: track, smooth, and close loops by merging duplicated constellations."""
 
-from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
-from ..closing.anchoring import Surveyor
+from ..closing.anchoring import Surveyor, shares_frame
 from ..closing.hypotheses import Hypotheses
 from ..closing.rechecking import Rechecker
 from ..closing.schedule import Schedule
@@ -22,7 +22,7 @@ from ..mapping.classes import Confusion
 from ..mapping.estimator import Estimator
 from ..mapping.mapper import Mapper
 from ..mapping.presence import note_absences
-from ..mapping.smoother import Frozen
+from ..mapping.smoother import Frozen, SmootherError
 from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
 from ..merging.markers import match_markers
@@ -49,9 +49,10 @@ class Method:
 
     def __init__(self, state: MapState, given: Config, stopwatch: Stopwatch, fixed: bool = False) -> None:
         state.tracks["open"][:] = False
+        if fixed:
+            state.recent.clear()  # To accept one would change the map.
         self.tuner = Tuner(state, given)
         config = self.tuner.config()
-        state.planar = config.planar and (state.planar or not len(state.keyframes))
         self.state, self.config, self._stopwatch = state, config, stopwatch
         self.frozen = Frozen(len(state.keyframes), len(state.tracks), len(state.observations)) if fixed else Frozen()
         confusion = Confusion(state, config.merging.strict_classes)
@@ -63,8 +64,11 @@ class Method:
         self._calibrator = Calibrator(state, self.backend, config, fixed)
         self.hypotheses = Hypotheses(self.estimator)
         self._rechecker = Rechecker(self.estimator, self.backend, self.hypotheses, config)
-        surveyed = given.landmarks_file and not fixed
-        self._surveyor = Surveyor(self.estimator, read_survey(given.landmarks_file)) if surveyed else None
+        survey = read_survey(given.landmarks_file) if given.landmarks_file else None
+        self.survey_conflicts = survey is not None and not shares_frame(state, survey, config.detections.max_range)
+        """The map lies in the frame of another survey, so this one is left unused."""
+        usable = not fixed and not self.survey_conflicts
+        self._surveyor = Surveyor(self.estimator, survey) if survey and usable else None
         self._schedule = Schedule(state, self.frozen.keyframes, window_of(config))
         self._stepped_ns, self._stepped_sizes = 0, (0, 0)
         self._stepped_tracks = self._forget_at = 0
@@ -80,11 +84,13 @@ class Method:
         self._has_merged = False
         with self._stopwatch("smoothing"):
             self.estimator.smooth()  # iSAM2
+            if self.estimator.diverged:
+                return True
             if self.tuner.is_due():
                 self.tune()
             if self._calibrator.is_due():
                 self.calibrate()
-        with self._stopwatch("merging"):
+        with self._stopwatch("merging"), self.estimator.attempt():
             if self.state.tracks["confirmed"].any() and self.mapper.latest is not None:
                 submap = self._rechecked(self._submap(sizes[0] - 1))  # local marginals
                 if self.config.merging.mode != "off":
@@ -99,10 +105,10 @@ class Method:
 
     def _merge_in(self, submap: Submap, rounds: int) -> None:
         keyframe, merged = submap.keyframe, False
-        if not len(submap.landmarks):
+        if not len(submap.landmarks) or self.estimator.diverged:
             return
         # A covariance too ill-conditioned to factorise is no evidence; the stretch waits for its next look.
-        with suppress(np.linalg.LinAlgError):
+        with self.estimator.attempt():
             while self._match_markers(submap):
                 submap, merged = self._submap(keyframe), True
             while rounds and self._associate(submap):  # rival associations with the nearby map
@@ -125,6 +131,8 @@ class Method:
         travel, held = self.state.keyframes["travel"], self.mapper.recorder.held["keyframe"]
         if len(travel) <= self._forget_at or self.frozen.keyframes or self.mapper.latest is None:
             return None
+        if self.estimator.diverged:
+            return None
         self._forget_at = len(travel) * 9 // 8 + 16
         settled = int(travel.searchsorted(travel[-1] - _SETTLING * window_of(self.config)))
         with self._stopwatch("smoothing"):
@@ -133,24 +141,32 @@ class Method:
                 self.estimator.settle(1)
         return choice
 
-    def forget(self, choice: Choice, heir_of: Ints) -> None:
-        """Fold those visits into the rest of the map."""
+    def forget(self, choice: Choice, heir_of: Ints) -> MapState | None:
+        """Fold those visits into the rest of the map. Returns the state as it was, or None if that has failed."""
         with self._stopwatch("smoothing"):
-            unused, rows = self.mapper.recorder.unused(), prune(self.state, choice, heir_of)
+            whole, unused = deepcopy(self.state), self.mapper.recorder.unused()
+            try:
+                rows = prune(self.state, choice, heir_of)
+                fold(self.state, self.config.detections.max_range)
+            except (SmootherError, np.linalg.LinAlgError):
+                vars(self.state).update(vars(whole))
+                self.estimator.recoveries += 1
+                return None
             self.mapper.recorder.renumber(rows.keyframes, rows.tracks, unused)
             self.hypotheses.renumber(rows)
             self._rechecker.renumber(rows)
             self._schedule.renumber(rows.keyframes)
             self.backend.retune(self.config.detections.max_range)
             self.merger.retune(self._for_merging())
-            fold(self.estimator)
+            self.estimator.rebuild()
         self._forget_at = len(self.state.keyframes) * 3 // 2
         self._stepped_sizes = (0, 0)
+        return whole
 
     def _anchor(self, keyframe: int) -> None:
         """Tie the stretch to the survey, if there is one."""
-        with suppress(np.linalg.LinAlgError):
-            if self._surveyor and self._surveyor.anchor(self._submap(keyframe)):
+        with self.estimator.attempt():
+            if self._surveyor and not self.estimator.diverged and self._surveyor.anchor(self._submap(keyframe)):
                 self.merger.map_changed()
 
     def _match_markers(self, submap: Submap) -> bool:
@@ -163,8 +179,6 @@ class Method:
 
     def tune(self, apply: bool = True) -> None:
         """Learn the noise and the reach."""
-        if self.mapper.conventions.wrong:
-            return
         self.lessons += 1
         old, cautious = self.config, self.tuner.is_cautious()
 
@@ -192,10 +206,7 @@ class Method:
         return replace(self.config, merging=wary) if self.tuner.is_cautious() else self.config
 
     def calibrate(self) -> None:
-        """Learn the steady errors of odometry and sensors. Positions that are misread teach nothing."""
-        if self.mapper.conventions.wrong:
-            self.state.bias.terms = np.zeros_like(self.state.bias.terms)
-            return
+        """Learn the steady errors of odometry and sensors."""
         self.lessons += 1
         mounts = self.state.bias.mounts
         if self.estimator.recalibrate(
@@ -204,10 +215,14 @@ class Method:
             self.mapper.remounted(mounts)
             self.merger.map_changed()
 
+    def localized(self) -> bool:
+        """The robot's pose in the map can be trusted."""
+        return self.mapper.localized() and not self.estimator.diverged
+
     def uncertainty(self) -> PoseUncertainty:
         """Of the robot's pose."""
         mapper = self.mapper
-        if mapper.latest is None or not mapper.localized():
+        if mapper.latest is None or not self.localized():
             return PoseUncertainty()
         known = replace(self.estimator.uncertainty(), tuned=self.config)
         return (
@@ -221,7 +236,10 @@ class Method:
         return self.merger.submap(self.backend.graph(), keyframe)
 
     def _rechecked(self, submap: Submap) -> Submap:
-        if not self._rechecker.check_closures(submap) | self._rechecker.check_tracks(self.mapper.recorder.ended):
+        while self._rechecker.check_closures(submap):
+            self.merger.map_changed()
+            submap = self._submap(submap.keyframe, refresh=False)
+        if not self._rechecker.check_tracks(self.mapper.recorder.ended):
             return submap
         self.merger.map_changed()
         return self._submap(submap.keyframe, refresh=False)
@@ -261,12 +279,28 @@ class Method:
     def add_scan(self, scan: Scan) -> Ints:
         """Track a scan's detections. Returns the serial number of each one's track, or -1."""
         self.tuner.note(scan)
+        trusted = scan.sensor not in self.mapper.conventions.wrong
         runs, serials = len(self.state.run_pieces), self.mapper.add_scan(scan)
+        if trusted and scan.sensor in self.mapper.conventions.wrong:
+            self._drop_sensor(scan.sensor)
         if self.mapper.loosened or len(self.state.run_pieces) != runs:
             self.estimator.smoother.restep(self.mapper.loosened)
             self.mapper.loosened.clear()
             self.merger.map_changed()
         return serials
+
+    def _drop_sensor(self, sensor: str) -> None:
+        """Take all that a sensor has added to this run's map out again, and unlearn what that has taught."""
+        state, bias = self.state, self.state.bias
+        self.mapper.close_tracks()
+        own = (state.observations["sensor"] == list(bias.mounts).index(sensor)) & (
+            state.observations["keyframe"] >= bias.since
+        )
+        with self.estimator.attempt():
+            self.hypotheses.release(np.unique(state.observations["track"][own]).tolist(), "its sensor is misread", True)
+        self._calibrator.unlearn()
+        self.estimator.rebuild()
+        self.changed_by_hand()
 
     def is_due(self, stamp_ns: int) -> bool:
         """It is time for a step: a period has passed, or several while little is new."""
@@ -297,6 +331,8 @@ class Method:
         self.tuner.given = config
         self.config = self.tuner.config()
         self.merger.config = self._for_merging()
+        self.mapper.recorder.retune(self.config)
+        self._rechecker.config = self.config
 
     def saved(self) -> Unfinished | None:
         """The open run and the work in hand, if there is such a run."""

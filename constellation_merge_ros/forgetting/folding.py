@@ -7,24 +7,24 @@ the optimum stays, and so does every residual. No weight is raised: the map is b
 import numpy as np
 
 from ..arrays.geometry import inverse, transform, turn_vectors
-from ..mapping.estimator import Estimator
-from ..mapping.smoother import Smoother, SmootherError
+from ..mapping.smoother import Frozen, Smoother, SmootherError
 from ..mapping.state import MapState
 from ..records import Floats
 
 
-def fold(estimator: Estimator) -> None:
-    """For a pruned state whose estimates are still those of the whole. The smoother is rebuilt."""
-    state = estimator.state
-    for careful in (False, True):
-        try:
-            smoother = Smoother(state, estimator.max_range, estimator.frozen, careful)
-            smoother.update()
-            _shift_measurements(state, *smoother.estimate())
-            break
-        except SmootherError:
-            continue
-    estimator.rebuild()
+def fold(state: MapState, max_range: float) -> None:
+    """For a pruned state whose estimates are still those of the whole. Raises SmootherError or LinAlgError."""
+
+    def solve(careful: bool) -> tuple[Floats, Floats]:
+        smoother = Smoother(state, max_range, Frozen(), careful)
+        smoother.update()
+        return smoother.estimate()
+
+    try:
+        estimate = solve(careful=False)
+    except SmootherError:
+        estimate = solve(careful=True)
+    _shift_measurements(state, *estimate)
 
 
 def _shift_measurements(state: MapState, poses: Floats, positions: Floats) -> None:

@@ -49,6 +49,13 @@ class Calibrator:
         """What comes next may be another robot."""
         self._state.bias = Bias(len(self._state.keyframes), covariance=np.diag(PRESENT * self._sigmas**2))
 
+    def unlearn(self) -> None:
+        """Take the odometry as it was given again, because its bias was learnt from misread detections."""
+        bias = self._state.bias
+        bias.terms, bias.covariance = np.zeros(len(TERMS)), np.diag(PRESENT * self._sigmas**2)
+        bias.mismatch, bias.sensor_noise = 0.0, 1.0
+        self._restep(bias.since)
+
     def is_due(self) -> bool:
         """The drive has grown enough to learn more."""
         bias, count = self._state.bias, len(self._state.keyframes)

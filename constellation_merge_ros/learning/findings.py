@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -48,9 +49,32 @@ def all_findings(progress: Progress, dropped: Mapping[str, int], advice: Mapping
 
 
 def findings(bias: Bias, readings: dict[str, Reading], config: Config) -> tuple[Fault, ...]:
-    """Positions that are misread spoil all that is learnt from them, so then nothing else is said."""
+    """Of a sensor whose positions are misread, nothing else is said."""
     faults = [fault for sensor, reading in readings.items() for fault in _misread(sensor, reading)]
-    return tuple(faults or _learnt(bias, config))
+    sound = {sensor: mount for sensor, mount in bias.mounts.items() if sensor not in readings}
+    return (*faults, *_learnt(replace(bias, mounts=sound), config))
+
+
+def map_findings(diverged: bool, unsolvable_changes: int, survey_conflicts: bool) -> tuple[Fault, ...]:
+    """Faults that show in the map as a whole."""
+    faults = []
+    if diverged or unsolvable_changes:
+        outcome = (
+            "The solver has diverged, so the map stays as it was and the pose follows the odometry alone."
+            if diverged
+            else f"The solver diverged on a change to the map, which was taken back ({unsolvable_changes} so far)."
+        )
+        cause = (
+            "The odometry and the detections disagree grossly; check that the odometry turns and drives as the robot"
+        )
+        faults.append(Fault("diverged", f"{outcome} {cause} does."))
+    if survey_conflicts:
+        text = (
+            "The saved map was tied to a survey, and landmarks_file does not have its surveyed objects at the same "
+            "places. The map's frame holds, and landmarks_file is not used. To use its frame, start a new map."
+        )
+        faults.append(Fault("survey_frame", text))
+    return tuple(faults)
 
 
 def _misread(sensor: str, reading: Reading) -> list[Fault]:
@@ -66,7 +90,7 @@ def _misread(sensor: str, reading: Reading) -> list[Fault]:
         named = ", ".join("-" * int(row.sum() < 0) + "xyz"[np.abs(row).argmax()] for row in reading.axes)
         text = f"The positions on {sensor} are not on their frame's axes: they stand still when read as ({named})."
         faults.append(Fault("sensor_axes", f"{text} Correct the detector's frame_id, or that frame in TF."))
-    return faults
+    return [replace(fault, text=f"{fault.text} Until then they are not used.") for fault in faults]
 
 
 def _learnt(bias: Bias, config: Config) -> list[Fault]:

@@ -18,7 +18,8 @@ def rescale(state: MapState, held: Table, old: Config, new: Config) -> None:
     tracks = np.flatnonzero(state.tracks["first"] >= state.bias.since)
     before, after = (view_sigmas(state, one)[tracks] ** 2 for one in (old, new))
     state.tracks["view_variance"][tracks] = after + np.maximum(state.tracks["view_variance"][tracks] - before, 0.0)
-    state.planar = new.planar and (state.planar or not state.bias.since)
+    if new.planar != old.planar:
+        state.keyframes["planar"][state.bias.since :] = new.planar
 
 
 def _rescale_steps(state: MapState, old: Config, new: Config) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import permutations, product
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..arrays.geometry import EYE, inverse, lengths, motion_between, transform
 from ..records import Floats, Scan
@@ -37,7 +38,7 @@ class Conventions:
 
     def __init__(self) -> None:
         self.wrong: dict[str, Reading] = {}
-        """How the positions of each faulty sensor should have been read."""
+        """How the positions of each faulty sensor should have been read. Its scans are not used meanwhile."""
         self._settled: set[str] = set()
         self._first: dict[str, Scan] = {}
         self._pairs: dict[str, deque[tuple[Floats, Floats, Floats]]] = defaultdict(deque)
@@ -57,7 +58,7 @@ class Conventions:
             return
         self._first[scan.sensor] = scan
         if _TRAVEL_M <= distance < 3.0 * _TRAVEL_M:
-            pairs.append((first.points[: 4 * _POINTS], scan.points[:_POINTS], inverse(start) @ end))
+            pairs.append((first.points, scan.points[:: -(-len(scan.points) // _POINTS)], inverse(start) @ end))
         if len(pairs) >= _PAIRS:
             self._judge(scan.sensor)
             pairs.clear()
@@ -66,21 +67,26 @@ class Conventions:
         as_given = self._motion(sensor, EYE)
         if as_given <= _STILL:
             self._settled.add(sensor)
-        if as_given < _MOVING:
+            self.wrong.pop(sensor, None)
+        if as_given < _MOVING or sensor in self.wrong:
             return
         readings = [Reading(axes, scale) for scale in _SCALES for axes in _AXES]
-        motions = np.array([self._motion(sensor, reading.scale * reading.axes) for reading in readings])
+        motions = np.array([self._motion(sensor, one.scale * one.axes) for one in readings])
+        # In a crowd some object stands near any place. A true reading fits far worse had the robot gone the other way.
+        for number in np.flatnonzero(motions <= _STILL).tolist():
+            chance = self._motion(sensor, readings[number].scale * readings[number].axes, backwards=True)
+            motions[number] = motions[number] if motions[number] / _STILL <= chance / _MOVING else np.inf
         if motions.min() <= _STILL:
             # A straight drive shows only which axis points ahead. Of readings that fit alike, the usual wins.
             fitting = [readings[number] for number in np.flatnonzero(motions <= 1.2 * motions.min()).tolist()]
             self.wrong[sensor] = max(fitting, key=lambda one: ((one.axes == EYE).all(), is_optical_mix_up(one.axes)))
-            self._settled.add(sensor)
 
-    def _motion(self, sensor: str, reading: Floats) -> float:
-        shares = [
-            lengths(transform(step, after @ reading.T)[:, None] - before @ reading.T).min(axis=1) / lengths(step[:3, 3])
-            for before, after, step in self._pairs[sensor]
-        ]
+    def _motion(self, sensor: str, reading: Floats, backwards: bool = False) -> float:
+        """How far objects seem to move under a reading, as a share of the robot's own motion."""
+        shares = []
+        for before, after, step in self._pairs[sensor]:
+            expected = transform(inverse(step) if backwards else step, after @ reading.T)
+            shares.append(cdist(expected, before @ reading.T).min(axis=1) / lengths(step[:3, 3]))
         return float(np.median(np.concatenate(shares)))
 
 

@@ -56,7 +56,7 @@ class Delay:
         before, after = poses.reshape(2, -1, 4, 4)
         steps = inverse(before @ first.base_from_sensor) @ after @ second.base_from_sensor
         points = second.points[:_POINTS] @ transposed(steps[:, :3, :3]) + steps[:, None, :3, 3]
-        misfits = lengths(points[:, :, None] - first.points[: 4 * _POINTS]).min(axis=2)
+        misfits = lengths(points[:, :, None] - first.points).min(axis=2)
         # An object that only one of the scans saw fits at no lag.
         reach = _REACH * lengths(second.points[:_POINTS])
         # Only a change in the rate of turn shows a lag, so a pair weighs as much as its turn depends on that.

@@ -1,8 +1,8 @@
 """Keeps the state's estimates up to date, whatever happens to the smoother."""
 
 import logging
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +21,10 @@ _BATCH = 8
 _LOG = logging.getLogger(__name__)
 
 
+class AbandonedError(Exception):
+    """A change to the map could not be solved. It has been taken back and counted."""
+
+
 class Estimator:
     """Keeps the smoother in step with the state, and rebuilds it when it fails."""
 
@@ -28,6 +32,12 @@ class Estimator:
         self.state, self.frozen, self.max_range = state, frozen, max_range
         self.smoother = Smoother(state, max_range, frozen)
         self.recoveries = 0
+        self.diverged = False
+        """No solve succeeds. The estimates stay as they were, and new keyframes follow the odometry."""
+        self.unsolvable_changes = 0
+        """How many changes were taken back because the map diverged with them."""
+        self._retry_at = 0
+        self._changing = False
         self._reads = 0
         self._careful_until = 0
         """QR is used while the state has fewer keyframes than this, and then until a loop closes.
@@ -38,14 +48,50 @@ class Estimator:
 
     def guarded(self, action: Callable[[], _Result]) -> _Result | None:
         """The result of an action on the smoother, or None if that failed and was rebuilt."""
+        if self.diverged:
+            return None
         try:
             return action()
-        except SmootherError as error:
-            _LOG.info("the smoother is rebuilt from the state after: %s", " ".join(str(error).split())[:200])
-            self.recoveries += 1
+        except self._recoverable() as error:
+            self._count(error)
             self._be_careful()
             self.rebuild()
             return None
+
+    def _recoverable(self) -> tuple[type[Exception], ...]:
+        """QR may succeed where the smoother failed. Nothing mends a change whose own covariances are unsound."""
+        return (SmootherError,) if self._changing else (SmootherError, np.linalg.LinAlgError)
+
+    def _count(self, error: Exception) -> None:
+        _LOG.info("a solve has failed: %s", " ".join(str(error).split())[:200])
+        self.recoveries += 1
+
+    @contextmanager
+    def atomic(self) -> Iterator[None]:
+        """Change merges or anchors wholly or not at all. Raises AbandonedError."""
+        restore, was_diverged, self._changing = self.state.snapshot(), self.diverged, True
+        try:
+            yield
+            if self.diverged and not was_diverged:
+                raise SmootherError("the map diverges")
+        except (SmootherError, np.linalg.LinAlgError) as error:
+            self._changing = False
+            self.unsolvable_changes += self.diverged
+            self._count(error)
+            restore()
+            self.rebuild()
+            raise AbandonedError(str(error)) from error
+        finally:
+            self._changing = False
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Leave the block, and count it, if its arithmetic fails. It may change the map only through `atomic`."""
+        try:
+            with suppress(AbandonedError):
+                yield
+        except np.linalg.LinAlgError as error:
+            self._count(error)
 
     def _be_careful(self) -> None:
         self._careful, self._careful_until = True, len(self.state.keyframes) * 5 // 4 if self.recoveries > 1 else 0
@@ -57,14 +103,20 @@ class Estimator:
         return due
 
     def rebuild(self) -> None:
-        """Solve the state afresh. Where that fails use QR, and at last start again from odometry."""
-        for _ in range(1 if self._careful else 2):
+        """Solve the state afresh. Where that fails use QR, then start again from odometry, and at last give up."""
+        state = self.state
+        poses, positions = state.keyframes["pose"].copy(), state.tracks["position"].copy()
+        for from_odometry in [False] * (1 if self._careful else 2) + [True] * (not self._changing):
             try:
-                return self._solve_afresh()
-            except SmootherError:
+                if from_odometry:
+                    state.dead_reckon(self.frozen.keyframes, self.frozen.tracks)
+                self._solve_afresh()
+                self.diverged = False
+                return
+            except self._recoverable():
+                state.keyframes["pose"][:], state.tracks["position"][:] = poses, positions
                 self._be_careful()
-        self.state.dead_reckon(self.frozen.keyframes, self.frozen.tracks)
-        return self._solve_afresh()
+        self.diverged, self._retry_at = True, len(poses) * 5 // 4 + _BATCH
 
     def _solve_afresh(self) -> None:
         self._restart()
@@ -98,7 +150,9 @@ class Estimator:
             self.smoother.update()
             self.smoother.read(np.array([len(self.state.keyframes) - 1]), np.zeros(0, int))
 
-        if self.smoother.pending():
+        if self.diverged and len(self.state.keyframes) >= self._retry_at:
+            self.rebuild()
+        elif self.smoother.pending():
             self.guarded(step)
 
     def keep_up(self) -> None:
@@ -125,7 +179,8 @@ class Estimator:
 
     def estimate(self) -> tuple[Floats, Floats]:
         """The present poses and positions, leaving the state as it is."""
-        return self.guarded(self.smoother.estimate) or self.smoother.estimate()
+        held = self.state.keyframes["pose"], self.state.tracks["position"]
+        return self.guarded(self.smoother.estimate) or (held[0].copy(), held[1].copy())
 
     def uncertainty(self) -> PoseUncertainty:
         """Of the newest run's latest smoothed keyframe: the smoother's own, and what the bias leaves in doubt."""

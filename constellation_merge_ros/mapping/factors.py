@@ -43,7 +43,7 @@ def key_list(keys: list[int]) -> object:
 
 def odometry_factor(state: MapState, keyframe: int) -> gtsam.NonlinearFactor:
     """The step into a keyframe."""
-    sigmas = step_sigmas(state.keyframes["step_variances"][keyframe], state.planar)
+    sigmas = step_sigmas(state.keyframes["step_variances"][keyframe], state.keyframes["planar"][keyframe])
     step = gtsam.Pose3(state.keyframes["step"][keyframe])
     noise = gtsam.noiseModel.Robust.Create(_SLIP, _diagonal(sigmas))
     return gtsam.BetweenFactorPose3(pose_key(keyframe - 1), pose_key(keyframe), step, noise)

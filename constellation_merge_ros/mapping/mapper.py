@@ -187,6 +187,7 @@ class Mapper:
         if len(scan.points):
             scan = self._with_classes(scan)
             self.conventions.add(scan)
+        if len(scan.points) and scan.sensor not in self.conventions.wrong:
             seen = measure(*self.mounts.corrected(scan, odom_from_base), odom_from_base, self._config)
             self._heed(self._watchdog.judge(scan, odom_from_base, seen, bool(self.stuck_ns)), scan, odom_from_base)
         if not self.stuck_ns:

@@ -221,7 +221,8 @@ class Smoother:
             return make.odometry_factor(state, keyframe)
         run, pose = state.keyframes["run"][keyframe], state.keyframes["pose"][keyframe]
         if state.run_pieces[run] in state.anchored_pieces():
-            return make.upright_prior(keyframe, pose, 1e2 * self._shift, 1e-3 if state.planar else 0.05)
+            tilt_sigma = 1e-3 if state.keyframes["planar"][keyframe] else 0.05
+            return make.upright_prior(keyframe, pose, 1e2 * self._shift, tilt_sigma)
         if state.run_pieces[run] == run:
             return make.pose_prior(keyframe, pose, 1e-3, 1e-4)
         if any(keyframe == start for start, _ in state.ties):

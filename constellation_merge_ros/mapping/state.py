@@ -1,7 +1,8 @@
 """Keyframes, observations and merge decisions. Everything else can be rebuilt from this state."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,7 +56,7 @@ class MapState:
         default_factory=lambda: Table(
             stamp_ns=np.int64, run=np.int64, odom_from_base=POSE, step=POSE, step_variances=(float, 2),
             seconds=float, sensor_noise=float, travel=float, pose=POSE, judged=bool, skipped=np.int64,
-            folded=(float, 6),
+            folded=(float, 6), planar=bool,
         )
     )  # fmt: skip
     tracks: Table = field(
@@ -83,6 +84,10 @@ class MapState:
     anchors: dict[int, Anchor] = field(default_factory=dict)
     """For some tracks, the surveyed object that they are of."""
     merges: dict[int, Merge] = field(default_factory=dict)
+    recent: OrderedDict[int, Hypothesis] = field(default_factory=OrderedDict)
+    """The hypotheses that are open, and those most recently decided."""
+    found_at: dict[int, int] = field(default_factory=dict)
+    """The keyframe at which each of those was found."""
     refusals: list[tuple[int, int]] = field(default_factory=list)
     """Pairs of tracks that are not to be merged again."""
     ties: list[tuple[int, int]] = field(default_factory=list)
@@ -93,7 +98,6 @@ class MapState:
     hypotheses: int = 0
     forgotten_tracks: int = 0
     forgotten_closures: int = 0
-    planar: bool = False
     bias: Bias = field(default_factory=Bias)
     tuning: Tuning = field(default_factory=Tuning)
 
@@ -111,6 +115,27 @@ class MapState:
         self.indexed = 0
         """Rises whenever rows may have changed their numbers."""
         self._scan_tracks: dict[int, list[int]] = defaultdict(list)
+
+    @property
+    def planar(self) -> bool:
+        """Every robot of the map moved in a plane."""
+        return bool(self.keyframes["planar"].all())
+
+    def snapshot(self) -> Callable[[], None]:
+        """Return a function that takes back all that merges, undos and anchors have changed since this call."""
+        columns = [
+            self.keyframes["pose"],
+            *(self.tracks[name] for name in ("landmark", "position", "absence", "label")),
+        ]
+        names = ("merges", "recent", "found_at", "refusals", "anchors", "members", "run_pieces", "hint")
+        values, attributes = [column.copy() for column in columns], {name: copy(getattr(self, name)) for name in names}
+
+        def restore() -> None:
+            for column, before in zip(columns, values, strict=True):
+                column[:] = before
+            vars(self).update(attributes)
+
+        return restore
 
     def reindex(self) -> None:
         """Derive the look-ups from the tables, after those were filled directly."""

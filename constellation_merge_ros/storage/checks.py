@@ -9,6 +9,7 @@ from ..config import LEARNT
 from ..learning.values import within_limits
 from ..mapping.mapper import OpenRun
 from ..mapping.state import MapState
+from ..views import Status
 
 
 def require(holds: bool | np.bool_, fault: str) -> None:
@@ -85,6 +86,10 @@ def check_state(state: MapState) -> None:
     _refer(state.refusals, len(tracks), "a track")
     for merge in state.merges.values():
         _refer([*merge.tracks, *merge.hypothesis.pairs], len(tracks), "a track")
+    _refer(list(state.found_at.values()), len(keyframes), "a keyframe")
+    for hypothesis in state.recent.values():
+        require(hypothesis.status is not Status.ACCEPTED and len(hypothesis.pairs) > 0, "a hypothesis is impossible")
+        _refer(hypothesis.pairs, len(tracks), "a track")
     counts, owners = np.bincount(observations["track"], minlength=len(tracks)), observations["track"]
     within = (tracks["first"][owners] <= observations["keyframe"]) & (
         observations["keyframe"] <= tracks["last"][owners]

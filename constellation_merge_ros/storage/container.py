@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import MapFileError
 from ..scratch import Scratch, clear_dead, keep
 
-FORMAT, VERSION = "constellation-merge-map", 2
+FORMAT, VERSION = "constellation-merge-map", 3
 MAX_BYTES = 1 << 30
 """Of the unpacked contents: several hundred kilometres of dense map."""
 _HEADER = "header.json"

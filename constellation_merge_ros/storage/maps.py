@@ -43,7 +43,6 @@ def write_map(
     rows = np.array([(track, *vote) for track, own in state.votes.items() for vote in own.items()], int).reshape(-1, 3)
     votes.append(len(rows), track=rows[:, 0], label=rows[:, 1], count=rows[:, 2])
     header: dict[str, Any] = {
-        "planar": state.planar,
         "labels": state.labels,
         "scans": state.scans,
         "strays": state.strays,
@@ -58,6 +57,11 @@ def write_map(
         "unique": sorted(state.unique),
         "anchors": [[track, one.position, one.sigmas] for track, one in state.anchors.items()],
         "merges": [_merge_to_json(merge) for merge in state.merges.values()],
+        "unmerged": [
+            _hypothesis_to_json(one) | {"status": one.status.value, "keyframe": state.found_at.get(one.id)}
+            for one in state.recent.values()
+            if one.status is not Status.ACCEPTED
+        ],
         "unfinished": _unfinished_to_json(unfinished) if unfinished else None,
     }
     if unfinished:
@@ -90,9 +94,13 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
             hypotheses=int(header["hypotheses"]),
             forgotten_tracks=int(header["forgotten"][0]),
             forgotten_closures=max(int(header["forgotten"][1]), 0),
-            planar=bool(header["planar"]),
             merges={merge.hypothesis.id: merge for merge in map(_merge_from_json, header["merges"])},
         )
+        for entry in header["unmerged"]:
+            hypothesis = _hypothesis_from_json(entry, Status(entry["status"]))
+            state.recent[hypothesis.id] = hypothesis
+            if entry["keyframe"] is not None:
+                state.found_at[hypothesis.id] = int(entry["keyframe"])
         for name in _TABLES:
             _fill(getattr(state, name), name, arrays)
         _fill(votes := _vote_table(), "votes", arrays)
@@ -154,15 +162,19 @@ def _fill(table: Table, name: str, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _merge_to_json(merge: Merge) -> dict[str, Any]:
-    hypothesis = merge.hypothesis
-    figures = {name: getattr(hypothesis, name) for name in FIGURES}
-    return {
-        "id": hypothesis.id,
-        "stamp_ns": hypothesis.stamp_ns,
+    return _hypothesis_to_json(merge.hypothesis) | {
         "tracks": merge.tracks.tolist(),
         "keyframe": merge.keyframe,
         "closure": merge.closure,
         "by_operator": merge.by_operator,
+    }
+
+
+def _hypothesis_to_json(hypothesis: Hypothesis) -> dict[str, Any]:
+    figures = {name: getattr(hypothesis, name) for name in FIGURES}
+    return {
+        "id": hypothesis.id,
+        "stamp_ns": hypothesis.stamp_ns,
         "pairs": hypothesis.pairs.tolist(),
         "ends": hypothesis.ends.tolist(),
         "older_from_newer": hypothesis.older_from_newer.tolist(),
@@ -171,19 +183,25 @@ def _merge_to_json(merge: Merge) -> dict[str, Any]:
 
 
 def _merge_from_json(entry: dict[str, Any]) -> Merge:
+    hypothesis, tracks = (
+        _hypothesis_from_json(entry, Status.ACCEPTED),
+        np.array(entry["tracks"], np.int64).reshape(-1, 2),
+    )
+    return Merge(hypothesis, tracks, int(entry["keyframe"]), bool(entry["closure"]), bool(entry["by_operator"]))
+
+
+def _hypothesis_from_json(entry: dict[str, Any], status: Status) -> Hypothesis:
     pairs = np.array(entry["pairs"], np.int64).reshape(-1, 2)
-    hypothesis = Hypothesis(
+    return Hypothesis(
         id=int(entry["id"]),
         stamp_ns=int(entry["stamp_ns"]),
         pairs=pairs,
         ends=_numbers(entry["ends"], (len(pairs), 2, 3)),
         older_from_newer=_numbers(entry["older_from_newer"], (4, 4)),
-        status=Status.ACCEPTED,
+        status=status,
         reason=str(entry["reason"]),
         **{name: np.nan if entry[name] is None else float(entry[name]) for name in FIGURES},
     )
-    tracks = np.array(entry["tracks"], np.int64).reshape(-1, 2)
-    return Merge(hypothesis, tracks, int(entry["keyframe"]), bool(entry["closure"]), bool(entry["by_operator"]))
 
 
 def _numbers(values: Any, shape: tuple[int, ...]) -> Floats:

@@ -11,8 +11,14 @@ def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """In place. Raises KeyError, IndexError, TypeError or ValueError for damaged contents."""
     for step in _STEPS[header["version"] - 1 :]:
         step(header, arrays)
+
+
+def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """It was planar as a whole or not at all, and kept no open hypotheses."""
     if "forgotten" not in header:
         _with_nothing_forgotten(header, arrays)
+    arrays["keyframes/planar"] = np.full(len(arrays["keyframes/run"]), bool(header["planar"]))
+    header["unmerged"] = []
 
 
 def _with_nothing_forgotten(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -48,4 +54,4 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> No
         header["unfinished"] |= {"moving_seconds": 0.0, "stuck_ns": None}
 
 
-_STEPS = (_from_version_1,)
+_STEPS = (_from_version_1, _from_version_2)

@@ -114,7 +114,7 @@ def test_identical_groups_are_not_merged_and_the_reason_is_published():
     assert any("repeated" in one.reason or "rival" in one.reason for one in view.hypotheses)
 
 
-def test_a_closure_that_proves_wrong_is_undone():
+def past_a_copy(lead_in=()):
     """The copy of a lone group is taken for a revisit, until the objects after each turn out to differ."""
     rng = np.random.default_rng(0)
     tails = [
@@ -123,12 +123,16 @@ def test_a_closure_that_proves_wrong_is_undone():
         )
         for x in (18, 118)
     ]
-    points = np.vstack([GROUP, tails[0], GROUP + [100.0, 0, 0], tails[1]])
-    labels = LABELS + ["bin"] * 16 + LABELS + ["sign"] * 16
+    points = np.vstack([GROUP, tails[0], GROUP + [100.0, 0, 0], tails[1], GROUP * [1, 1.3, 1] - [150.0, 0, 0]])
+    labels = LABELS + ["bin"] * 16 + LABELS + ["sign"] * 16 + ["post", "pole", "vase"] * 2
     out, back = np.arange(-8, 40, 0.25), np.arange(40, -6, -0.25)
     xs, true_xs = np.concatenate([out, back, out + 2.0]), np.concatenate([out, back + 1000.0, out + 100.0])
+    return drive_past(points, labels, np.append(lead_in, xs), seen_from=np.append(lead_in, true_xs))
+
+
+def test_a_closure_that_proves_wrong_is_undone():
     engine, most = Engine(Config().updated(ROBOT)), 0
-    for record in drive_past(points, labels, xs, seen_from=true_xs):
+    for record in past_a_copy():
         engine.add(record)
         most = max(most, engine.progress().merges)
     engine.finish()
@@ -136,6 +140,22 @@ def test_a_closure_that_proves_wrong_is_undone():
     assert most >= 3 and view.progress.merges == 0
     assert any(one.status is Status.UNDONE and "missing" in one.reason for one in view.hypotheses)
     assert view.path[-1, 0, 3] == pytest.approx(41.5, abs=0.5)
+
+
+def test_a_later_merge_in_an_old_part_of_the_map_does_not_shield_a_wrong_closure():
+    there_and_back = np.concatenate([np.arange(-130, -175, -0.25), np.arange(-175, -8, 0.25)])
+    records = list(past_a_copy(there_and_back))
+    engine = Engine(Config().updated(ROBOT | {"merging.mode": "propose"}))
+    feed(engine, records[:1000], finish=False)
+    old = max(engine.view().hypotheses, key=lambda one: len(one.pairs))
+    engine.reject(old.id)
+    engine.reconfigure(Config().updated(ROBOT))
+    for record in records[1000:]:
+        engine.add(record)
+        if old and any(len(one.pairs) > 2 and one.ends[0, 0, 0] > -50 for one in engine.decisions()):
+            old = not engine.accept(old.id)
+    engine.finish()
+    assert not old and all(one.ends[0, 0, 0] < -50 for one in engine.decisions())
 
 
 def test_objects_seen_together_are_never_merged():

@@ -84,7 +84,7 @@ def test_version_1_gains_what_it_lacked_and_saves_as_the_present_version(tmp_pat
         assert view.path_stamps_ns.tolist() == old["keyframes/stamp_ns"].tolist()
     engine.save(tmp_path / "map.cmap")
     with zipfile.ZipFile(tmp_path / "map.cmap") as archive:
-        assert json.loads(archive.read("header.json"))["version"] == 2
+        assert json.loads(archive.read("header.json"))["version"] == 3
     assert_same_map(Engine.load(tmp_path / "map.cmap", config).view(), view, 0.03)
 
 
@@ -144,7 +144,7 @@ def column(name, change):
         (lambda path: path.write_bytes(b""), "not a saved map"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
         (header(format="other"), "not a saved map"),
-        (header(version=3), "format version 3"),
+        (header(version=4), "format version 4"),
         (header(merges=[{"id": 1}]), "lacks"),
         (column("votes/track", lambda data: data * 0), "votes disagree"),
         (header(bias={"terms": [99, 0, 0, 0, 0, 0]}), "impossible bias"),

@@ -1,0 +1,55 @@
+"""Puts two maps into one state, without yet joining them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..mapping.state import RUN_GAP, MapState
+
+
+def side_by_side(first: MapState, second: MapState) -> MapState:
+    """One state that holds both, as pieces of their own."""
+    both = MapState()
+    for part in (first, second):
+        keyframes, tracks, observations = (
+            table.columns() for table in (part.keyframes, part.tracks, part.observations)
+        )
+        frame, track, number = len(both.keyframes), len(both.tracks), both.hypotheses
+        run, travel = (both.keyframes["run"][-1] + 1, both.keyframes["travel"][-1] + RUN_GAP) if frame else (0, 0.0)
+        labels = np.array([both.label_number(label) for label in part.labels], int)
+        keyframes |= {"run": keyframes["run"] + run, "travel": keyframes["travel"] + travel}
+        tracks |= {name: tracks[name] + frame for name in ("first", "last", "nearest")}
+        tracks |= {"label": labels[tracks["label"]], "open": np.zeros(len(part.tracks), bool)}
+        departed, named = part.departed.columns(), track + both.forgotten_tracks
+        tracks["id"] = tracks["id"] + named
+        departed |= {"id": departed["id"] + named, "keyframe": departed["keyframe"] + frame}
+        both.departed.append(len(part.departed), **departed | {"label": labels[departed["label"]]})
+        observations |= {
+            name: observations[name] + shift
+            for name, shift in (("track", track), ("keyframe", frame), ("scan", both.scans))
+        }
+        observations["sensor"] = np.full(len(part.observations), -1)
+        both.near_faces = {int(labels[label]): face for label, face in part.near_faces.items()} | both.near_faces
+        both.unique.update(labels[list(part.unique)].tolist())
+        # Two maps may have been tied to different surveys.
+        both.anchors = both.anchors or {own + track: anchor for own, anchor in part.anchors.items()}
+        both.keyframes.append(len(part.keyframes), **keyframes)
+        both.tracks.append(len(part.tracks), **tracks)
+        both.observations.append(len(part.observations), **observations)
+        for own, votes in part.votes.items():
+            both.votes[own + track] = {int(labels[label]): count for label, count in votes.items()}
+        for merge in part.merges.values():
+            hypothesis = replace(
+                merge.hypothesis, id=merge.hypothesis.id + number, pairs=merge.hypothesis.pairs + track
+            )
+            moved = replace(merge, hypothesis=hypothesis, tracks=merge.tracks + track, keyframe=merge.keyframe + frame)
+            both.merges[hypothesis.id] = moved
+        both.refusals += [(one + track, other + track) for one, other in part.refusals]
+        both.ties += [(one + frame, other + frame) for one, other in part.ties]
+        both.scans += part.scans
+        both.forgotten_tracks += part.forgotten_tracks
+        both.forgotten_closures += part.forgotten_closures
+        both.strays += part.strays
+        both.hypotheses += part.hypotheses
+    both.reindex()
+    return both
