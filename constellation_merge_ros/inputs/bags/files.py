@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from rosbags import rosbag1
@@ -16,8 +15,11 @@ from rosbags.interfaces import MessageDefinitionFormat
 from rosbags.rosbag2.storage_mcap import McapReader
 
 from ...errors import BagError
+from ...scratch import Scratch, clear_dead
 from . import zstd
 from .salvage import McapScan
+
+_SCRATCH = "constellation-merge-"
 
 
 class Channel(NamedTuple):
@@ -44,6 +46,7 @@ class BagFile(NamedTuple):
 
 def open_file(path: Path, stack: ExitStack) -> BagFile:
     """Open a file until the stack closes. Raises BagError and OSError."""
+    clear_dead(None, _SCRATCH)
     with open(path, "rb") as file:
         magic = file.read(16)
     if magic.startswith(zstd.MAGIC):
@@ -60,7 +63,7 @@ def open_file(path: Path, stack: ExitStack) -> BagFile:
 
 
 def _scratch(stack: ExitStack) -> Path:
-    return Path(stack.enter_context(TemporaryDirectory(prefix="constellation-merge-")))
+    return stack.enter_context(Scratch(None, _SCRATCH))
 
 
 def _channel(connection: Any, ros1: bool) -> Channel:
