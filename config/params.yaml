@@ -32,6 +32,9 @@
     landmarks_file: ""
     # Find the robot in the loaded map, and leave that map unchanged.
     localization_only: false
+    # Time that the node's worker gets for one step before it is replaced, s. A slow one gets more. 0: no
+    # limit. (0 to 86400)
+    worker_timeout: 60.0
 
     # How the odometry drifts.
     odometry:

@@ -235,6 +235,12 @@ class Config:
     )
     landmarks_file: str = _parameter("", "A CSV of surveyed objects, whose frame the map then takes.")
     localization_only: bool = _parameter(False, "Find the robot in the loaded map, and leave that map unchanged.")
+    worker_timeout: float = _parameter(
+        60.0,
+        "Time that the node's worker gets for one step before it is replaced, s. A slow one gets more. 0: no limit.",
+        (0.0, 86400.0),
+        live=True,
+    )
     odometry: OdometryConfig = field(default_factory=OdometryConfig)
     detections: DetectionsConfig = field(default_factory=DetectionsConfig)
     learning: LearningConfig = field(default_factory=LearningConfig)

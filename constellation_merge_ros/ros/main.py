@@ -5,6 +5,7 @@ import gc
 import math
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from ..inputs.bags.reader import Bag
 from .interfaces import ensure_interfaces
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_LAST_ANSWERS_S = 2.0
 
 
 def run_node(ros_args: list[str]) -> int:
@@ -34,6 +36,10 @@ def run_node(ros_args: list[str]) -> int:
                 stopped = _catch_signals()
                 while not stopped():
                     executor.spin_once(timeout_sec=0.2)
+                node.close()  # This refuses the calls that still wait, and only the executor can send that.
+                deadline = time.monotonic() + _LAST_ANSWERS_S
+                while node.owes_answers() and time.monotonic() < deadline:
+                    executor.spin_once(timeout_sec=0.05)
             executor.shutdown()
             node.destroy_node()
     return 0

@@ -30,6 +30,7 @@ class Broadcaster:
         self._odom_frame, self._breaks = "", 0
         self._own_stamps_ns: deque[int] = deque(maxlen=4096)
         self._rival_seen = -_RIVAL_MEMORY_S
+        self._failure = ""
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
 
@@ -75,6 +76,8 @@ class Broadcaster:
 
     def problems(self) -> list[str]:
         """What is wrong now."""
+        if failure := self._failure:
+            return [f"map to odom cannot be published: {failure}"]
         if not self.config.publish_tf or time.monotonic() - self._rival_seen > _RIVAL_MEMORY_S:
             return []
         frames = f"{self.config.map_frame} to {self._odom_frame}"
@@ -83,7 +86,11 @@ class Broadcaster:
     def _run(self) -> None:
         due = time.monotonic()
         while not self._stopping.wait(due - time.monotonic()):
-            self._broadcast(self.config)
+            try:
+                self._broadcast(self.config)
+                self._failure = ""
+            except Exception as error:  # The thread would end, and TF with it, while the diagnostics said OK.
+                self._failure = repr(error)
             due = max(due + self.config.transform_period, time.monotonic())
 
     def _broadcast(self, config: Config) -> None:

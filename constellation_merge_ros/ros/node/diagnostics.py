@@ -114,13 +114,16 @@ class Diagnostics:
             "pid": supervisor.worker.pid,
             "queue depth": len(supervisor.backlog),
             "restarts": supervisor.restarts,
+            "hangs": supervisor.patience.hangs,
+            "time limit (s)": f"{supervisor.patience.limit_s:.1f}",
             "detections skipped after crashes": supervisor.suspect_detections,
             "smoother recoveries": reply.progress.recoveries,
             "searches cut short": reply.progress.searches_cut_short,
         }
         seconds = reply.progress.seconds | {"publishing": reply.publishing_seconds}
         times = {f"{stage} (s)": f"{spent:.2f}" for stage, spent in seconds.items()}
-        return self._status("worker", problems, {**values, **times}, failed=supervisor.recovering)
+        failed = bool(supervisor.recovering or supervisor.fault)
+        return self._status("worker", problems, {**values, **times}, failed)
 
     def _map(self, wiring: Wiring, problems: list[str]) -> DiagnosticStatus:
         progress, latest = wiring.reply.progress, wiring.listener.intake.latest
@@ -159,8 +162,13 @@ class Diagnostics:
 
 def _worker_problems(wiring: Wiring) -> list[str]:
     supervisor, busy_since, problems = wiring.supervisor, wiring.supervisor.busy_since, []
-    if supervisor.recovering:
-        problems.append("the worker ended, and a new one is restoring the map")
+    (mishap, passed_at), recovering = supervisor.mishap, supervisor.recovering
+    if fault := supervisor.fault:
+        problems.append(fault)
+    elif mishap and not recovering and time.monotonic() - passed_at < _BUSY_S:
+        problems.append(mishap)
+    if recovering:
+        problems.append(f"{recovering}, and a new one is restoring the map")
     elif busy_since and time.monotonic() - busy_since > _BUSY_S:
         problems.append(f"the worker has been busy with one step for over {_BUSY_S:g} s; map to odom is held")
     if supervisor.checkpoints.failure:

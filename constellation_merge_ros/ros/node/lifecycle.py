@@ -50,6 +50,10 @@ class ConstellationMerge(LifecycleNode):
         if wiring:
             wiring.close()
 
+    def owes_answers(self) -> bool:
+        """Whether a service call has been taken and not yet answered."""
+        return self._operator.unanswered > 0
+
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
         try:
             self._wiring = Wiring(self, self._settings.config)

@@ -88,9 +88,11 @@ class MapFiles:
         self._waiting.add(answer)
 
         def finish(done: Future[str]) -> None:
-            self._note(request, done.result())
-            self._waiting.discard(answer)
-            answer.set_result(done.result())
+            try:
+                self._note(request, done.result())
+            finally:
+                self._waiting.discard(answer)
+                answer.set_result(done.result())
 
         self._supervisor.ask(request).add_done_callback(finish)
         return answer

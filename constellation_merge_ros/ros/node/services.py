@@ -26,6 +26,7 @@ class Services:
     def __init__(self, node: Node) -> None:
         self._node, self._group = node, ReentrantCallbackGroup()
         self._targets: tuple[Supervisor, MapFiles] | None = None
+        self.unanswered = 0
         decide, file = f"{PACKAGE}/srv/DecideMerge", f"{PACKAGE}/srv/MapFile"
         self._offer("~/accept_merge", decide, partial(_decide, "accept", "accepted"))
         self._offer("~/reject_merge", decide, partial(_decide, "reject", "rejected"))
@@ -40,6 +41,7 @@ class Services:
 
     def _offer(self, name: str, type_name: str, ask: Callable[[Supervisor, MapFiles, Any], Asked]) -> None:
         async def answer(request: Any, response: Any) -> Any:
+            self.unanswered += 1
             try:
                 if self._targets is None:
                     raise UserError("the node is not configured; send it the configure transition first")
@@ -47,6 +49,8 @@ class Services:
                 refusal = await self._awaitable(pending)
             except UserError as error:
                 success, refusal = "", str(error)
+            finally:
+                self.unanswered -= 1
             response.success, response.message = not refusal, refusal or success
             self._node.get_logger().info(f"{name[2:]}: {response.message}")
             return response

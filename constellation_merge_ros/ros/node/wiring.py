@@ -51,12 +51,13 @@ class Wiring:
 
     def close(self) -> None:
         """Make the last autosave, and end the worker."""
+        failure = ""
         try:
             self.deactivate()
             if failure := self.files.save_at_end(_LAST_SAVE_S):
                 self._log.error(f"the last autosave failed: {failure}")
         finally:
-            self._release()
+            self._release(keep_unsaved=bool(failure))
 
     def tick(self) -> None:
         """Housekeeping, a few times a second."""
@@ -69,16 +70,19 @@ class Wiring:
         """Take the parameters that may change while running."""
         self.broadcaster.config = self.files.config = config
         self.listener.intake.reconfigure(config)
+        self.supervisor.patience.timeout_s = config.worker_timeout
         self.supervisor.backlog.put(config)
 
-    def _release(self) -> None:
-        self.supervisor.close()
+    def _release(self, keep_unsaved: bool = False) -> None:
+        self.supervisor.close(keep_unsaved)
         self._publishers.close()
 
     def _warn(self, text: str) -> None:
         self._log.warning(text)
 
     def _on_reply(self, reply: Reply, breaks: int) -> None:
-        self.broadcaster.correct(reply.progress.map_from_odom, reply.uncertainty, breaks)
-        self._publishers.publish_map(reply.payloads)
-        self.reply = reply
+        try:
+            self.broadcaster.correct(reply.progress.map_from_odom, reply.uncertainty, breaks)
+            self._publishers.publish_map(reply.payloads)
+        finally:  # Autosave follows the reply, and must go on when publishing fails.
+            self.reply = reply

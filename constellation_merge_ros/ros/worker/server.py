@@ -3,8 +3,8 @@
 import contextlib
 import os
 import signal
+import socket
 import time
-from multiprocessing.connection import Connection
 from pathlib import Path
 
 from ...config import Config
@@ -13,6 +13,7 @@ from ...errors import UserError
 from ...outputs import topics
 from ...outputs.markers import Markers
 from ...records import Floats, Odometry, Scan
+from . import channel
 from .protocol import Batch, Hint, Item, Pause, Reply, Request, Start, Viewers
 
 _MAP_SHARE, _PUBLISHING_SHARE = 0.03, 0.1
@@ -130,7 +131,7 @@ def serve(descriptor: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the node ends this process, after the last save
         signal.signal(number, signal.SIG_IGN)
     os.nice(5)  # on a busy machine the node, which publishes TF, goes first
-    with Connection(descriptor) as node, contextlib.suppress(EOFError, ConnectionError):
-        worker = Worker(node.recv())
+    with socket.socket(fileno=descriptor) as node, contextlib.suppress(EOFError, ConnectionError):
+        worker = Worker(channel.receive(node))
         while True:
-            node.send(worker.reply(node.recv()))
+            channel.send(node, worker.reply(channel.receive(node)))

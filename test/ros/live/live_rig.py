@@ -124,7 +124,7 @@ class Rig:
         for name in () if self.shared else ("tf", "tf_static", "diagnostics"):
             words += ["-r", f"/{name}:={name}"]
         with open(self.log_path, "w") as log:
-            environment = environment | {"TMPDIR": str(self.temporary), "ROS_LOG_DIR": str(folder)}
+            environment = {"TMPDIR": str(self.temporary), "ROS_LOG_DIR": str(folder)} | environment
             return command("node", *words, *arguments, stdout=log, stderr=log, env=environment)
 
     def name(self, topic):
@@ -264,12 +264,16 @@ class Rig:
             self.wait((latched := self.listen(topic)).__len__, f"what is latched on {topic}")
             self.wait(partial(self.heard[topic].since, latched.sent_ns[-1] - 1), f"the same on {topic}")
 
-    def call(self, service, **fields):
+    def ask(self, service, **fields):
+        """Call a service, and return the future of its answer."""
         if service == "change_state":  # the node counts messages from its activation
             self._sent.clear()
         client = self._clients[service]
         self.wait(client.service_is_ready, service)
-        answer = client.call_async(client.srv_type.Request(**fields))
+        return client.call_async(client.srv_type.Request(**fields))
+
+    def call(self, service, **fields):
+        answer = self.ask(service, **fields)
         self.wait(answer.done, f"the answer of {service}")
         return answer.result()
 
