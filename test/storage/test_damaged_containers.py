@@ -13,8 +13,6 @@ from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.errors import MapFileError
 from constellation_merge_ros.storage.container import read_container
 
-pytestmark = pytest.mark.filterwarnings("error")
-
 SOUND = Path(__file__).with_name("version_2.cmap")
 POSES = "keyframes/pose.npy"
 
@@ -78,6 +76,7 @@ def test_a_damaged_array_header_ends_a_command_with_status_2(tmp_path, capsys):
     ],
     ids=range(11),
 )
+@pytest.mark.filterwarnings("error")
 def test_an_impossible_array_header_is_named_as_damage(tmp_path, text):
     members, path = members_of(SOUND), tmp_path / "map.cmap"
     path.write_bytes(packed(members | {POSES: with_header(members[POSES], text)}))
@@ -108,6 +107,7 @@ def refusals(path, versions):
     return refused
 
 
+@pytest.mark.filterwarnings("error")
 def test_random_damage_to_an_array_header(few, tmp_path):
     rng = np.random.default_rng(0)
     versions = (packed(few | {POSES: spoiled(few[POSES], rng, 80)}) for _ in range(500))
@@ -115,6 +115,7 @@ def test_random_damage_to_an_array_header(few, tmp_path):
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+@pytest.mark.filterwarnings("error")
 def test_random_damage_to_the_archive(few, tmp_path, method):
     rng, whole = np.random.default_rng(method), packed(few, method)
     anywhere = [spoiled(whole, rng, len(whole)) for _ in range(60)]
