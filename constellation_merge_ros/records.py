@@ -66,6 +66,10 @@ class Scan:
     """The message's own stamp, where `stamp_ns` is a fallback for it."""
     numbered: bool = False
     """The detector reads numbered markers, so each class names one object."""
+    scores: Floats | None = None
+    """(n,) the detector's score of each detection's class, NaN where it gives none."""
+    orientations: Floats | None = None
+    """(n, 4) unit quaternions x, y, z, w of each 3D box in the sensor frame, NaN where the detector gives none."""
 
 
 @dataclass(frozen=True)
