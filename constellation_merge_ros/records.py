@@ -69,7 +69,10 @@ class Scan:
     scores: Floats | None = None
     """(n,) the detector's score of each detection's class, NaN where it gives none."""
     orientations: Floats | None = None
-    """(n, 4) unit quaternions x, y, z, w of each 3D box in the sensor frame, NaN where the detector gives none."""
+    """(n, 4) unit quaternions x, y, z, w of each 3D box in the sensor frame, NaN where the detector gives none.
+
+    The whole may be None where no detection has one, and is for rays.
+    """
 
 
 @dataclass(frozen=True)

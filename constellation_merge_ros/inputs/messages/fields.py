@@ -19,6 +19,11 @@ def frame_name(frame_id: str) -> str:
     return frame_id.strip().lstrip("/")
 
 
+def xyzw(quaternion: Any) -> tuple[float, float, float, float]:
+    """The values of a Quaternion."""
+    return quaternion.x, quaternion.y, quaternion.z, quaternion.w
+
+
 def pose_of(position: Any, orientation: Any) -> Floats | None:
     """The pose in these fields, or None where it is not finite, is beyond the Earth or has no orientation."""
     x, y, z, w = orientation.x, orientation.y, orientation.z, orientation.w
@@ -29,7 +34,7 @@ def pose_of(position: Any, orientation: Any) -> Floats | None:
 
 def pose_between(start: Floats, end: Floats, share: float) -> Floats:
     """`geometry.interpolate` for a single pose, at a tenth of its cost."""
-    x, y, z, w = _quaternion(start[:3, :3].T @ end[:3, :3])
+    x, y, z, w = scaled_quaternion(start[:3, :3].T @ end[:3, :3])
     sine = math.hypot(x, y, z)
     half_angle = share * math.atan2(sine, w)
     scale = math.sin(half_angle) / sine if sine else 0.0
@@ -50,7 +55,7 @@ def _matrix(x: float, y: float, z: float, w: float, east: float, north: float, u
     )
 
 
-def _quaternion(rotation: Floats) -> tuple[float, float, float, float]:
+def scaled_quaternion(rotation: Floats) -> tuple[float, float, float, float]:
     """Not of unit length, and with w >= 0: the best conditioned row of 4 q q'."""
     a, b, c, d, e, f, g, h, i = rotation.ravel().tolist()
     rows = (

@@ -4,7 +4,10 @@ import math
 from collections import Counter
 from typing import Any
 
+import numpy as np
+
 from ...config import DetectionsConfig
+from ...records import Floats
 from .drops import Drops
 from .limits import MAX_CLASSES, MAX_LABEL_LENGTH
 
@@ -50,6 +53,11 @@ class Labels:
             self._drops.drop("ignored_class", 1, advice, fault=False)
             return None
         return label if label in self._classes or self._admit(label) else None
+
+    def scores(self, topic: str, results: list[Any | None]) -> Floats:
+        """(n,) for hypotheses that `of` has seen, NaN where there is none. 0 is none until the topic gives others."""
+        given = [result.hypothesis.score if result and topic in self._scored_topics else None for result in results]
+        return np.array([math.nan if score is None or math.isinf(score) else score for score in given], dtype=float)
 
     def _scores_enough(self, topic: str, score: float | None) -> bool:
         if score is None:

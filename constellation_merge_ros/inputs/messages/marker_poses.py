@@ -1,4 +1,4 @@
-"""The positions of markers that a detector sends on /tf, beside a message that only lists them.
+"""The poses of markers that a detector sends on /tf, beside a message that only lists them.
 
 The TF tree cannot serve: it keeps one parent for a frame and one pose for a stamp, whereas two cameras may see one
 marker and one image may show a number twice. It would also fill in a pose for an image that did not show the marker.
@@ -7,14 +7,23 @@ marker and one image may show a number twice. It would also fill in a pose for a
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from .detectors.base import xyz
-from .fields import frame_name, stamp_of
+from .fields import frame_name, stamp_of, xyzw
 from .limits import MAX_CLASSES, MAX_FRAMES
 
-Position = tuple[float, float, float]
-_Batch = list[tuple[str, Position]]
+
+@dataclass(slots=True)
+class Place:
+    """A marker's pose. Two at one position are the same sighting."""
+
+    position: Sequence[float]
+    orientation: Sequence[float] = field(compare=False)
+
+
+_Batch = list[tuple[str, Place]]
 """The children of one parent at one stamp, in one TF message."""
 
 _CAMERA_STAMPS, _OTHER_STAMPS, _BATCHES = 4000, 32, 8
@@ -39,7 +48,8 @@ class MarkerPoses:
         batches: dict[tuple[str, int], _Batch] = defaultdict(list)
         for one in transforms:
             batch = batches[frame_name(one.header.frame_id), stamp_of(one.header)]
-            batch.append((frame_name(one.child_frame_id), xyz(one.transform.translation)))
+            place = Place(xyz(one.transform.translation), xyzw(one.transform.rotation))
+            batch.append((frame_name(one.child_frame_id), place))
         for (parent, stamp_ns), batch in batches.items():
             if stamp_ns > 0 and (parent in self._batches or len(self._batches) < MAX_FRAMES):
                 stamps = self._batches.setdefault(parent, {})
@@ -48,19 +58,19 @@ class MarkerPoses:
                 if len(stamps) > (_CAMERA_STAMPS if parent in self._cameras else _OTHER_STAMPS):
                     del stamps[next(iter(stamps))]
 
-    def find(self, camera: str, stamp_ns: int, labels: Sequence[str], patient: bool) -> list[Position | None]:
-        """The position for each label. A `patient` caller would rather wait than have frames paired by their order."""
+    def find(self, camera: str, stamp_ns: int, labels: Sequence[str], patient: bool) -> list[Place | None]:
+        """The pose for each label. A `patient` caller would rather wait than have frames paired by their order."""
         batches = self._batches.get(camera, {}).get(stamp_ns, [])
-        positions = self._by_name(camera, batches, labels)
-        if None in positions and not patient and self._learn_names(camera, batches, labels):
+        places = self._by_name(camera, batches, labels)
+        if None in places and not patient and self._learn_names(camera, batches, labels):
             return self._by_name(camera, batches, labels)
-        return positions
+        return places
 
-    def _by_name(self, camera: str, batches: list[_Batch], labels: Sequence[str]) -> list[Position | None]:
-        unused: dict[str, list[Position]] = defaultdict(list)
+    def _by_name(self, camera: str, batches: list[_Batch], labels: Sequence[str]) -> list[Place | None]:
+        unused: dict[str, list[Place]] = defaultdict(list)
         for batch in batches:
-            for child, position in batch:
-                unused[child].append(position)
+            for child, place in batch:
+                unused[child].append(place)
         choices = (unused[label] or unused[self._children.get((camera, label), label)] for label in labels)
         return [choice.pop(0) if choice else None for choice in choices]
 

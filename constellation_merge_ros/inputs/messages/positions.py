@@ -40,8 +40,7 @@ class PositionField:
             rows = [_xyz(detection.bbox.center.position) + _xyz(detection.bbox.size) for detection in detections]
         else:
             rows = [
-                _pose_position(detection, result)
-                + (_NOWHERE if _is_flat(detection.bbox) else _xyz(detection.bbox.size))
+                _pose_position(detection, result) + (_NOWHERE if is_flat(detection.bbox) else _xyz(detection.bbox.size))
                 for detection, result in zip(detections, results, strict=True)
             ]
         table = np.array(rows, dtype=float).reshape(-1, 6)
@@ -76,17 +75,20 @@ def _xyz(vector: Any) -> tuple[float, ...]:
 
 
 def _pose_position(detection: Any, result: Any | None) -> tuple[float, ...]:
-    """Some producers give a pose to the first hypothesis alone."""
-    if result is None:
-        return _NOWHERE
-    position = _xyz(result.pose.pose.position)
-    return position if position != _NOWHERE else _xyz(detection.results[0].pose.pose.position)
+    return _NOWHERE if result is None else _xyz(placed_result(detection, result).pose.pose.position)
 
 
-def _is_flat(box: Any) -> bool:
+def placed_result(detection: Any, best: Any) -> Any:
+    """The hypothesis whose pose holds. Some producers give a pose to the first alone."""
+    position = best.pose.pose.position
+    return best if position.x or position.y or position.z else detection.results[0]
+
+
+def is_flat(box: Any) -> bool:
+    """Whether a BoundingBox3D has no depth, as when it is in pixels or is not filled in."""
     return bool(0.0 <= box.size.z <= DEPTHAI_BOX_DEPTH and box.center.position.z == 0.0)
 
 
 def may_be_pixels(box: Any) -> bool:
     """Whether a BoundingBox3D could be a rectangle in an image."""
-    return _is_flat(box) and min(box.size.x, box.size.y) > 0.0 and min(_xyz(box.center.position)) >= 0.0
+    return is_flat(box) and min(box.size.x, box.size.y) > 0.0 and min(_xyz(box.center.position)) >= 0.0

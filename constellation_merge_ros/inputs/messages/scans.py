@@ -14,6 +14,7 @@ from .drops import Drops
 from .fields import frame_name, stamp_of
 from .labels import Labels, best_result
 from .odometry import OdometrySource
+from .orientations import OrientationField, turned, unit_quaternions, y_mirrored
 from .positions import PositionField, real_covariances
 from .target_frame import TargetFrames
 from .timeline import Arrival, NotYet
@@ -37,6 +38,7 @@ class ScanMaker:
         self.translator = Translator(drops)
         self._config, self._tree, self._frames, self._drops = config, tree, frames, drops
         self._fields: dict[str, PositionField] = defaultdict(lambda: PositionField(config.detections.position_field))
+        self._orientations: dict[str, OrientationField] = defaultdict(OrientationField)
         self._ids: dict[str, TrackingIds] = defaultdict(TrackingIds)
         self._upward: dict[str, UpwardY] = defaultdict(UpwardY)
         self._target_frames = TargetFrames(drops)
@@ -76,7 +78,7 @@ class ScanMaker:
             scan = replace(scan, points=rays, sizes=sizes, cut=cut, focal_length=reader.camera.focal_length)
             scan = _subset(scan, usable)
         else:
-            scan = self._positioned(scan, arrival.topic, field, detections, results, sensor_from_frame)
+            scan = self._positioned(scan, arrival, field, detections, results, sensor_from_frame)
         return self._identified(scan, arrival.message.detections)
 
     def _placement(
@@ -139,6 +141,10 @@ class ScanMaker:
                 labels.append(label)
                 detections.append(detection)
                 results.append(result)
+        scored = results
+        if isinstance(arrival.message, Translation):
+            sightings = arrival.message.sightings
+            scored = [result if sightings[k].scored else None for k, result in zip(indices, results, strict=True)]
         header_stamp_ns, unknown = stamp_of(arrival.message.header), np.zeros((len(indices), 3))
         scan = Scan(
             *(arrival.stamp_ns, odom_from_base, base_from_sensor, arrival.sensor),
@@ -148,31 +154,40 @@ class ScanMaker:
             sizes=unknown,
             header_stamp_ns=None if header_stamp_ns == arrival.stamp_ns else header_stamp_ns,
             numbered=isinstance(arrival.message, Translation) and arrival.message.detector.numbered,
+            scores=self.labels.scores(arrival.topic, scored),
         )
         return scan, detections, results
 
     def _positioned(
         self,
         scan: Scan,
-        topic: str,
+        arrival: Arrival,
         field: PositionField,
         detections: list[Any],
         results: list[Any],
         sensor_from_frame: Floats | None,
     ) -> Scan:
+        topic = arrival.topic
         points, sizes = field.read(detections, results)
+        if isinstance(arrival.message, Translation):
+            orientations = unit_quaternions([arrival.message.sightings[k].orientation for k in scan.indices.tolist()])
+        else:
+            orientations = self._orientations[topic].read(detections, results, field.name)
         upward = field.name == "pose" and self._upward[scan.sensor].found
         if upward:
             advice = f"Positions on {topic} have y pointing up, as depthai v2 sends them; it is turned down."
             self._drops.notice("upward_y", advice, fault=False)
             points = points * _Y_DOWN.diagonal()
+            orientations = None if orientations is None else y_mirrored(orientations)
+        if orientations is not None and sensor_from_frame is not None:
+            orientations = turned(sensor_from_frame[:3, :3], orientations)
         with np.errstate(all="ignore"):
             given = lengths(points) >= _NEAREST_M
             if sensor_from_frame is not None:
                 points = transform(sensor_from_frame, points)
             ranges = lengths(points)
         usable = given & (ranges >= _NEAREST_M) & (ranges <= self._config.detections.max_range)
-        scan = replace(scan, points=points, sizes=sizes)
+        scan = replace(scan, points=points, sizes=sizes, orientations=orientations)
         self._usable += int(usable.sum())
         if not usable.all():
             self._count_unusable(topic, field, ranges[~usable], given[~usable])
@@ -220,4 +235,6 @@ def _subset(scan: Scan, kept: Flags) -> Scan:
         indices=scan.indices[kept],
         sizes=scan.sizes[kept],
         cut=None if scan.cut is None else scan.cut[kept],
+        scores=None if scan.scores is None else scan.scores[kept],
+        orientations=None if scan.orientations is None else scan.orientations[kept],
     )

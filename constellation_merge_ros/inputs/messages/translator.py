@@ -53,15 +53,15 @@ class Translator:
         return replace(message, header=header, sightings=sightings, sensor_frame=sensor)
 
     def complete(self, topic: str, message: Translation, patient: bool) -> tuple[Translation, set[int]]:
-        """The message with its positions from TF, and which entries measure nothing. Raises NotYet while `patient`."""
+        """The message with its poses from TF, and which entries measure nothing. Raises NotYet while `patient`."""
         if not message.detector.positions_in_tf:
             guessed = {index for index, one in enumerate(message.sightings) if one.guessed}
             advice = "Objects that the detector's tracker predicts, and does not see, are dropped."
             self._drops.drop("only_predicted", len(guessed), advice, fault=False)
             return message, guessed
         camera, labels = frame_name(message.header.frame_id), [one.label for one in message.sightings]
-        positions = self.marker_poses.find(camera, stamp_of(message.header), labels, patient)
-        missing = {index for index, position in enumerate(positions) if position is None}
+        places = self.marker_poses.find(camera, stamp_of(message.header), labels, patient)
+        missing = {index for index, place in enumerate(places) if place is None}
         if missing and patient:
             raise NotYet
         if missing:
@@ -70,5 +70,8 @@ class Translator:
                 "connect or record /tf, calibrate the camera, and leave the detector's pose estimation on."
             )
             self._drops.drop("no_marker_pose", len(missing), advice)
-        placed = [replace(one, position=position) for one, position in zip(message.sightings, positions, strict=True)]
+        placed = [
+            one if place is None else replace(one, position=place.position, orientation=place.orientation)
+            for one, place in zip(message.sightings, places, strict=True)
+        ]
         return replace(message, sightings=placed), missing

@@ -58,6 +58,10 @@ def check_scan(scan, max_range):
     assert len(scan.labels) == len(set(scan.indices.tolist())) == len(scan.sizes) == count
     assert np.isfinite(scan.sizes).all() and (scan.sizes >= 0).all()
     assert np.allclose(ranges, 1.0) if scan.focal_length else ((ranges > 0) & (ranges <= max_range)).all()
+    assert scan.scores.shape == (count,) and not np.isinf(scan.scores).any()
+    if scan.orientations is not None:
+        known = scan.orientations[~np.isnan(scan.orientations).all(axis=1)]
+        assert scan.orientations.shape == (count, 4) and np.allclose(np.linalg.norm(known, axis=1), 1.0)
     assert scan.tracking_ids is None or len(scan.tracking_ids) == count
     assert scan.covariances is None or (np.linalg.eigvalsh(scan.covariances) > 0).all()
 

@@ -15,7 +15,7 @@ _LAYOUT = {
 
 
 def _read(message: Any) -> list[Sighting]:
-    return [Sighting(f"{tag.family}:{tag.id}") for tag in message.detections]
+    return [Sighting(f"{tag.family}:{tag.id}", scored=False) for tag in message.detections]
 
 
 DETECTORS = [

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .base import Detector, Sighting, xyz
+from .base import Detector, Sighting, marker
 
 _LAYOUT = {
     "ArucoDetection": "std_msgs/Header header; MarkerPose[] markers; BoardPose[] boards",
@@ -12,7 +12,7 @@ _LAYOUT = {
 
 
 def _read(message: Any) -> list[Sighting]:
-    return [Sighting(f"aruco:{marker.marker_id}", position=xyz(marker.pose.position)) for marker in message.markers]
+    return [marker(f"aruco:{one.marker_id}", one.pose) for one in message.markers]
 
 
 DETECTORS = [Detector("aruco_opencv_msgs/msg/ArucoDetection", _read, (_LAYOUT,), numbered=True, has_output_frame=True)]

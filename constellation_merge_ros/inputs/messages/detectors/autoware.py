@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..fields import xyzw
 from .base import Detector, Sighting, xyz
 
 _CLASSES = {
@@ -47,6 +48,7 @@ def _sighting(one: Any) -> Sighting:
         xyz(place.pose.position),
         size=xyz(one.shape.dimensions),
         covariance=place.covariance if one.kinematics.has_position_covariance else None,
+        orientation=xyzw(place.pose.orientation) if one.kinematics.orientation_availability else None,
     )
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 from rosbags.typesys import get_types_from_msg
 
+from ..fields import xyzw
+
 Layout = Mapping[str, str]
 """A package's messages by name, each with its fields as in a .msg file. Semicolons may stand for line breaks."""
 
@@ -34,6 +36,10 @@ class Sighting:
     """A second name for the class, by which `detections.ignore_classes` may also list it."""
     complaint: str = ""
     """What this entry shows to be wrong with the detector's settings, and what to change. It is told once."""
+    orientation: Sequence[float] | None = None
+    """x, y, z, w in the frame of the position, of any length. None where the detector does not estimate it."""
+    scored: bool = True
+    """False where `score` is not the detector's, and only stands in for the comparison with `detections.min_score`."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,11 @@ class Detector:
 def message_text(fields: str) -> str:
     """An entry of a `Layout` as a .msg file."""
     return "".join(f"{field.strip()}\n" for field in fields.split(";"))
+
+
+def marker(label: str, pose: Any) -> Sighting:
+    """A numbered marker at a Pose. Its number is read, so it has no score."""
+    return Sighting(label, position=xyz(pose.position), orientation=xyzw(pose.orientation), scored=False)
 
 
 def xyz(vector: Any) -> tuple[float, float, float]:

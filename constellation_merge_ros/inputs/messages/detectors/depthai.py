@@ -25,7 +25,7 @@ def _sighting(detection: Any) -> Sighting:
     box = detection.bbox
     pixels = box.center.position.x, box.center.position.y, box.size_x, box.size_y
     track = detection.tracking_id if detection.is_tracking else ""
-    return Sighting(label, score, xyz(detection.position), pixels=pixels, track=track)
+    return Sighting(label, score, xyz(detection.position), pixels=pixels, track=track, scored=best is not None)
 
 
 # On Humble and Jazzy, version 3 is released beside version 2 under another name.

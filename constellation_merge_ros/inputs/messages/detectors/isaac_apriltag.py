@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .base import Detector, Sighting, xyz
+from .base import Detector, Sighting, marker
 
 _LAYOUT = {
     "AprilTagDetectionArray": "std_msgs/Header header; AprilTagDetection[] detections",
@@ -14,7 +14,7 @@ _LAYOUT = {
 
 
 def _read(message: Any) -> list[Sighting]:
-    return [Sighting(f"{tag.family}:{tag.id}", position=xyz(tag.pose.pose.pose.position)) for tag in message.detections]
+    return [marker(f"{tag.family}:{tag.id}", tag.pose.pose.pose) for tag in message.detections]
 
 
 DETECTORS = [Detector("isaac_ros_apriltag_interfaces/msg/AprilTagDetectionArray", _read, (_LAYOUT,), numbered=True)]

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ..fields import xyzw
+from ..orientations import is_turned
 from .base import Detector, Sighting, xyz
 
 _LAYOUT = {
@@ -30,8 +32,11 @@ def _read(message: Any) -> list[Sighting]:
 def _sighting(detection: Any) -> Sighting:
     label, solid, flat = detection.class_name or str(detection.class_id), detection.bbox3d, detection.bbox
     if solid.frame_id:
-        position = xyz(solid.center.position)
-        return Sighting(label, detection.score, position, solid.frame_id, xyz(solid.size), track=detection.id)
+        position, size, turn = xyz(solid.center.position), xyz(solid.size), xyzw(solid.center.orientation)
+        orientation = turn if is_turned(turn) else None
+        return Sighting(
+            label, detection.score, position, solid.frame_id, size, track=detection.id, orientation=orientation
+        )
     pixels = flat.center.position.x, flat.center.position.y, flat.size.x, flat.size.y
     return Sighting(label, detection.score, pixels=pixels, track=detection.id)
 

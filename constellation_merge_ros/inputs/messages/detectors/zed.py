@@ -1,13 +1,17 @@
 """stereolabs/zed-ros2-wrapper. Positions are in the left camera's body frame, with x forward."""
 
 import math
+from operator import sub
 from typing import Any
 
+from ..orientations import Quaternion, from_edges
 from .base import Detector, Layout, Sighting
 
 _TRACKED, _SEARCHING, _TERMINATING = 1, 2, 3
 _BEYOND_VIEW = math.radians(75.0)
 """To either side. A wide ZED lens sees 55 degrees, and an object's centre may lie a little outside the image."""
+_SAME_M = 1e-3
+"""Edges that differ by less are equally long, so that rounding does not turn a square box."""
 _PREDICTS = (
     "ZED reports objects as tracked that are out of its view, so it passes predictions off as sightings; "
     "set its object_detection.prediction_timeout, or a custom model's prediction_timeout_s, to 0."
@@ -59,7 +63,17 @@ def _sighting(one: Any, in_camera_frame: bool) -> Sighting:
         guessed=out_of_view or one.tracking_state in (_SEARCHING, _TERMINATING),
         alias=one.sublabel,
         complaint=_PREDICTS if out_of_view else "",
+        orientation=_orientation(one.bounding_box_3d.corners, length),
     )
+
+
+def _orientation(corners: Any, length: float) -> Quaternion | None:
+    """Corners 0 to 3 go round the top, and 4 lies below 0. The box's x is along the edge that has its `length`."""
+    top, behind, beside, below = (corners[k].kp.tolist() for k in (0, 1, 3, 4))
+    if top == below:
+        return None
+    ahead = behind if abs(math.dist(top, behind) - length) <= abs(math.dist(top, beside) - length) + _SAME_M else beside
+    return from_edges(list(map(sub, ahead, top)), list(map(sub, top, below)))
 
 
 DETECTORS = [
