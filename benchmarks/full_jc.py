@@ -49,7 +49,7 @@ METHODS = {"Marginals": _by_marginals, "ISAM2": _by_bayes_tree, "Schur complemen
 def whole_covariance(parts, method):
     """The landmarks' ids, and their joint covariance as (n, 3, n, 3)."""
     parts.estimator.smooth()
-    ids = np.flatnonzero(parts.backend.graph().is_landmark())
+    ids = np.flatnonzero(parts.whole().graph().is_landmark())
     matrix = METHODS[method](parts.estimator.smoother.isam, [point_key(landmark) for landmark in ids])
     return ids, matrix.reshape(len(ids), 3, len(ids), 3)
 

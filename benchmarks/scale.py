@@ -12,7 +12,7 @@ from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.inputs.bags.reader import Bag
 from constellation_merge_ros.mapping.factors import gtsam
-from constellation_merge_ros.mapping.smoother import Frozen, Smoother
+from constellation_merge_ros.mapping.smoother import Smoother
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.storage.maps import read_map
 
@@ -39,7 +39,7 @@ def _replay_seconds(source, case, out):
 
 def _floor(case, saved):
     """The seconds that no method avoids: decoding the bag, and a few Gauss-Newton steps on the final graph."""
-    smoother = Smoother(read_map(saved)[0], config_of(case, "own").detections.max_range, Frozen())
+    smoother = Smoother(read_map(saved)[0], config_of(case, "own").detections.max_range)
     smoother.update()
     graph, values = smoother.isam.getFactorsUnsafe(), smoother.isam.getLinearizationPoint()
     began = time.process_time()

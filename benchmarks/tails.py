@@ -20,7 +20,7 @@ def _true_duplicates(sim, engine):
     truth, votes = {(stamp, index): thing for stamp, index, thing in sim.detection_truth.tolist()}, defaultdict(Counter)
     for stamp, index, track, _ in engine.associations().tolist():
         votes[track][truth[stamp, index]] += 1
-    slam, first = engine._method.backend.graph(), {}
+    slam, first = engine._method.whole().graph(), {}
     earlier = {track: first.setdefault(votes[track].most_common(1)[0][0], track) for track in sorted(votes)}
     began = slam.travel[slam.first]
     return {track: other for track, other in earlier.items() if began[track] - began[other] > 3 * slam.max_range}
@@ -31,7 +31,7 @@ def _statistics(seed):
     sim, rng = simulate(Scenario(seed=seed, noise=("low", "high")[seed % 2])), np.random.default_rng(seed)
     engine = drive(sim, {"merging.mode": "off"})
     parts, duplicates, samples = engine._method, _true_duplicates(sim, engine), []
-    whole, slam = full_jc.whole_covariance(parts, "Marginals"), parts.backend.graph()
+    whole, slam = full_jc.whole_covariance(parts, "Marginals"), parts.whole().graph()
     for track in rng.choice(list(duplicates), 12):
         submap = parts.merger.submap(slam, int(slam.last[track]))
         rows = np.flatnonzero(np.isin(submap.landmarks, list(duplicates)))

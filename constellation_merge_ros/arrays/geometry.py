@@ -45,6 +45,12 @@ def inverse(pose: Floats) -> Floats:
     return assemble(rotation, -(rotation @ pose[..., :3, 3:])[..., 0])
 
 
+def rigid(pose: Floats) -> Floats:
+    """The pose without the rounding errors of its rotation, which products with `inverse` would multiply."""
+    rotation = pose[..., :3, :3]
+    return assemble(rotation @ (3.0 * EYE - transposed(rotation) @ rotation) / 2.0, pose[..., :3, 3])
+
+
 def transform(pose: Floats, points: Floats) -> Floats:
     """Points moved by one pose, or each by its own."""
     if pose.ndim == 2:

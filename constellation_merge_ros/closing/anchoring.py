@@ -57,7 +57,7 @@ class Surveyor:
         if not len(free):
             return False
         if piece in state.anchored_pieces():
-            covariances = self._estimator.guarded(lambda: self._estimator.smoother.point_covariances(free))
+            covariances = self._estimator.guarded(lambda: self._estimator.point_covariances(slam.keys[free]))
             if covariances is None:
                 return True
             covariances = covariances + slam.view_variances[free, None, None] * EYE
@@ -74,8 +74,8 @@ class Surveyor:
             if piece not in state.anchored_pieces():
                 state.move_piece(piece, found.site_from_query)
                 state.hint = None
-            self._tie(free[found.pairs[:, 0]], found.pairs[:, 1])
-            self._estimator.rebuild()
+            self._tie(slam.keys[free[found.pairs[:, 0]]], found.pairs[:, 1])
+            self._estimator.rebuild(len(state.keyframes))
             self._estimator.polish()
         return True
 
@@ -83,14 +83,17 @@ class Surveyor:
         """The piece's latest landmarks of surveyed classes that have no anchor, however long ago it saw them."""
         slam = submap.slam
         tracks = np.flatnonzero(submap.mapped & (slam.first <= submap.keyframe) & (~slam.open | (slam.sightings > 2)))
-        tracks = tracks[submap.same_piece(tracks) & (self._labels(slam.landmark_of[tracks]) >= 0)]
+        tracks = tracks[submap.same_piece(tracks) & (self._labels(slam.labels[slam.landmark_of[tracks]]) >= 0)]
         landmarks = np.unique(slam.landmark_of[tracks[-2 * _QUERY :]])
-        return np.setdiff1d(landmarks, slam.landmark_of[list(self._state.anchors)])[-_QUERY:]
+        return np.setdiff1d(landmarks, slam.landmark_of[self._anchored(submap)])[-_QUERY:]
 
-    def _labels(self, landmarks: Ints) -> Ints:
-        """The survey's numbers for their classes, or -1."""
+    def _anchored(self, submap: Submap) -> Ints:
+        return np.flatnonzero(np.isin(submap.slam.keys, list(self._state.anchors)))
+
+    def _labels(self, labels: Ints) -> Ints:
+        """The survey's numbers for these classes, or -1."""
         numbers = np.array([self._numbers.get(label, -1) for label in self._state.labels])
-        return numbers[self._state.tracks["label"][landmarks]]
+        return numbers[labels]
 
     def _query(self, submap: Submap, free: Ints) -> Cloud:
         """Each is as unsure as the drift since it was seen."""
@@ -98,7 +101,7 @@ class Surveyor:
         positions[:, 2] = self._survey.positions[0, 2] if self._flat else positions[:, 2]
         drift = submap.drift_variances(free)
         variances = submap.variances(free) + np.abs(drift - np.median(drift))
-        return Cloud(free, self._labels(free), positions, variances, np.zeros((len(free), 1, 2)))
+        return Cloud(free, self._labels(submap.slam.labels[free]), positions, variances, np.zeros((len(free), 1, 2)))
 
     def _by_numbers(self, submap: Submap, free: Ints) -> Located | None:
         slam, site = submap.slam, self._site.cloud
@@ -138,11 +141,17 @@ class Surveyor:
     def _tie_singly(self, submap: Submap, free: Ints, covariances: Floats) -> bool:
         """Each landmark that can be only one surveyed object, where that object can be only it."""
         slam, site, config = submap.slam, self._site.cloud, submap.config.merging
-        limit, labels = gate(3, config.confidence), self._labels(free)
-        taken = {one.position for track, one in self._state.anchors.items() if slam.landmark_of[track] >= 0}
+        limit, labels = gate(3, config.confidence), self._labels(slam.labels[free])
+        taken = {
+            one.position for track, one in self._state.anchors.items() if self._state.tracks["landmark"][track] >= 0
+        }
         crowding, claims = submap.density_at(free, free).per_area, {}
         for row, landmark in enumerate(free.tolist()):
-            others = np.flatnonzero(site.labels == labels[row]) if slam.unique[landmark] else self._near(landmark)
+            others = (
+                np.flatnonzero(site.labels == labels[row])
+                if slam.unique[landmark]
+                else self._near(slam.positions[landmark])
+            )
             others = others[site.labels[others] == labels[row]]
             spreads = covariances[row] + self._sigmas(others)[:, None] ** 2 * EYE
             apart = site.positions[others] - slam.positions[landmark]
@@ -153,11 +162,10 @@ class Surveyor:
                 sure = sure and costs[other] <= limit and tuple(site.positions[others[other]].tolist()) not in taken
                 claims[others[other]] = landmark if sure and others[other] not in claims else -1
         pairs = np.array([(landmark, other) for other, landmark in claims.items() if landmark >= 0], int).reshape(-1, 2)
-        self._tie(*pairs.T)
+        self._tie(slam.keys[pairs[:, 0]], pairs[:, 1])
         return bool(len(pairs))
 
-    def _near(self, landmark: int) -> Ints:
-        position = self._state.tracks["position"][landmark]
+    def _near(self, position: Floats) -> Ints:
         return np.array(self._site.tree.query_ball_point(position, self._estimator.max_range), int)
 
     def _sigmas(self, rows: Ints) -> Floats:
@@ -173,12 +181,15 @@ class Surveyor:
     def _release(self, submap: Submap) -> bool:
         """An anchor that its landmark stays away from is of another object, or of one that has been moved."""
         slam, anchors, limit = submap.slam, self._state.anchors, gate(3, submap.config.merging.confidence)
-        tracks = np.array(list(anchors), int)
+        tracks = self._anchored(submap)
         tracks = tracks[np.isin(slam.landmark_of[tracks], submap.landmarks)]
         strays = [
             track
             for track, landmark, variance in zip(
-                tracks.tolist(), slam.landmark_of[tracks], submap.variances(slam.landmark_of[tracks]), strict=True
+                slam.keys[tracks].tolist(),
+                slam.landmark_of[tracks],
+                submap.variances(slam.landmark_of[tracks]),
+                strict=True,
             )
             if (
                 (slam.positions[landmark] - anchors[track].position) ** 2

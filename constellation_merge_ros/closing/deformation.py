@@ -5,49 +5,62 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays.geometry import inverse
+from ..arrays.geometry import inverse, lengths
+from ..mapping.atlas import Atlas
 from ..mapping.estimator import Estimator
+from ..mapping.smoother import RELINEARIZE_SHIFT
 from ..mapping.state import Merge
-from ..records import Ints
+from ..merging.consistency import procrustes
+from ..records import Floats, Ints
 
-_SMALL_MAP = 4000
-"""A closure is iterated as often as its map's keyframes go into this, up to three times; later updates do the rest."""
-_AROUND = 4.0
-"""After a short closure in a large map, only the estimates within so many ranges are read at once."""
+_LONG_PULL = 15.0
+"""In thresholds of relinearisation: the gap that one linear step will not close."""
+
+
+def are_far_apart(estimator: Estimator, pairs: Ints) -> bool:
+    """Say whether some of these pairs of landmarks cannot be merged at the present linearisation."""
+    view_sigmas = np.sqrt(estimator.state.tracks["view_variance"][pairs[:, 0]])
+    return bool((_gaps(estimator, pairs) > 3.0 * (RELINEARIZE_SHIFT * estimator.max_range + view_sigmas)).any())
+
+
+def _gaps(estimator: Estimator, pairs: Ints) -> Floats:
+    return lengths(np.subtract(*estimator.state.tracks["position"][pairs.T]))
 
 
 def join(estimator: Estimator, merges: list[Merge]) -> None:
-    """Put merges in force, and join their landmarks in the smoother."""
-    state = estimator.state
-    pairs = state.tracks["landmark"][np.concatenate([merge.tracks for merge in merges])]
+    """Put merges in force, and make each pair of landmarks one point of the smoother."""
+    state, tracks = estimator.state, estimator.state.tracks
+    pairs = tracks["landmark"][np.concatenate([merge.tracks for merge in merges])]
     tracks_of = {point: state.tracks_of(point) for point in pairs.ravel().tolist()}
-    newer_piece, older_piece = state.run_pieces[state.keyframes["run"][state.tracks["first"][pairs[0]]]]
+    newer_piece, older_piece = state.run_pieces[state.keyframes["run"][tracks["first"][pairs[0]]]]
     if newer_piece != older_piece:
-        estimator.smooth()
-        estimator.guarded(estimator.smoother.read_all)
+        estimator.refresh()
         motion = merges[0].hypothesis.older_from_newer
         anchored = state.anchored_pieces()
         moved = max(newer_piece, older_piece, key=lambda piece: (piece not in anchored, piece))
         state.move_piece(moved, motion if moved == newer_piece else inverse(motion))
-    far = newer_piece == older_piece and estimator.smoother.needs_pull(pairs)
-    tied = estimator.smoother.prefers_ties()
-    pulled = far and (not tied or estimator.smoother.needs_long_pull(pairs))
-    if pulled:
-        estimator.smooth()
-        estimator.guarded(lambda: _pull_together(estimator, pairs))
+    far = newer_piece == older_piece and are_far_apart(estimator, pairs)
+    if far:
+        estimator.refresh()
+        estimator.guarded(lambda: _pull_together(estimator, merges))
     for merge in merges:
         state.join(merge)
-    former = [point for point in tracks_of if state.tracks["landmark"][point] != point]
-    if tied:
-        estimator.smoother.tie(former)
-    else:
-        estimator.smoother.rekey([track for point in former for track in tracks_of[point]])
-    if pulled or (far and not estimator.smoother.large):
-        estimator.settle(max(1, min(3, _SMALL_MAP // len(state.keyframes))))
-    elif far:
-        estimator.refresh(merges[0].keyframe, _AROUND * estimator.max_range)
+    _renew(
+        estimator, [track for one, members in tracks_of.items() if tracks["landmark"][one] != one for track in members]
+    )
+    if far:
+        estimator.settle()
     if (far and estimator.relax()) or newer_piece != older_piece:
         estimator.rebuild()
+
+
+def _renew(estimator: Estimator, changed: list[int]) -> None:
+    """Follow tracks to their new landmarks: in the smoother, or by triangulation where no active keyframe sees them."""
+    state = estimator.state
+    estimator.smoother.renew(changed)
+    for landmark in set(state.tracks["landmark"][changed].tolist()):
+        if landmark >= estimator.frozen.tracks and not estimator.smoother.is_active(landmark):
+            state.tracks["position"][landmark] = state.own_position(state.tracks_of(landmark))[0]
 
 
 def split(estimator: Estimator, withdrawn: Mapping[int, Ints | None], dropped: list[int]) -> None:
@@ -71,18 +84,36 @@ def split(estimator: Estimator, withdrawn: Mapping[int, Ints | None], dropped: l
     for landmark in set(tracks["landmark"][changed].tolist()) - {-1}:
         tracks["position"][landmark] = state.own_position(state.tracks_of(landmark))[0]
     if closure or not np.array_equal(pieces, state.run_pieces):
-        estimator.rebuild()
+        estimator.rebuild(len(state.keyframes))  # The closure has bent the held local maps too.
     else:
-        estimator.smoother.rekey(np.flatnonzero(np.isin(before, before[changed])).tolist())
+        _renew(estimator, np.flatnonzero(np.isin(before, before[changed])).tolist())
 
 
-def _pull_together(estimator: Estimator, pairs: Ints) -> None:
+def _pull_together(estimator: Estimator, merges: list[Merge]) -> None:
     """Bend the map until each pair of landmarks meets, so that robust factors can take over from there."""
-    if estimator.smoother.needs_long_pull(pairs):
-        estimator.smoother.read_all()
-        estimator.smoother.update(pairs)
-        estimator.stride(pairs)
-        estimator.smoother.converge(3)
+    smoother, tracks = estimator.smoother, estimator.state.tracks
+    ends = np.concatenate([merge.tracks for merge in merges])
+    pairs = tracks["landmark"][ends]
+    active = np.vectorize(smoother.is_active)(pairs)
+    pulled = pairs[active.any(axis=1)]
+    if smoother.first > estimator.frozen.keyframes and tracks["first"][pairs].min() < smoother.first:
+        _close_in_atlas(estimator, ends)
+        estimator.restart(smoother.first, pulled)
     else:
-        estimator.smoother.update(pairs)
+        smoother.update(pulled)
+    if _gaps(estimator, pairs).max() > _LONG_PULL * RELINEARIZE_SHIFT * estimator.max_range:
+        estimator.stride(pulled)
+        estimator.smoother.converge(3)
     estimator.smoother.let_go()
+
+
+def _close_in_atlas(estimator: Estimator, ends: Ints) -> None:
+    """Spread the gap between these pairs of tracks over the local maps of the whole loop."""
+    state, tracks = estimator.state, estimator.state.tracks
+    pairs = tracks["landmark"][ends]
+    newer, older = tracks["nearest"][ends[_gaps(estimator, pairs).argmax()]].tolist()
+    here, there = tracks["position"][pairs.T]
+    older_from_newer = procrustes(here, there, np.ones(len(pairs)), state.planar or len(pairs) < 3)
+    if newer != older:
+        atlas = Atlas(state, estimator.max_range, np.array([newer, older]))
+        state.move_keyframes(atlas.close_loop(newer, older, pairs[:, 0], older_from_newer))

@@ -101,7 +101,7 @@ class Hypotheses:
             keyframe = self._state.found_at.get(hypothesis.id, len(self._state.keyframes) - 1)
             tracks = np.array([[self._track_near(end, keyframe) for end in pair] for pair in hypothesis.pairs.tolist()])
             telling = len(tracks) == 2 or self._state.tracks["label"][tracks[0, 0]] in self._state.unique
-            closure = len(tracks) > 2 or (telling and self._estimator.smoother.needs_pull(hypothesis.pairs))
+            closure = len(tracks) > 2 or (telling and deformation.are_far_apart(self._estimator, hypothesis.pairs))
             merges.append(Merge(hypothesis, tracks, keyframe, closure, by_operator))
         deformation.join(self._estimator, merges)
         self._forget_outdated()

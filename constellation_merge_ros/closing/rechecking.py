@@ -5,8 +5,8 @@ import numpy as np
 from ..arrays.geometry import EYE, lengths
 from ..config import Config
 from ..forgetting.pruning import Renumbering
-from ..mapping.backend import StateBackend
 from ..mapping.estimator import Estimator
+from ..mapping.neighbourhood import Scene
 from ..mapping.state import Merge
 from ..merging.negative_evidence import count_overlap
 from ..merging.submap import Submap, window_of
@@ -27,8 +27,8 @@ _MAX_FOUND = 0.4
 class Rechecker:
     """An operator's merges are left alone."""
 
-    def __init__(self, estimator: Estimator, backend: StateBackend, hypotheses: Hypotheses, config: Config) -> None:
-        self._estimator, self._state, self._backend = estimator, estimator.state, backend
+    def __init__(self, estimator: Estimator, scene: Scene, hypotheses: Hypotheses, config: Config) -> None:
+        self._estimator, self._state, self.scene = estimator, estimator.state, scene
         self._hypotheses, self.config = hypotheses, config
         self._brief: list[int] = []
         """Closed tracks that await the rest of the drive past them."""
@@ -103,7 +103,7 @@ class Rechecker:
             return True
         reach = self.config.detections.max_range
         low, high = np.searchsorted(travel, travel[[tracks["first"][track], tracks["last"][track]]] + [-reach, reach])
-        views = self._backend.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]
+        views = self.scene.visibility.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]
         return bool(tracks["last"][track] - tracks["first"][track] + 1 < _MIN_SEEN * views)
 
     def _has_strayed(self, track: int) -> bool:
@@ -113,7 +113,7 @@ class Rechecker:
             return False
         (own, own_covariance), (rest, rest_covariance) = state.own_position([track]), state.own_position(others[-5:])
         spread = 4.0 * (own_covariance + rest_covariance)
-        limit = _APART_SHARE * self._backend.spacing(tracks["label"][[track]])[0]
+        limit = _APART_SHARE * self.scene.spacing.of(tracks["label"][[track]])[0]
         cost = (own - rest) @ np.linalg.solve(spread + 2.0 * tracks["view_variance"][track] * EYE, own - rest)
         beyond_noise = (own - rest) @ np.linalg.solve(spread, own - rest) > 16.0
         seen_together = len(state.companions[track].intersection(others)) > 0
@@ -137,10 +137,10 @@ class Rechecker:
         return False
 
     def _is_contradicted(self, merge: Merge, submap: Submap) -> bool:
-        tracks = self._state.tracks
-        own, others = merge.tracks.T
-        if submap.keyframe == merge.keyframe or not len(submap.landmarks):
+        slam = submap.slam
+        pairs = slam.keys.searchsorted(merge.tracks[np.isin(merge.tracks, slam.keys).all(axis=1)])
+        if merge.keyframe == len(self._state.keyframes) - 1 or not len(submap.landmarks) or not len(pairs):
             return False
-        anchors = tracks["position"][tracks["landmark"][own]]
-        overlap = count_overlap(submap, np.eye(4), anchors, tracks["nearest"][others[:1]])
+        anchors = slam.positions[slam.landmark_of[pairs[:, 0]]]
+        overlap = count_overlap(submap, np.eye(4), anchors, slam.nearest[pairs[:1, 1]])
         return overlap.missed >= _MIN_MISSED and overlap.share < _MAX_FOUND

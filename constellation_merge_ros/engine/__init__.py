@@ -270,7 +270,7 @@ class Engine:
         method, state = self._method, self._method.state
         poses, positions = method.estimator.estimate()
         shown = len(self._shown().tracks)
-        landmarks, gone = describe_landmarks(state, positions, method.backend.graph(), method.merger.marginals, shown)
+        landmarks, gone = describe_landmarks(state, positions, method.whole().graph(), method.merger.marginals, shown)
         hypotheses = tuple(published(state, hypothesis) for hypothesis in state.recent.values())
         stamps = state.keyframes["stamp_ns"].copy()
         return MapView(self.progress(), landmarks, stamps, poses, unbroken_drives(state), hypotheses, gone)

@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -17,14 +18,17 @@ from ..inputs.survey import read_survey
 from ..learning.calibration import Calibrator
 from ..learning.rescaling import rescale
 from ..learning.tuner import Tuner
-from ..mapping.backend import StateBackend
 from ..mapping.classes import Confusion
 from ..mapping.estimator import Estimator
+from ..mapping.factors import SmootherError
 from ..mapping.mapper import Mapper
+from ..mapping.neighbourhood import Neighbourhood, Scene
 from ..mapping.presence import note_absences
-from ..mapping.smoother import Frozen, SmootherError
+from ..mapping.smoother import Frozen
+from ..mapping.spacing import Spacing
 from ..mapping.state import MapState
 from ..mapping.uncertainty import PoseUncertainty
+from ..mapping.visibility import Visibility
 from ..merging.markers import match_markers
 from ..merging.merger import Merger
 from ..merging.submap import FEW, Finding, Submap, window_of
@@ -54,16 +58,16 @@ class Method:
         self.tuner = Tuner(state, given)
         config = self.tuner.config()
         self.state, self.config, self._stopwatch = state, config, stopwatch
-        self.frozen = Frozen(len(state.keyframes), len(state.tracks), len(state.observations)) if fixed else Frozen()
+        self.frozen = Frozen(len(state.keyframes), len(state.tracks)) if fixed else Frozen()
         confusion = Confusion(state, config.merging.strict_classes)
         self.mapper, self.merger = Mapper(state, given, confusion), Merger(self._for_merging())
         self.mapper.retune(config)
         self.estimator = Estimator(state, config.detections.max_range, self.frozen)
-        self.estimator.rebuild()
-        self.backend = StateBackend(state, config.detections.max_range, self.frozen.tracks, confusion)
-        self._calibrator = Calibrator(state, self.backend, config, fixed)
+        self._confusion = confusion
+        self._look_afresh()
+        self._calibrator = Calibrator(state, config, fixed)
         self.hypotheses = Hypotheses(self.estimator)
-        self._rechecker = Rechecker(self.estimator, self.backend, self.hypotheses, config)
+        self._rechecker = Rechecker(self.estimator, self.scene, self.hypotheses, config)
         survey = read_survey(given.landmarks_file) if given.landmarks_file else None
         self.survey_conflicts = survey is not None and not shares_frame(state, survey, config.detections.max_range)
         """The map lies in the frame of another survey, so this one is left unused."""
@@ -104,7 +108,7 @@ class Method:
         return True
 
     def _merge_in(self, submap: Submap, rounds: int) -> None:
-        keyframe, merged = submap.keyframe, False
+        keyframe, merged = self._keyframe_of(submap), False
         if not len(submap.landmarks) or self.estimator.diverged:
             return
         # A covariance too ill-conditioned to factorise is no evidence; the stretch waits for its next look.
@@ -114,7 +118,7 @@ class Method:
             while rounds and self._associate(submap):  # rival associations with the nearby map
                 submap, merged, rounds = self._submap(keyframe, merged or rounds > 1), True, rounds - 1
             finding = self.merger.find_constellation(submap)  # correspondence graph, BST search with GC, then JC
-            if finding is not None and self._merge([finding], keyframe):
+            if finding is not None and self._merge([finding], submap):
                 self.merger.search_again()
                 self._associate(self._submap(keyframe))
                 self._schedule.add_before(keyframe)
@@ -124,7 +128,7 @@ class Method:
     def note_absences(self, ended: bool = False) -> None:
         """Look for mapped objects that have gone. A fixed map keeps them."""
         if not self.frozen.tracks and self.state.members:
-            note_absences(self.state, self.config.detections.max_range, self.backend.visibility.in_plain_view, ended)
+            note_absences(self.state, self.config.detections.max_range, self.scene.visibility.in_plain_view, ended)
 
     def spare(self) -> Choice | None:
         """What the map can forget, now and then after a step. A fixed map forgets nothing."""
@@ -138,7 +142,7 @@ class Method:
         with self._stopwatch("smoothing"):
             choice = choose(self.state, self.config.detections.max_range, int(held.min(initial=settled)))
             if choice:
-                self.estimator.settle(1)
+                self.estimator.polish()
         return choice
 
     def forget(self, choice: Choice, heir_of: Ints) -> MapState | None:
@@ -156,7 +160,8 @@ class Method:
             self.hypotheses.renumber(rows)
             self._rechecker.renumber(rows)
             self._schedule.renumber(rows.keyframes)
-            self.backend.retune(self.config.detections.max_range)
+            self._look_afresh()
+            self._rechecker.scene = self.scene
             self.merger.retune(self._for_merging())
             self.estimator.rebuild()
         self._forget_at = len(self.state.keyframes) * 3 // 2
@@ -171,11 +176,11 @@ class Method:
 
     def _match_markers(self, submap: Submap) -> bool:
         finding = match_markers(submap) if self.state.unique else None
-        return finding is not None and self._merge([finding], submap.keyframe)
+        return finding is not None and self._merge([finding], submap)
 
     def _associate(self, submap: Submap) -> bool:
         findings = self.merger.associate(submap)
-        return bool(findings) and self._merge(findings, submap.keyframe)
+        return bool(findings) and self._merge(findings, submap)
 
     def tune(self, apply: bool = True) -> None:
         """Learn the noise and the reach."""
@@ -197,7 +202,8 @@ class Method:
         config = self._rechecker.config = self.config
         self.mapper.retune(config)
         self._calibrator.retune(config)
-        self.backend.retune(config.detections.max_range)
+        self._look_afresh()
+        self._rechecker.scene = self.scene
         self.estimator.max_range, self._schedule.window = config.detections.max_range, window_of(config)
 
     def _for_merging(self) -> Config:
@@ -210,7 +216,7 @@ class Method:
         self.lessons += 1
         mounts = self.state.bias.mounts
         if self.estimator.recalibrate(
-            lambda: self._calibrator.learn(self.mapper.recorder.held, self.mapper.mounts.delays)
+            lambda: self._calibrator.learn(self.whole(), self.mapper.recorder.held, self.mapper.mounts.delays)
         ):
             self.mapper.remounted(mounts)
             self.merger.map_changed()
@@ -232,19 +238,44 @@ class Method:
     def _submap(self, keyframe: int, refresh: bool = True) -> Submap:
         if refresh:
             with self._stopwatch("smoothing"):
-                self.estimator.refresh(keyframe, window_of(self.config))
-        return self.merger.submap(self.backend.graph(), keyframe)
+                self.estimator.refresh()
+        newest = keyframe == len(self.state.keyframes) - 1
+        near = self._near.get(newest)
+        if near is None or not near.serves(keyframe):
+            self._near[newest] = chosen = Neighbourhood(self.state, self.scene, self.frozen.tracks, keyframe)
+            if newest and not (near and len(near.keyframes) == len(chosen.keyframes) == len(self.state.keyframes)):
+                self.merger.map_changed()
+                self.merger.search_again()
+            near = chosen
+        slam = near.graph()
+        return self.merger.submap(slam, near.row_of(keyframe))
+
+    def _keyframe_of(self, submap: Submap) -> int:
+        return int(cast(Neighbourhood, submap.slam.backend).keyframes[submap.keyframe])
+
+    def whole(self) -> Neighbourhood:
+        """The whole map, as merging takes it."""
+        return Neighbourhood(self.state, self.scene, self.frozen.tracks)
+
+    def _look_afresh(self) -> None:
+        reach = self.config.detections.max_range
+        self.scene = Scene(reach, self._confusion, Spacing(self.state, reach), Visibility(self.state, reach))
+        self._near: dict[bool, Neighbourhood] = {}
 
     def _rechecked(self, submap: Submap) -> Submap:
         while self._rechecker.check_closures(submap):
             self.merger.map_changed()
-            submap = self._submap(submap.keyframe, refresh=False)
+            submap = self._submap(self._keyframe_of(submap), refresh=False)
         if not self._rechecker.check_tracks(self.mapper.recorder.ended):
             return submap
         self.merger.map_changed()
-        return self._submap(submap.keyframe, refresh=False)
+        return self._submap(self._keyframe_of(submap), refresh=False)
 
-    def _merge(self, findings: list[Finding], keyframe: int) -> bool:
+    def _merge(self, findings: list[Finding], submap: Submap) -> bool:
+        findings, keyframe = (
+            [replace(one, pairs=submap.slam.keys[one.pairs]) for one in findings],
+            self._keyframe_of(submap),
+        )
         with self._stopwatch("smoothing"):
             merged = self.hypotheses.settle(findings, keyframe, self.config.merging.mode == "merge")
         if merged:
@@ -284,7 +315,7 @@ class Method:
         if trusted and scan.sensor in self.mapper.conventions.wrong:
             self._drop_sensor(scan.sensor)
         if self.mapper.loosened or len(self.state.run_pieces) != runs:
-            self.estimator.smoother.restep(self.mapper.loosened)
+            self.estimator.smoother.renew(steps=self.mapper.loosened)
             self.mapper.loosened.clear()
             self.merger.map_changed()
         return serials

@@ -7,7 +7,8 @@ the optimum stays, and so does every residual. No weight is raised: the map is b
 import numpy as np
 
 from ..arrays.geometry import inverse, transform, turn_vectors
-from ..mapping.smoother import Frozen, Smoother, SmootherError
+from ..mapping.factors import SmootherError
+from ..mapping.smoother import Smoother
 from ..mapping.state import MapState
 from ..records import Floats
 
@@ -16,9 +17,11 @@ def fold(state: MapState, max_range: float) -> None:
     """For a pruned state whose estimates are still those of the whole. Raises SmootherError or LinAlgError."""
 
     def solve(careful: bool) -> tuple[Floats, Floats]:
-        smoother = Smoother(state, max_range, Frozen(), careful)
+        smoother = Smoother(state, max_range, careful=careful)
+        poses, positions = state.keyframes["pose"].copy(), state.tracks["position"].copy()
         smoother.update()
-        return smoother.estimate()
+        smoother.read(poses, positions)
+        return poses, positions
 
     try:
         estimate = solve(careful=False)

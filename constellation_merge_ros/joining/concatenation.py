@@ -18,6 +18,7 @@ def side_by_side(first: MapState, second: MapState) -> MapState:
         run, travel = (both.keyframes["run"][-1] + 1, both.keyframes["travel"][-1] + RUN_GAP) if frame else (0, 0.0)
         labels = np.array([both.label_number(label) for label in part.labels], int)
         keyframes |= {"run": keyframes["run"] + run, "travel": keyframes["travel"] + travel}
+        keyframes["local_map"] = keyframes["local_map"] + both.keyframes["local_map"].max(initial=-1) + 1
         tracks |= {name: tracks[name] + frame for name in ("first", "last", "nearest")}
         tracks |= {"label": labels[tracks["label"]], "open": np.zeros(len(part.tracks), bool)}
         departed, named = part.departed.columns(), track + both.forgotten_tracks

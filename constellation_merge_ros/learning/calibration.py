@@ -7,10 +7,10 @@ import numpy as np
 from ..arrays.geometry import lengths
 from ..arrays.table import Table
 from ..config import Config
-from ..mapping.backend import StateBackend
 from ..mapping.bias import MOUNT_TERMS, TERMS, Bias
 from ..mapping.delay import Delay
 from ..mapping.mounts import mount_effects, remount
+from ..mapping.neighbourhood import Neighbourhood
 from ..mapping.state import MapState
 from ..mapping.tuning import Name
 from ..merging.linearization import Evidence, LinearGraph
@@ -33,8 +33,8 @@ _MAX_CLASSES = 8
 class Calibrator:
     """With a `fixed` map, what that says of its classes stays."""
 
-    def __init__(self, state: MapState, backend: StateBackend, config: Config, fixed: bool) -> None:
-        self._state, self._backend, self._fixed = state, backend, fixed
+    def __init__(self, state: MapState, config: Config, fixed: bool) -> None:
+        self._state, self._fixed = state, fixed
         self.retune(config)
 
     def retune(self, config: Config) -> None:
@@ -62,7 +62,7 @@ class Calibrator:
         driven = count - bias.since + self._state.keyframes["skipped"][bias.since + 1 :].sum()
         return count - max(bias.learnt_at, bias.since) >= np.clip(driven // 6, 6, _WINDOW // 4)
 
-    def learn(self, held: Table, delays: dict[str, Delay]) -> bool:
+    def learn(self, whole: Neighbourhood, held: Table, delays: dict[str, Delay]) -> bool:
         """Solve for the errors. Says whether that changed the state, and with it these held observations."""
         bias, keyframes = self._state.bias, self._state.keyframes
         bias.learnt_at = count = len(keyframes)
@@ -70,11 +70,11 @@ class Calibrator:
         first = max(bias.since, count - _WINDOW, int(unrelated))
         if count - first >= max(bias.learnt_from // 2, 2):
             with suppress(np.linalg.LinAlgError):
-                return self._learn(np.arange(first, count), held, delays)
+                return self._learn(whole, np.arange(first, count), held, delays)
         return False
 
-    def _learn(self, keyframes: Ints, held: Table, delays: dict[str, Delay]) -> bool:
-        state, bias, rows = self._state, self._state.bias, self._backend.rows_at(keyframes)
+    def _learn(self, whole: Neighbourhood, keyframes: Ints, held: Table, delays: dict[str, Delay]) -> bool:
+        state, bias, rows = self._state, self._state.bias, whole.rows_at(keyframes)
         if not len(rows):
             return False
         classes, face_sigmas, face_effects = self._faces(rows)
@@ -85,7 +85,7 @@ class Calibrator:
         names += [("near_face", state.labels[label]) for label in classes]
         stated = np.array([value_of(self._config, name) for name in names])
         sigmas[[self._config.learning.holds(kind) for kind, _ in names]] = _HELD
-        graph = LinearGraph(self._backend.graph(), keyframes, keyframes[0], effects)
+        graph = LinearGraph(whole.graph(), keyframes, keyframes[0], effects)
         found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas]))
         before = np.concatenate([*bias.mounts.values(), [state.near_faces.get(label, 0.0) for label in classes]])
         mounts = len(MOUNT_TERMS) * len(bias.mounts)

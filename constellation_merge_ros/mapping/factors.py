@@ -1,6 +1,8 @@
 """The state's rows as GTSAM factors."""
 
 import importlib.metadata
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -16,7 +18,7 @@ import gtsam  # noqa: E402
 from ..arrays.geometry import EYE, assemble, cross, lengths, rotated  # noqa: E402
 from ..merging.noise import HUBER, step_sigmas  # noqa: E402
 from ..records import Floats, Ints  # noqa: E402
-from .state import Anchor, MapState  # noqa: E402
+from .state import MapState  # noqa: E402
 
 _POSES, _POINTS = gtsam.symbol("x", 0), gtsam.symbol("l", 0)
 _HUBER = gtsam.noiseModel.mEstimator.Huber.Create(HUBER)
@@ -24,6 +26,25 @@ _CAUCHY = gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)
 """For boxes, whose gross errors are many: occlusion, or the box of a neighbour."""
 _SLIP = gtsam.noiseModel.mEstimator.Huber.Create(4.0)
 _UNIT_CAMERA = gtsam.Cal3_S2(1.0, 1.0, 0.0, 0.0, 0.0)
+
+
+class SmootherError(Exception):
+    """GTSAM failed or diverged. The smoother is unusable until it is rebuilt."""
+
+
+@contextmanager
+def solver_failures() -> Iterator[None]:
+    """Turn what GTSAM's exceptions become in Python into SmootherError."""
+    try:
+        yield
+    except (RuntimeError, IndexError, ValueError) as error:
+        raise SmootherError(str(error)) from error
+
+
+def poses_in(values: gtsam.Values) -> Floats:
+    """Return the (n, 4, 4) poses among these values, by rising keyframe."""
+    flat = gtsam.utilities.extractPose3(values).reshape(-1, 12)
+    return assemble(flat[:, :9].reshape(-1, 3, 3), flat[:, 9:])
 
 
 def pose_key(keyframe: int) -> int:
@@ -41,11 +62,14 @@ def key_list(keys: list[int]) -> object:
     return gtsam.KeyVector(keys) if hasattr(gtsam, "KeyVector") else keys
 
 
-def odometry_factor(state: MapState, keyframe: int) -> gtsam.NonlinearFactor:
-    """The step into a keyframe."""
+def odometry_factor(state: MapState, keyframe: int, held: bool = False) -> gtsam.NonlinearFactor:
+    """Make the factor of the step into a keyframe. It is a prior if the keyframe before is `held` still."""
     sigmas = step_sigmas(state.keyframes["step_variances"][keyframe], state.keyframes["planar"][keyframe])
     step = gtsam.Pose3(state.keyframes["step"][keyframe])
     noise = gtsam.noiseModel.Robust.Create(_SLIP, _diagonal(sigmas))
+    if held:
+        before = gtsam.Pose3(state.keyframes["pose"][keyframe - 1])
+        return gtsam.PriorFactorPose3(pose_key(keyframe), before.compose(step), noise)
     return gtsam.BetweenFactorPose3(pose_key(keyframe - 1), pose_key(keyframe), step, noise)
 
 
@@ -84,13 +108,15 @@ def solved_noise(state: MapState, rows: Ints) -> Floats:
     return share[:, None, None] ** 2 * (state.observations["covariance"][rows] + view * EYE)
 
 
-def observation_factors(state: MapState, rows: Ints, variables: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
-    """Robust factors for these observations, on these point variables, each with its track."""
+def observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
+    """Make robust factors for these observations, each with its track."""
+    if not len(rows):
+        return []
     tracks, keyframes, origins, rays = (
         state.observations[name][rows] for name in ("track", "keyframe", "origin", "ray")
     )
     points, covariances = state.centres(rows), solved_noise(state, rows)
-    keys = zip((keyframes + _POSES).tolist(), (variables + _POINTS).tolist(), strict=True)
+    keys = zip((keyframes + _POSES).tolist(), (state.tracks["landmark"][tracks] + _POINTS).tolist(), strict=True)
     arms = points - origins * rays[:, None]
     ranges = np.maximum(lengths(arms), 1e-6)
     bearings = [gtsam.Unit3(arm) for arm in arms]
@@ -102,8 +128,6 @@ def observation_factors(state: MapState, rows: Ints, variables: Ints) -> list[tu
     cameras = assemble(np.stack([across[:, 0], cross(directions, across[:, 0]), directions], axis=2), origins)
     factors = []
     for row, (track, (pose, point)) in enumerate(zip(tracks.tolist(), keys, strict=True)):
-        if track in state.anchors and rows[row] == state.rows_of[track][0]:
-            factors.append((track, _anchor(point, state.anchors[track], state.tracks["view_variance"][track])))
         if not rays[row]:
             noise = gtsam.noiseModel.Robust.Create(_HUBER, gtsam.noiseModel.Gaussian.SqrtInformation(roots[row], False))
             factors.append((track, gtsam.BearingRangeFactor3D(pose, point, bearings[row], ranges[row], noise)))
@@ -117,9 +141,25 @@ def observation_factors(state: MapState, rows: Ints, variables: Ints) -> list[tu
     return factors
 
 
-def _anchor(point: int, anchor: Anchor, view_variance: float) -> gtsam.NonlinearFactor:
+def held_observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gtsam.NonlinearFactor]]:
+    """Make one prior for each track from these of its observations, whose keyframes are held still."""
+    if not len(rows):
+        return []
+    rows = rows[np.argsort(state.observations["track"][rows], kind="stable")]
+    tracks, starts = np.unique(state.observations["track"][rows], return_index=True)
+    positions, covariances = state.fuse(rows, starts, solved_noise(state, rows))
+    factors = []
+    for track, position, covariance in zip(tracks.tolist(), positions, covariances, strict=True):
+        noise = gtsam.noiseModel.Robust.Create(_HUBER, gtsam.noiseModel.Gaussian.Covariance(covariance, False))
+        factors.append((track, gtsam.PriorFactorPoint3(point_key(state.tracks["landmark"][track]), position, noise)))
+    return factors
+
+
+def anchor_factor(state: MapState, track: int) -> gtsam.NonlinearFactor:
+    """Make the prior that holds a track's landmark where the survey has it."""
+    anchor, view_variance = state.anchors[track], state.tracks["view_variance"][track]
     noise = gtsam.noiseModel.Robust.Create(_HUBER, _diagonal(np.sqrt(np.square(anchor.sigmas) + view_variance)))
-    return gtsam.PriorFactorPoint3(point, np.array(anchor.position), noise)
+    return gtsam.PriorFactorPoint3(point_key(state.tracks["landmark"][track]), np.array(anchor.position), noise)
 
 
 def _depth_guard(pose: int, point: int, local: Floats) -> gtsam.NonlinearFactor:

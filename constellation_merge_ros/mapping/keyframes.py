@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.geometry import angle_of, inverse, motion_between
 from ..config import Config
 from ..records import Break, Floats, Odometry
-from .state import RUN_GAP, MapState
+from .state import LOCAL_MAP_RADIUS, RUN_GAP, MapState
 
 _FAR_ORIGIN = 1e4
 """Odometry that starts farther out than this, m, is in a world grid such as UTM; the map then starts at the robot."""
@@ -69,8 +69,10 @@ class Keyframer:
         keyframes = self._state.keyframes
         before = keyframes["odom_from_base"][-1]
         step, motion = self.step_to(odom_from_base), motion_between(before, odom_from_base)
+        away = motion_between(keyframes["pose"][self._state.key_of(-1)], keyframes["pose"][-1])[0]
         keyframes.append(
             stamp_ns=stamp_ns,
+            local_map=keyframes["local_map"][-1] + (away > LOCAL_MAP_RADIUS * self.config.detections.max_range),
             run=keyframes["run"][-1],
             odom_from_base=odom_from_base,
             step=step,
@@ -106,6 +108,7 @@ class Keyframer:
                 map_from_base[:3, 3] = 0.0
         keyframes.append(
             stamp_ns=sample.stamp_ns,
+            local_map=keyframes["local_map"][-1] + 1 if len(keyframes) else 0,
             run=keyframes["run"][-1] + 1 if len(keyframes) else 0,
             odom_from_base=sample.odom_from_base,
             step=np.eye(4),

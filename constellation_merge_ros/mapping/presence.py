@@ -81,10 +81,10 @@ def note_rays(state: MapState, reach: float, label: int, rays: dict[str, np.ndar
 
 
 def staying(state: MapState) -> Floats:
-    """For each track, the share of its class that was still there when the robot came back."""
+    """For each class, the share of its objects that were still there when the robot came back."""
     tracks, count = state.tracks, len(state.labels)
     gone = np.bincount(np.append(tracks["label"][state.gone()], state.departed["label"]), minlength=count)
     if not gone.any():
-        return np.ones(len(tracks))
+        return np.ones(count)
     met = np.bincount(tracks["label"][list(state.members)], minlength=count) + _LEAST_MISSES
-    return (met / (met + gone))[tracks["label"]]
+    return met / (met + gone)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays.geometry import assemble, inverse, lengths, rotated, rotations_of, transform
+from ..arrays.geometry import assemble, inverse, lengths, rigid, rotated, rotations_of, transform
 from ..arrays.table import Table
 from ..records import Flags, Floats, Ints
 from ..views import Hypothesis
@@ -22,6 +22,8 @@ OBSERVED = {
     "keyframe": np.int64, "scan": np.int64, "origin": POINT, "point": POINT, "covariance": COVARIANCE, "ray": bool,
     "sensor": np.int64, "velocity": (float, (2, 3)),
 }  # fmt: skip
+LOCAL_MAP_RADIUS = 4.0
+"""A new local map begins this many times the sensor's range from the start of the last."""
 RUN_GAP = 1e5
 """The leap in travel between two runs, m: longer than any stretch."""
 
@@ -56,7 +58,7 @@ class MapState:
         default_factory=lambda: Table(
             stamp_ns=np.int64, run=np.int64, odom_from_base=POSE, step=POSE, step_variances=(float, 2),
             seconds=float, sensor_noise=float, travel=float, pose=POSE, judged=bool, skipped=np.int64,
-            folded=(float, 6), planar=bool,
+            folded=(float, 6), planar=bool, local_map=np.int64,
         )
     )  # fmt: skip
     tracks: Table = field(
@@ -220,9 +222,13 @@ class MapState:
     def triangulate(self, groups: list[list[int]]) -> tuple[Floats, Floats]:
         """Likewise, for each of some groups of observations. No group is empty."""
         rows, sizes = np.concatenate(groups), [len(group) for group in groups]
-        starts = np.cumsum(sizes) - sizes
+        return self.fuse(rows, np.cumsum(sizes) - sizes, self.observations["covariance"][rows])
+
+    def fuse(self, rows: Ints, starts: Ints, noise: Floats) -> tuple[Floats, Floats]:
+        """Likewise, for the groups of these observations that begin at these places, and with these covariances."""
+        sizes = np.diff(starts, append=len(rows))
         poses = self.keyframes["pose"][self.observations["keyframe"][rows]]
-        weights = rotated(poses[:, :3, :3], np.linalg.inv(self.observations["covariance"][rows]))
+        weights = rotated(poses[:, :3, :3], np.linalg.inv(noise))
         points = transform(poses, self.centres(rows))
         covariances = np.linalg.inv(np.add.reduceat(weights, starts))
         pulls = np.add.reduceat(weights @ (points - np.repeat(points[starts], sizes, axis=0))[..., None], starts)
@@ -260,6 +266,14 @@ class MapState:
     def run_starts(self) -> Ints:
         """The first keyframe of each run."""
         return np.flatnonzero(np.diff(self.keyframes["run"], prepend=-1))
+
+    def key_keyframes(self) -> Ints:
+        """The first keyframe of each local map."""
+        return np.flatnonzero(np.diff(self.keyframes["local_map"], prepend=-1))
+
+    def key_of(self, keyframe: int) -> int:
+        """The first keyframe of the local map that holds this one."""
+        return int(self.keyframes["local_map"].searchsorted(self.keyframes["local_map"][keyframe]))
 
     def measured_steps(self, first: int) -> tuple[Ints, Floats]:
         """The keyframes after this one that follow straight on from the one before, and the odometry's own steps."""
@@ -316,7 +330,7 @@ class MapState:
     def move_piece(self, piece: int, motion: Floats) -> None:
         """Move the estimates of one piece rigidly."""
         inside = self.pieces() == piece
-        self.keyframes["pose"][inside] = motion @ self.keyframes["pose"][inside]
+        self.keyframes["pose"][inside] = rigid(motion @ self.keyframes["pose"][inside])
         tracks = inside[self.tracks["first"]]
         self.tracks["position"][tracks] = transform(motion, self.tracks["position"][tracks])
 
@@ -334,5 +348,5 @@ class MapState:
                 poses[keyframe] = poses[keyframe - 1] @ steps[keyframe]
             elif not np.isfinite(poses[keyframe]).all():
                 poses[keyframe] = np.eye(4)
-        for track in range(first_track, len(self.tracks)):
+        for track in (first_track + np.flatnonzero(self.tracks["last"][first_track:] >= first_keyframe)).tolist():
             self.tracks["position"][track] = self.own_position([track])[0]

@@ -140,7 +140,7 @@ class _Pairs:
         log_densities = submap.density_at(queries, self.tracks[ahead]).log_density(np.arange(len(queries)), noise)
         detections = np.bincount(slam.landmark_of + 1, slam.detections)[queries + 1]
         # Clutter is as common as the tracks that came to nothing, and rarely lasts.
-        log_strays = np.log((slam.strays + 1) / (slam.confirmed.sum() + 1)) + np.log(_CLUTTER_LASTS) * (detections - 1)
+        log_strays = np.log(slam.clutter) + np.log(_CLUTTER_LASTS) * (detections - 1)
         self.problem = Problem(
             queries=numbers,
             candidates=np.where(

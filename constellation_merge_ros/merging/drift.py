@@ -111,12 +111,11 @@ def _edges(slam: SlamGraph, track_variances: Floats) -> tuple[Ints, Floats, Floa
     tracks = tracks[np.argsort(slam.nearest[tracks], kind="stable")]
     oldest = slam.landmark_of[tracks]
     shift = track_variances[tracks] + track_variances[oldest] + 2.0 * slam.view_variances[oldest]
-    tie = np.tile([(0.03 * slam.max_range) ** 2, 0.02**2], (len(slam.ties), 1))
     cut_variances = np.column_stack([shift, _held_turns(slam, tracks, shift)])
     return (
         np.concatenate([[steps - 1, steps], slam.nearest[np.stack([tracks, oldest])], slam.ties.T], axis=1),
-        np.concatenate([travel, np.zeros(len(tracks) + len(tie))]),
-        np.concatenate([slam.step_variances.take(steps, axis=0), cut_variances, tie]),
+        np.concatenate([travel, np.zeros(len(tracks) + len(slam.ties))]),
+        np.concatenate([slam.step_variances.take(steps, axis=0), cut_variances, slam.tie_variances]),
     )
 
 

@@ -51,18 +51,20 @@ class LocalMarginals:
     def __init__(self) -> None:
         self.computed = 0
         self._tracks = Table(sightings=np.int64, keyframe=np.int64, marginal=(float, (3, 3)), variance=float)
-        """The best marginal of each track, with its keyframe and the count of observations that it is from."""
+        """The best marginal of each track, by its key, and the count of observations that it is from.
+
+        Keyframes are counted from the track's first, so that every graph of the map shares them.
+        """
         self._chains: dict[int, tuple[int, Floats]] = {}
 
-    @property
-    def variances(self) -> Floats:
+    def variances(self, slam: SlamGraph) -> Floats:
         """(t,) the largest eigenvalue of each track's best marginal."""
-        return self._tracks["variance"]
+        return self._tracks["variance"][slam.keys]
 
     def update(self, slam: SlamGraph) -> None:
         """Recompute the tracks that have new observations."""
-        self._tracks.append(len(slam.sightings) - len(self._tracks))
-        changed = np.flatnonzero((self._tracks["sightings"] != slam.sightings) & (slam.landmark_of >= 0))
+        self._tracks.append(max(slam.keys.max(initial=-1) + 1 - len(self._tracks), 0))
+        changed = np.flatnonzero((self._tracks["sightings"][slam.keys] != slam.sightings) & (slam.landmark_of >= 0))
         for start in range(0, len(changed), 256):
             self._compute(slam, changed[start : start + 256])
 
@@ -94,16 +96,18 @@ class LocalMarginals:
         marginals = rotated(transposed(poses[..., :3, :3]), marginals)
 
         best = np.arange(len(tracks)), np.einsum("tnii->tn", marginals).argmin(axis=1)
-        self._tracks["marginal"][tracks], self._tracks["keyframe"][tracks] = marginals[best], keyframes[best]
-        self.variances[tracks] = np.linalg.eigvalsh(marginals[best])[:, -1]
-        self._tracks["sightings"][tracks] = slam.sightings[tracks]
-        for row, track in enumerate(tracks.tolist()):
-            self._chains[track] = int(starts[row]), marginals[row, : counts[row]].copy()
+        keys, first = slam.keys[tracks], slam.first[tracks]
+        self._tracks["marginal"][keys], self._tracks["keyframe"][keys] = marginals[best], keyframes[best] - first
+        self._tracks["variance"][keys] = np.linalg.eigvalsh(marginals[best])[:, -1]
+        self._tracks["sightings"][keys] = slam.sightings[tracks]
+        for row, key in enumerate(keys.tolist()):
+            self._chains[key] = int(starts[row] - first[row]), marginals[row, : counts[row]].copy()
         self.computed += len(tracks)
 
     def best(self, slam: SlamGraph, tracks: Ints) -> Floats:
         """(n, 3, 3) each track's marginal in the frame that knows it best, on the map's axes."""
-        return rotated(slam.poses[self._tracks["keyframe"][tracks], :3, :3], self._tracks["marginal"][tracks])
+        keyframes = slam.first[tracks] + self._tracks["keyframe"][slam.keys[tracks]]
+        return rotated(slam.poses[keyframes, :3, :3], self._tracks["marginal"][slam.keys[tracks]])
 
     def frames(self, slam: SlamGraph, tracks: Sequence[int], reach: float, criterion: str) -> Frames:
         """The marginals of one landmark's tracks, in the frames that saw them and within `reach` of travel beyond."""
@@ -117,7 +121,8 @@ class LocalMarginals:
         return Frames(keyframes[order], covariances[order], costs[order])
 
     def _extended(self, slam: SlamGraph, track: int, reach: float) -> tuple[Ints, Floats]:
-        start, own = self._chains[track]
+        offset, own = self._chains[slam.keys[track]]
+        start = int(slam.first[track]) + offset
         end = start + len(own)
         low = min(start, int(np.searchsorted(slam.travel, slam.travel[slam.first[track]] - reach, "left")))
         high = max(end, int(np.searchsorted(slam.travel, slam.travel[slam.last[track]] + reach, "right")))

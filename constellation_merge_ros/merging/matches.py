@@ -101,7 +101,7 @@ class Match:
         A track that is still open will be placed better, so its present error counts against it.
         """
         slam, (a, b), tracks = self.submap.slam, self.points(), self.submap.tracks[self.rows]
-        doubt = 2.0 * np.sqrt(self.submap.marginals.variances[tracks]) * slam.open[tracks]
+        doubt = 2.0 * np.sqrt(self.submap.track_variances[tracks]) * slam.open[tracks]
         return lengths(transform(self.fit.b_from_a, a) - b) + doubt <= 0.25 * slam.backend.spacing(
             slam.labels[self.others]
         )

@@ -49,9 +49,9 @@ class Merger:
         """Look at the stretch that ends at a keyframe."""
         self.marginals.update(slam)
         if keyframe < len(slam.travel) - 1:
-            drift = DriftBound(slam, keyframe, self.marginals.variances)
+            drift = DriftBound(slam, keyframe, self.marginals.variances(slam))
         else:
-            drift = self._drift = self._drift or DriftBound(slam, keyframe, self.marginals.variances)
+            drift = self._drift = self._drift or DriftBound(slam, keyframe, self.marginals.variances(slam))
             drift.follow(slam)
         return Submap(slam, keyframe, self.marginals, drift, self.config)
 

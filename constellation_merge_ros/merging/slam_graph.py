@@ -55,8 +55,12 @@ class SlamGraph:
     """(k,) which connected piece of the map each keyframe is in. Pieces have unrelated frames."""
     ties: Ints
     """(n, 2) keyframes known to be near each other for a reason other than odometry or a merge."""
+    tie_variances: Floats
+    """(n, 2) of the translation and rotation between those."""
     refusals: Ints
     """(n, 2) tracks that are not to be merged: their hypothesis was rejected or undone."""
+    keys: Ints
+    """(t,) rising: the back end's own number for each track, which is the same in every graph of one map."""
     landmark_of: Ints
     """(t,) the landmark of each track, or -1 where the track has left the map."""
     labels: Ints
@@ -79,8 +83,8 @@ class SlamGraph:
     """(t,) the track has shown that it is of an object. Any other is a glimpse, and counts only once it is merged."""
     open: Flags
     """(t,) the track is still being followed."""
-    strays: int
-    """How many tracks have ended unconfirmed, kept or not."""
+    clutter: float
+    """How many tracks have ended unconfirmed, for each that was confirmed."""
     hint: tuple[float, float] | None
     """Sigmas of position and rotation, where an operator has laid the newest piece onto the first."""
     frozen: int

@@ -54,6 +54,7 @@ class Submap:
         self, slam: SlamGraph, keyframe: int, marginals: LocalMarginals, drift: DriftBound, config: Config
     ) -> None:
         self.slam, self.keyframe, self.marginals, self.drift, self.config = slam, keyframe, marginals, drift, config
+        self.track_variances = marginals.variances(slam)
         self.began, self.ended = slam.travel[slam.first], slam.travel[slam.last]
         self.mapped = (slam.landmark_of >= 0) & slam.confirmed[slam.landmark_of]
         self.all_landmarks = np.flatnonzero(slam.is_landmark())
@@ -72,7 +73,7 @@ class Submap:
     @cached_property
     def best_track(self) -> Ints:
         """(t,) for each landmark, the track that places it best."""
-        own = self.marginals.variances
+        own = self.track_variances
         tracks = self._merged[own[self._merged] < own[self.slam.landmark_of[self._merged]]]
         tracks = tracks[np.argsort(-own[tracks])]
         best = np.arange(len(own))
@@ -81,7 +82,7 @@ class Submap:
 
     def variances(self, landmarks: Ints) -> Floats:
         """Of each landmark relative to its surroundings, along its worst axis, viewpoint included."""
-        return self.marginals.variances[self.best_track[landmarks]] + self.slam.view_variances[landmarks]
+        return self.track_variances[self.best_track[landmarks]] + self.slam.view_variances[landmarks]
 
     def covariances(self, landmarks: Ints) -> Floats:
         """(n, 3, 3) likewise."""

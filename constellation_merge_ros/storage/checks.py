@@ -51,6 +51,7 @@ def check_state(state: MapState) -> None:
     require(all(isinstance(label, str) for label in state.labels), "a class name is not text")
     new_run, variances = np.diff(keyframes["run"], prepend=-1), keyframes["step_variances"]
     require(np.isin(new_run, (0, 1)).all() and new_run[:1].all(), "its runs are out of order")
+    require((np.diff(keyframes["local_map"], prepend=-1) >= new_run).all(), "its local maps are out of order")
     require((np.diff(keyframes["travel"]) >= 0).all(), "its keyframes are out of order")
     steps = (variances >= 0).all() and np.isfinite(variances[new_run == 0]).all() and np.isinf(variances[:1]).all()
     require(steps and (tracks["view_variance"] >= 0).all(), "it holds an impossible variance")

@@ -1,10 +1,11 @@
 """Brings the contents of a map from an earlier release to the present format, one version at a time."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from ..mapping.state import MapState
+from ..mapping.state import LOCAL_MAP_RADIUS, MapState
 
 
 def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -14,11 +15,23 @@ def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
 
 
 def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """It was planar as a whole or not at all, and kept no open hypotheses."""
+    """It was planar as a whole or not at all, had no local maps, and kept no open hypotheses."""
     if "forgotten" not in header:
         _with_nothing_forgotten(header, arrays)
     arrays["keyframes/planar"] = np.full(len(arrays["keyframes/run"]), bool(header["planar"]))
-    header["unmerged"] = []
+    arrays["keyframes/local_map"], header["unmerged"] = _local_maps(arrays), []
+
+
+def _local_maps(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    """Divide the keyframes as the front end would have."""
+    ranges = np.linalg.norm(arrays["observations/point"] - arrays["observations/origin"], axis=1)
+    radius = LOCAL_MAP_RADIUS * (np.quantile(ranges, 0.99) if len(ranges) else np.inf)
+    runs, places = arrays["keyframes/run"], arrays["keyframes/pose"][:, :3, 3]
+    starts, key = np.zeros(len(runs), int), 0
+    for row in range(len(runs)):
+        if runs[row] != runs[key] or math.dist(places[row], places[key]) > radius:
+            starts[key := row] = 1
+    return np.cumsum(starts)
 
 
 def _with_nothing_forgotten(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -76,7 +76,7 @@ def test_folding_keeps_the_optimum_of_all_visits_and_claims_no_more_than_they_di
         method.estimator.polish()
         state = method.state
         rows = np.flatnonzero(state.shown_landmarks() == np.arange(len(state.tracks)))
-        figures = zip(state.tracks["position"][rows], method.estimator.smoother.point_covariances(rows), strict=True)
+        figures = zip(state.tracks["position"][rows], method.estimator.point_covariances(rows), strict=True)
         return dict(zip(state.tracks["id"][rows].tolist(), figures, strict=True))
 
     def method_of(state):

@@ -8,7 +8,7 @@ from engine_kit import at, configured, driven, feed, scan, scored, world
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.learning import calibration
-from constellation_merge_ros.mapping import factors, smoother
+from constellation_merge_ros.mapping import factors
 from constellation_merge_ros.mapping.factors import gtsam
 from constellation_merge_ros.merging.submap import Finding
 from constellation_merge_ros.views import Status
@@ -27,26 +27,6 @@ def test_merged_landmarks_are_one_variable_at_the_batch_optimum(clean):
     assert isam.calculateEstimate().size() == len(view.path) + len(view.landmarks.ids)
     batch = gtsam.LevenbergMarquardtOptimizer(isam.getFactorsUnsafe(), isam.calculateEstimate()).optimize()
     assert view.landmarks.positions == pytest.approx(gtsam.utilities.extractPoint3(batch), abs=0.02)
-
-
-def test_a_large_map_s_ties_and_deferred_steps_lie_near_the_batch_optimum(monkeypatch):
-    monkeypatch.setattr(smoother, "_LARGE", -1)
-    monkeypatch.setattr(smoother, "_WAIT_SCALE", 10)
-    engine = driven(SIM, finish=False)
-    for undone in (False, True):
-        if undone:
-            engine._method.hypotheses.undo(engine.decisions()[-1].id)
-        estimator = engine._method.estimator
-        estimator.smooth()
-        tied, landmarks = estimator.estimate()[1], engine.view().landmarks.ids
-        batch = smoother.Smoother(estimator.state, estimator.max_range, estimator.frozen)
-        batch.update()
-        best = gtsam.LevenbergMarquardtOptimizer(
-            batch.isam.getFactorsUnsafe(), batch.isam.calculateEstimate()
-        ).optimize()
-        assert engine.progress().merges > 10 and not engine.progress().recoveries
-        expected = np.array([best.atPoint3(factors.point_key(one)) for one in landmarks])
-        assert tied[landmarks] == pytest.approx(expected, abs=0.1)
 
 
 @pytest.mark.parametrize("place", [np.nan, 1e12], ids=["not finite", "diverged"])

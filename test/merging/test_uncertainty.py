@@ -39,9 +39,7 @@ def dense_marginals(record, keyframes, rows, held):
         values.insert(factors.point_key(landmark), record.tracks["position"][landmark])
     poses = record.keyframes["pose"][record.observations["keyframe"][rows]]
     record.observations["point"][rows] = transform(inverse(poses), record.tracks["position"][landmarks])
-    for _, factor in factors.observation_factors(
-        record, np.array(rows), record.tracks["landmark"][record.observations["track"][rows]]
-    ):
+    for _, factor in factors.observation_factors(record, np.array(rows)):
         graph.add(factor)
     graph.add(factors.pose_prior(held, record.keyframes["pose"][held], 1e-6, 1e-7))
     return gtsam.Marginals(graph, values)
@@ -49,7 +47,7 @@ def dense_marginals(record, keyframes, rows, held):
 
 @pytest.mark.parametrize("track", [2, 9, 17])
 def test_local_marginals_equal_a_dense_solve_of_the_subgraph(lap, track):
-    slam, marginals = lap.backend.graph(), LocalMarginals()
+    slam, marginals = lap.whole().graph(), LocalMarginals()
     marginals.update(slam)
     frames = marginals.frames(slam, [track], reach=4.0, criterion="trace")
     assert frames.keyframes[-1] > slam.last[track] > slam.first[track]
@@ -60,7 +58,7 @@ def test_local_marginals_equal_a_dense_solve_of_the_subgraph(lap, track):
 
 
 def test_only_changed_tracks_are_recomputed(lap):
-    slam, marginals = lap.backend.graph(), LocalMarginals()
+    slam, marginals = lap.whole().graph(), LocalMarginals()
     marginals.update(slam)
     computed, before = marginals.computed, marginals.best(slam, np.arange(5))
     turn = exponential(np.array([0.1, 0.2, 1.0, 30, 0, 0]))
@@ -84,7 +82,7 @@ def test_the_common_frame_has_the_least_total_cost():
 @pytest.mark.parametrize("whole", [True, False])
 def test_joint_covariance_is_the_smoothers_or_larger(whole, monkeypatch):
     parts = method_after(500)
-    slam, record = parts.backend.graph(), parts.state
+    slam, record = parts.whole().graph(), parts.state
     if whole:
         monkeypatch.setattr(covariance, "_MAX_KEYFRAMES", 1000)
     slam = replace(slam, bias_covariance=1e-14 * np.eye(len(slam.bias_covariance)))
@@ -106,7 +104,7 @@ def test_joint_covariance_is_the_smoothers_or_larger(whole, monkeypatch):
 
 def test_drift_bound_matches_monte_carlo():
     parts = method_after(500, noise="high")
-    slam, rng = parts.backend.graph(), np.random.default_rng(0)
+    slam, rng = parts.whole().graph(), np.random.default_rng(0)
     slam = replace(slam, landmark_of=np.arange(len(slam.first)))
     root, point = len(slam.poses) - 1, slam.positions[0]
     local, steps, samples = transform(inverse(slam.poses[0]), point), inverse(slam.poses[1:]) @ slam.poses[:-1], []
@@ -122,7 +120,7 @@ def test_drift_bound_matches_monte_carlo():
 
 
 def test_a_followed_drift_bound_equals_a_new_one():
-    slam = method_after(500).backend.graph()
+    slam = method_after(500).whole().graph()
     count, variances = len(slam.poses), np.zeros(len(slam.first))
     slam = replace(slam, landmark_of=np.arange(len(slam.first)))
     early = replace(slam, poses=slam.poses[:-9], travel=slam.travel[:-9], step_variances=slam.step_variances[:-9])
