@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import lapack
 
-from constellation_merge_ros.mapping.factors import gtsam, key_list, point_key
+from constellation_merge_ros.backend.factors import gtsam, key_list, point_key
 from constellation_merge_ros.merging import constellations
 from constellation_merge_ros.merging.decision import decide
 from constellation_merge_ros.merging.graph import hypotheses
@@ -14,7 +14,7 @@ from constellation_merge_ros.merging.matches import make_match
 from constellation_merge_ros.merging.merger import Merger
 from constellation_merge_ros.merging.noise import gate
 from constellation_merge_ros.merging.search import Budget
-from constellation_merge_ros.merging.submap import Submap
+from constellation_merge_ros.merging.stretch import Stretch
 
 
 def _by_marginals(isam, keys):
@@ -61,7 +61,7 @@ def difference_covariance(ids, joint, slam, a, b):
     return blocks.reshape(3 * len(a), -1) + np.diag(np.repeat(slam.view_variances[a] + slam.view_variances[b], 3))
 
 
-class _FullSubmap(Submap):
+class _FullStretch(Stretch):
     def joint_covariance(self, rows, others):
         return difference_covariance(*self.whole, self.slam, self.landmarks[rows], others)
 
@@ -76,32 +76,32 @@ class FullMerger(Merger):
     def recover(self):
         self._whole = whole_covariance(self._parts, self._method)
 
-    def submap(self, slam, keyframe):
+    def stretch(self, slam, keyframe):
         record = self._parts.state
         state = len(record.keyframes), len(record.tracks), sum(merge.closure for merge in record.merges.values())
         if state != self._state or not np.isin(np.flatnonzero(slam.is_landmark()), self._whole[0]).all():
             self._state = state
             self.recover()
-        plain = super().submap(slam, keyframe)
-        submap = _FullSubmap(slam, keyframe, self.marginals, plain.drift, self.config)
-        submap.whole = self._whole
-        return submap
+        plain = super().stretch(slam, keyframe)
+        stretch = _FullStretch(slam, keyframe, self.marginals, plain.drift, self.config)
+        stretch.whole = self._whole
+        return stretch
 
-    def find_constellation(self, submap):
-        rows, slam = constellations.query_rows(submap), submap.slam
-        if len(rows) < 2 or not self._has_news(submap, rows):
+    def find_constellation(self, stretch):
+        rows, slam = constellations.query_rows(stretch), stretch.slam
+        if len(rows) < 2 or not self._has_news(stretch, rows):
             return None
-        others, edges, smallest = constellations.correspondences(submap, rows, self._graph)
+        others, edges, smallest = constellations.correspondences(stretch, rows, self._graph)
 
         def compatible(pairs):
-            a, b = submap.landmarks[rows[pairs[:, 0]]], others[pairs[:, 1]]
-            covariance = submap.joint_covariance(rows[pairs[:, 0]], b)
+            a, b = stretch.landmarks[rows[pairs[:, 0]]], others[pairs[:, 1]]
+            covariance = stretch.joint_covariance(rows[pairs[:, 0]], b)
             cost = joint_compatibility(slam.positions[a], slam.positions[b], covariance).cost()
             return cost <= gate(3 * len(a), self.config.merging.confidence)
 
-        budget, sightings = Budget(self.config.merging.node_budget, constellations.TEST_COST), submap.sightings(others)
+        budget, sightings = Budget(self.config.merging.node_budget, constellations.TEST_COST), stretch.sightings(others)
         found = islice(hypotheses(edges, compatible, budget, smallest), constellations.MAX_RIVALS + 1)
         matches = (
-            make_match(submap, rows[pairs[:, 0]], others[pairs[:, 1]], sightings[pairs[:, 1]]) for pairs in found
+            make_match(stretch, rows[pairs[:, 0]], others[pairs[:, 1]], sightings[pairs[:, 1]]) for pairs in found
         )
         return decide((match for match in matches if match is not None), self._graph.rules, budget)

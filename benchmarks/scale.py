@@ -8,11 +8,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from constellation_merge_ros.backend.factors import gtsam
+from constellation_merge_ros.backend.smoother import Smoother
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.inputs.bags.reader import Bag
-from constellation_merge_ros.mapping.factors import gtsam
-from constellation_merge_ros.mapping.smoother import Smoother
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.storage.maps import read_map
 

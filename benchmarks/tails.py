@@ -33,16 +33,16 @@ def _statistics(seed):
     parts, duplicates, samples = engine._method, _true_duplicates(sim, engine), []
     whole, slam = full_jc.whole_covariance(parts, "Marginals"), parts.whole().graph()
     for track in rng.choice(list(duplicates), 12):
-        submap = parts.merger.submap(slam, int(slam.last[track]))
-        rows = np.flatnonzero(np.isin(submap.landmarks, list(duplicates)))
+        stretch = parts.merger.stretch(slam, int(slam.last[track]))
+        rows = np.flatnonzero(np.isin(stretch.landmarks, list(duplicates)))
         rows = rows[
-            np.argsort(np.linalg.norm(slam.positions[submap.landmarks[rows]] - slam.positions[track], axis=1))[:8]
+            np.argsort(np.linalg.norm(slam.positions[stretch.landmarks[rows]] - slam.positions[track], axis=1))[:8]
         ]
         for size in _SIZES:
             chosen = rng.permutation(rows)[:size]
-            a = submap.landmarks[chosen]
+            a = stretch.landmarks[chosen]
             b = np.array([duplicates[one] for one in a], int)
-            if len(set(b)) == size and (match := make_match(submap, chosen, b, b[:, None])):
+            if len(set(b)) == size and (match := make_match(stretch, chosen, b, b[:, None])):
                 covariance = full_jc.difference_covariance(*whole, slam, a, b)
                 residual = (slam.positions[a] - slam.positions[b]).ravel()
                 samples.append(

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays.geometry import inverse, transform
 from ..arrays.table import Table
+from ..calibration.findings import all_findings
 from ..engine import Engine
 from ..inputs.messages.intake import Intake
-from ..learning.findings import all_findings
-from ..mapping.state import POSE
+from ..model.state import POSE
 from ..outputs import files
 from ..outputs.bag import OutputBag
 from ..outputs.picture import draw_map

@@ -1,1 +1,1 @@
-"""Puts merges in force and takes them back: where to look, what was found, and how the map bends."""
+"""Where to look for loops, and the hypotheses from the day they are found to the day they are undone."""

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays.geometry import EYE, lengths
-from ..mapping.estimator import Estimator
-from ..mapping.state import Anchor, MapState
+from ..backend.estimator import Estimator
 from ..merging.constellations import rules_of
 from ..merging.markers import ENOUGH, agreeing
 from ..merging.noise import SLACK, gate
 from ..merging.pairs import MAX_CLASSES, Cloud
 from ..merging.site import Located, Site
-from ..merging.submap import Submap
+from ..merging.stretch import Stretch
+from ..model.state import Anchor, MapState
 from ..records import Floats, Ints, Survey
 
 _QUERY = 20
@@ -48,104 +48,104 @@ class Surveyor:
         self._site = Site(Cloud(np.arange(count), labels, survey.positions, survey.sigmas**2, np.zeros((count, 1, 2))))
         self._searched: set[int] = set()
 
-    def anchor(self, submap: Submap) -> bool:
+    def anchor(self, stretch: Stretch) -> bool:
         """Says whether the map has changed. Raises LinAlgError or AbandonedError."""
-        state, slam = self._state, submap.slam
-        if self._release(submap):
+        state, slam = self._state, stretch.slam
+        if self._release(stretch):
             return True
-        piece, free = int(slam.pieces[submap.keyframe]), self._free(submap)
+        component, free = int(slam.components[stretch.keyframe]), self._free(stretch)
         if not len(free):
             return False
-        if piece in state.anchored_pieces():
+        if component in state.anchored_components():
             covariances = self._estimator.guarded(lambda: self._estimator.point_covariances(slam.keys[free]))
             if covariances is None:
                 return True
             covariances = covariances + slam.view_variances[free, None, None] * EYE
-            if self._tie_singly(submap, free, covariances):
+            if self._tie_singly(stretch, free, covariances):
                 return True
-            radii = 4.0 * submap.config.merging.drift_margin * np.sqrt(np.linalg.eigvalsh(covariances)[:, -1])
+            radii = 4.0 * stretch.config.merging.drift_margin * np.sqrt(np.linalg.eigvalsh(covariances)[:, -1])
         else:
             position, rotation = slam.hint or (np.inf, 0.0)
             radii = 4.0 * (position + rotation * lengths(slam.positions[free] - slam.poses[-1, :3, 3]))
-        if (found := self._by_numbers(submap, free) or self._by_constellation(submap, free, radii)) is None:
+        if (found := self._by_numbers(stretch, free) or self._by_constellation(stretch, free, radii)) is None:
             return False
         self._estimator.settle(1)
         with self._estimator.atomic():
-            if piece not in state.anchored_pieces():
-                state.move_piece(piece, found.site_from_query)
+            if component not in state.anchored_components():
+                state.move_component(component, found.site_from_query)
                 state.hint = None
             self._tie(slam.keys[free[found.pairs[:, 0]]], found.pairs[:, 1])
             self._estimator.rebuild(len(state.keyframes))
             self._estimator.polish()
         return True
 
-    def _free(self, submap: Submap) -> Ints:
-        """The piece's latest landmarks of surveyed classes that have no anchor, however long ago it saw them."""
-        slam = submap.slam
-        tracks = np.flatnonzero(submap.mapped & (slam.first <= submap.keyframe) & (~slam.open | (slam.sightings > 2)))
-        tracks = tracks[submap.same_piece(tracks) & (self._labels(slam.labels[slam.landmark_of[tracks]]) >= 0)]
+    def _free(self, stretch: Stretch) -> Ints:
+        """The component's latest landmarks of surveyed classes that have no anchor, however long ago it saw them."""
+        slam = stretch.slam
+        tracks = np.flatnonzero(stretch.mapped & (slam.first <= stretch.keyframe) & (~slam.open | (slam.sightings > 2)))
+        tracks = tracks[stretch.same_component(tracks) & (self._labels(slam.labels[slam.landmark_of[tracks]]) >= 0)]
         landmarks = np.unique(slam.landmark_of[tracks[-2 * _QUERY :]])
-        return np.setdiff1d(landmarks, slam.landmark_of[self._anchored(submap)])[-_QUERY:]
+        return np.setdiff1d(landmarks, slam.landmark_of[self._anchored(stretch)])[-_QUERY:]
 
-    def _anchored(self, submap: Submap) -> Ints:
-        return np.flatnonzero(np.isin(submap.slam.keys, list(self._state.anchors)))
+    def _anchored(self, stretch: Stretch) -> Ints:
+        return np.flatnonzero(np.isin(stretch.slam.keys, list(self._state.anchors)))
 
     def _labels(self, labels: Ints) -> Ints:
         """The survey's numbers for these classes, or -1."""
         numbers = np.array([self._numbers.get(label, -1) for label in self._state.labels])
         return numbers[labels]
 
-    def _query(self, submap: Submap, free: Ints) -> Cloud:
+    def _query(self, stretch: Stretch, free: Ints) -> Cloud:
         """Each is as unsure as the drift since it was seen."""
-        positions = submap.slam.positions[free]
+        positions = stretch.slam.positions[free]
         positions[:, 2] = self._survey.positions[0, 2] if self._flat else positions[:, 2]
-        drift = submap.drift_variances(free)
-        variances = submap.variances(free) + np.abs(drift - np.median(drift))
-        return Cloud(free, self._labels(submap.slam.labels[free]), positions, variances, np.zeros((len(free), 1, 2)))
+        drift = stretch.drift_variances(free)
+        variances = stretch.variances(free) + np.abs(drift - np.median(drift))
+        return Cloud(free, self._labels(stretch.slam.labels[free]), positions, variances, np.zeros((len(free), 1, 2)))
 
-    def _by_numbers(self, submap: Submap, free: Ints) -> Located | None:
-        slam, site = submap.slam, self._site.cloud
+    def _by_numbers(self, stretch: Stretch, free: Ints) -> Located | None:
+        slam, site = stretch.slam, self._site.cloud
         if slam.unique[free].sum() < ENOUGH:
             return None
-        query = self._query(submap, free)
+        query = self._query(stretch, free)
         own, others = np.nonzero((query.labels[:, None] == site.labels) & slam.unique[free, None])
-        variances, confidence = query.variances[own] + site.variances[others], submap.config.merging.confidence
+        variances, confidence = query.variances[own] + site.variances[others], stretch.config.merging.confidence
         found = agreeing(
             query.positions[own], site.positions[others], variances, site.labels[others], slam.planar, confidence
         )
         return (
-            self._located(submap, free, Located(np.column_stack([own, others])[found[0]], found[1].b_from_a))
+            self._located(stretch, free, Located(np.column_stack([own, others])[found[0]], found[1].b_from_a))
             if found
             else None
         )
 
-    def _by_constellation(self, submap: Submap, free: Ints, radii: Floats) -> Located | None:
+    def _by_constellation(self, stretch: Stretch, free: Ints, radii: Floats) -> Located | None:
         news = set(free.tolist()) - self._searched
-        if len(news) < _NEWS and submap.slam.open.any():
+        if len(news) < _NEWS and stretch.slam.open.any():
             return None
-        self._searched, query = set(free.tolist()), self._query(submap, free)
+        self._searched, query = set(free.tolist()), self._query(stretch, free)
         rows = np.flatnonzero(query.labels < MAX_CLASSES)
-        rules = replace(rules_of(submap.config), drift_rate=0.0)
+        rules = replace(rules_of(stretch.config), drift_rate=0.0)
         found = self._site.locate(
-            query[rows], radii[rows], rules, submap.config.merging, submap.slam.planar or self._flat
+            query[rows], radii[rows], rules, stretch.config.merging, stretch.slam.planar or self._flat
         )
-        return found and self._located(submap, free[rows], found, rows)
+        return found and self._located(stretch, free[rows], found, rows)
 
-    def _located(self, submap: Submap, free: Ints, found: Located, rows: Ints | None = None) -> Located:
+    def _located(self, stretch: Stretch, free: Ints, found: Located, rows: Ints | None = None) -> Located:
         """With the heights put back that a flat survey left out."""
         motion, (own, others) = found.site_from_query.copy(), found.pairs.T
         if self._flat:
-            motion[2] = 0.0, 0.0, 1.0, self._survey.positions[0, 2] - submap.slam.positions[free[own], 2].mean()
+            motion[2] = 0.0, 0.0, 1.0, self._survey.positions[0, 2] - stretch.slam.positions[free[own], 2].mean()
         return Located(np.column_stack([own if rows is None else rows[own], others]), motion)
 
-    def _tie_singly(self, submap: Submap, free: Ints, covariances: Floats) -> bool:
+    def _tie_singly(self, stretch: Stretch, free: Ints, covariances: Floats) -> bool:
         """Each landmark that can be only one surveyed object, where that object can be only it."""
-        slam, site, config = submap.slam, self._site.cloud, submap.config.merging
+        slam, site, config = stretch.slam, self._site.cloud, stretch.config.merging
         limit, labels = gate(3, config.confidence), self._labels(slam.labels[free])
         taken = {
             one.position for track, one in self._state.anchors.items() if self._state.tracks["landmark"][track] >= 0
         }
-        crowding, claims = submap.density_at(free, free).per_area, {}
+        crowding, claims = stretch.density_at(free, free).per_area, {}
         for row, landmark in enumerate(free.tolist()):
             others = (
                 np.flatnonzero(site.labels == labels[row])
@@ -178,17 +178,17 @@ class Surveyor:
             self._state.anchors[landmark] = Anchor(tuple(position.tolist()), tuple(sigmas.tolist()))
         self._estimator.smoother.renew(landmarks.tolist())
 
-    def _release(self, submap: Submap) -> bool:
+    def _release(self, stretch: Stretch) -> bool:
         """An anchor that its landmark stays away from is of another object, or of one that has been moved."""
-        slam, anchors, limit = submap.slam, self._state.anchors, gate(3, submap.config.merging.confidence)
-        tracks = self._anchored(submap)
-        tracks = tracks[np.isin(slam.landmark_of[tracks], submap.landmarks)]
+        slam, anchors, limit = stretch.slam, self._state.anchors, gate(3, stretch.config.merging.confidence)
+        tracks = self._anchored(stretch)
+        tracks = tracks[np.isin(slam.landmark_of[tracks], stretch.landmarks)]
         strays = [
             track
             for track, landmark, variance in zip(
                 slam.keys[tracks].tolist(),
                 slam.landmark_of[tracks],
-                submap.variances(slam.landmark_of[tracks]),
+                stretch.variances(slam.landmark_of[tracks]),
                 strict=True,
             )
             if (

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..backend import deformation
+from ..backend.estimator import Estimator
 from ..errors import MergeError
 from ..forgetting.pruning import Renumbering
-from ..mapping.estimator import Estimator
-from ..mapping.state import Merge
-from ..merging.submap import Finding
+from ..merging.stretch import Assessment
+from ..model.state import Merge
 from ..views import FIGURES, Hypothesis, Status
-from . import deformation
 
 _REMEMBERED = 200
 _MAX_WAITING = 20
@@ -26,9 +26,9 @@ class Hypotheses:
         self.to_review: list[int] = []
         """Keyframes around which merges were withdrawn through no fault of their own."""
 
-    def enter(self, finding: Finding, keyframe: int, status: Status) -> Hypothesis:
-        """Note a finding. One that mostly repeats an open hypothesis takes its place and its id."""
-        state, pairs = self._state, {frozenset(pair) for pair in finding.pairs.tolist()}
+    def enter(self, assessment: Assessment, keyframe: int, status: Status) -> Hypothesis:
+        """Note an assessment. One that mostly repeats an open hypothesis takes its place and its id."""
+        state, pairs = self._state, {frozenset(pair) for pair in assessment.pairs.tolist()}
         for earlier in self._open():
             shared = pairs.intersection(frozenset(pair) for pair in earlier.pairs.tolist())
             if 2 * len(shared) > len(earlier.pairs) and (len(pairs) > 1) == (len(earlier.pairs) > 1):
@@ -40,18 +40,18 @@ class Hypotheses:
             state.hypotheses += 1
             number = state.hypotheses
         self._state.found_at[number] = keyframe
-        stamp_ns, ends = int(state.keyframes["stamp_ns"][-1]), state.tracks["position"][finding.pairs]
-        verdict = {name: getattr(finding, name) for name in (*FIGURES, "reason")}
+        stamp_ns, ends = int(state.keyframes["stamp_ns"][-1]), state.tracks["position"][assessment.pairs]
+        verdict = {name: getattr(assessment, name) for name in (*FIGURES, "reason")}
         return self._remember(
-            Hypothesis(number, stamp_ns, finding.pairs, ends, finding.b_from_a, status=status, **verdict)
+            Hypothesis(number, stamp_ns, assessment.pairs, ends, assessment.b_from_a, status=status, **verdict)
         )
 
-    def settle(self, findings: list[Finding], keyframe: int, merge: bool) -> bool:
-        """Note the findings, and merge or else propose the convincing ones. Says whether any was merged."""
+    def settle(self, assessments: list[Assessment], keyframe: int, merge: bool) -> bool:
+        """Note the assessments, and merge or else propose the convincing ones. Says whether any was merged."""
         decided = Status.ACCEPTED if merge else Status.PROPOSED
-        merging = merge and any(one.convincing for one in findings)
+        merging = merge and any(one.convincing for one in assessments)
         with self._estimator.atomic() if merging else nullcontext():
-            noted = [self.enter(one, keyframe, decided if one.convincing else Status.WAITING) for one in findings]
+            noted = [self.enter(one, keyframe, decided if one.convincing else Status.WAITING) for one in assessments]
             if merging:
                 self.merge([hypothesis for hypothesis in noted if hypothesis.status is Status.ACCEPTED])
         return merging

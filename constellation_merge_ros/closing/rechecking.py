@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..arrays.geometry import EYE, lengths
+from ..backend.estimator import Estimator
 from ..config import Config
 from ..forgetting.pruning import Renumbering
-from ..mapping.estimator import Estimator
-from ..mapping.neighbourhood import Scene
-from ..mapping.state import Merge
 from ..merging.negative_evidence import count_overlap
-from ..merging.submap import Submap, window_of
+from ..merging.stretch import Stretch, window_of
+from ..model.state import Merge
 from .hypotheses import Hypotheses
+from .neighbourhood import Scene
 
 _BRIEF = 3
 """A track with fewer than this many times `tracking.min_detections` has to show that it was an object,
@@ -124,23 +124,23 @@ class Rechecker:
     def _by_operator(self, track: int) -> bool:
         return any(merge.by_operator and track in merge.tracks for merge in self._state.merges.values())
 
-    def check_closures(self, submap: Submap) -> bool:
+    def check_closures(self, stretch: Stretch) -> bool:
         """Undo one recent closure whose two visits have since seen different objects. Says whether there was one."""
         travel, closures = self._state.keyframes["travel"], [one for one in self._state.merges.values() if one.closure]
         recent = int(travel.searchsorted(travel[-1] - window_of(self.config)))
         for merge in reversed(closures):
-            if merge.keyframe >= recent and not merge.by_operator and self._is_contradicted(merge, submap):
+            if merge.keyframe >= recent and not merge.by_operator and self._is_contradicted(merge, stretch):
                 with self._estimator.atomic():
                     reason = "objects that both visits should have seen are missing from one"
                     self._hypotheses.undo(merge.hypothesis.id, reason)
                 return True
         return False
 
-    def _is_contradicted(self, merge: Merge, submap: Submap) -> bool:
-        slam = submap.slam
+    def _is_contradicted(self, merge: Merge, stretch: Stretch) -> bool:
+        slam = stretch.slam
         pairs = slam.keys.searchsorted(merge.tracks[np.isin(merge.tracks, slam.keys).all(axis=1)])
-        if merge.keyframe == len(self._state.keyframes) - 1 or not len(submap.landmarks) or not len(pairs):
+        if merge.keyframe == len(self._state.keyframes) - 1 or not len(stretch.landmarks) or not len(pairs):
             return False
         anchors = slam.positions[slam.landmark_of[pairs[:, 0]]]
-        overlap = count_overlap(submap, np.eye(4), anchors, slam.nearest[pairs[:1, 1]])
+        overlap = count_overlap(stretch, np.eye(4), anchors, slam.nearest[pairs[:1, 1]])
         return overlap.missed >= _MIN_MISSED and overlap.share < _MAX_FOUND

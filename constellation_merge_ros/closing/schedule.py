@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from ..mapping.state import MapState
+from ..model.state import MapState
 from ..records import Ints
 
 _PATROL = 40

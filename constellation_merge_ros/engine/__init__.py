@@ -9,21 +9,21 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays.geometry import inverse
+from ..backend.estimator import AbandonedError
+from ..backend.uncertainty import PoseUncertainty
+from ..calibration.description import describe_robot
+from ..calibration.findings import findings, map_findings, unused_by_cause
 from ..config import Config
 from ..errors import MergeError, ParameterError
 from ..forgetting.pruning import heirs
-from ..learning.description import describe_robot
-from ..learning.findings import findings, map_findings, unused_by_cause
-from ..mapping.bias import TERMS
-from ..mapping.estimator import AbandonedError
-from ..mapping.state import MapState
-from ..mapping.uncertainty import PoseUncertainty
+from ..model.bias import TERMS
+from ..model.state import MapState
 from ..records import Break, Floats, Ints, Odometry, Scan
+from ..slam import Method
 from ..storage.maps import Unfinished, read_map, write_map
 from ..views import Fault, Fit, Hypothesis, Learnt, MapView, Progress
 from . import localization
 from .history import History
-from .method import Method
 from .stopwatch import Stopwatch
 from .viewing import describe_fit, describe_landmarks, published, repeated_markers, unbroken_drives
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.geometry import interpolate, inverse
 from ..arrays.table import Table
 from ..forgetting.choice import Choice
-from ..mapping.state import POSE, MapState
+from ..model.state import POSE, MapState
 from ..records import Floats, Ints, Scan
 
 _BATCH = 4096

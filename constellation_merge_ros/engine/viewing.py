@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays.geometry import EYE, inverse, lengths, transform
-from ..mapping.presence import revisiting
-from ..mapping.state import MapState
 from ..merging.marginals import LocalMarginals
 from ..merging.slam_graph import SlamGraph
+from ..model.state import MapState
+from ..objects.presence import revisiting
 from ..records import Floats, Ints
 from ..views import Fit, Hypothesis, Landmarks
 
@@ -105,7 +105,7 @@ def _described(
 
 
 def repeated_markers(state: MapState) -> tuple[str, ...]:
-    """The unique classes that several landmarks of one piece have, now that the robot has gone by them."""
+    """The unique classes that several landmarks of one component have, now that the robot has gone by them."""
     if not state.unique:
         return ()
     tracks = state.tracks
@@ -114,7 +114,7 @@ def repeated_markers(state: MapState) -> tuple[str, ...]:
     )
     travel = state.keyframes["travel"]
     ids = ids[~tracks["open"][ids] & ((travel[tracks["last"][ids]] < travel[-1:]) | ~tracks["open"].any())]
-    names = Counter(zip(tracks["label"][ids].tolist(), state.pieces()[tracks["first"][ids]].tolist(), strict=True))
+    names = Counter(zip(tracks["label"][ids].tolist(), state.components()[tracks["first"][ids]].tolist(), strict=True))
     return tuple(sorted({state.labels[label] for (label, _), count in names.items() if count > 1}))
 
 

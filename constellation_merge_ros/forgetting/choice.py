@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..mapping.presence import VISIT
-from ..mapping.state import MapState
+from ..model.state import MapState
+from ..objects.presence import VISIT
 from ..records import Flags, Floats, Ints
 
 _PLACE = 0.25
@@ -53,7 +53,7 @@ def choose(state: MapState, reach: float, before: int) -> Choice | None:
     if (~needed).sum() < enough:
         return None
     poses = state.keyframes["pose"]
-    places = np.column_stack([poses[:, :3, 3] / radius, poses[:, :3, 0], 1e6 * state.pieces()])
+    places = np.column_stack([poses[:, :3, 3] / radius, poses[:, :3, 0], 1e6 * state.components()])
     earlier, later = _other_travel(places, travel / radius)
     kept = _with_margins(needed | (earlier < _FIRST) | (later < _LATEST), travel, radius, reach)
     if (~kept).sum() < enough:

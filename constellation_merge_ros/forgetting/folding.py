@@ -7,9 +7,9 @@ the optimum stays, and so does every residual. No weight is raised: the map is b
 import numpy as np
 
 from ..arrays.geometry import inverse, transform, turn_vectors
-from ..mapping.factors import SmootherError
-from ..mapping.smoother import Smoother
-from ..mapping.state import MapState
+from ..backend.factors import SmootherError
+from ..backend.smoother import Smoother
+from ..model.state import MapState
 from ..records import Floats
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ..arrays.geometry import EYE, inverse, lengths, transform
-from ..mapping.state import MapState, Merge
+from ..model.state import MapState, Merge
 from ..records import Flags, Ints
 from .choice import Choice
 
@@ -149,13 +149,13 @@ def _distinct(pairs: Ints) -> Flags:
 
 def _bridge(state: MapState, kept: Flags) -> None:
     """One step spans each gap, with a bound on the noise of all the steps that it replaces."""
-    keyframes, rows, pieces = state.keyframes, np.flatnonzero(kept), state.pieces()
+    keyframes, rows, components = state.keyframes, np.flatnonzero(kept), state.components()
     poses, variances = keyframes["pose"], keyframes["step_variances"]
     for gap in np.flatnonzero(np.diff(rows) > 1).tolist():
         start, end = rows[gap : gap + 2]
         steps = slice(start + 1, end + 1)
         keyframes["skipped"][end] = keyframes["skipped"][steps].sum() + end - start - 1
-        if pieces[start] != pieces[end] or np.isinf(variances[end, 0]):
+        if components[start] != components[end] or np.isinf(variances[end, 0]):
             variances[end] = np.inf
             continue
         shifts, turns = np.minimum(variances[steps], [_UNKNOWN_SHIFT, _UNKNOWN_TURN]).T

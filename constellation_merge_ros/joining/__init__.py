@@ -12,9 +12,9 @@ import numpy as np
 from ..arrays.geometry import inverse, transform
 from ..config import Config
 from ..engine import Engine
-from ..engine.method import Method
 from ..engine.stopwatch import Stopwatch
-from ..mapping.state import MapState
+from ..model.state import MapState
+from ..slam import Method
 from ..storage.maps import read_map
 from ..views import Status
 from .absences import carry_absences
@@ -99,7 +99,7 @@ def _merge_across(both: MapState, second_from: int, config: Config) -> str:
     method = Method(both, config, Stopwatch())
     for _ in range(2):  # The second pass merges the stretches that the first went by before the maps were joined.
         method.review(second_from)
-        if (both.pieces()[second_from:] != 0).all():
+        if (both.components()[second_from:] != 0).all():
             doubts = [one for one in both.recent.values() if one.status is Status.WAITING]
             best = max(doubts, key=lambda hypothesis: hypothesis.evidence, default=None)
             return best.reason if best else "no constellation of its objects is in the other maps"

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..arrays.geometry import inverse, lengths, transform
-from ..mapping.spacing import Spacing
-from ..mapping.state import MapState
+from ..model.state import MapState
+from ..objects.spacing import Spacing
 from ..records import Ints
 
 _SAME_PLACE = 0.25

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..mapping.state import RUN_GAP, MapState
+from ..model.state import RUN_GAP, MapState
 
 
 def side_by_side(first: MapState, second: MapState) -> MapState:
-    """One state that holds both, as pieces of their own."""
+    """One state that holds both, as components of their own."""
     both = MapState()
     for part in (first, second):
         keyframes, tracks, observations = (

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.geometry import inverse, lengths
 from ..forgetting.choice import Choice
 from ..forgetting.pruning import heirs, prune
-from ..mapping.state import MapState, Merge
+from ..model.state import MapState, Merge
 from ..records import Flags, Ints
 from ..views import FIGURES, Hypothesis, Status
 
@@ -76,7 +76,7 @@ class SharedHistory:
         kept = np.append(np.ones(keyframes, bool), self._keyframes < 0)
         hosts[kept] = np.flatnonzero(kept)
         poses, copy = both.keyframes["pose"], int(np.flatnonzero(~kept)[-1])
-        both.move_piece(int(both.pieces()[copy]), poses[hosts[copy]] @ inverse(poses[copy]))
+        both.move_component(int(both.components()[copy]), poses[hosts[copy]] @ inverse(poses[copy]))
         observations = kept[both.observations["keyframe"]]
         left = np.bincount(both.observations["track"][observations], minlength=len(both.tracks))
         self._merge_copies(both)

@@ -14,7 +14,7 @@ from ..arrays.small import largest_variances
 from ..records import Flags, Floats, Ints
 from .beam import Posterior, Problem, chances_distinct, objects_of, weigh
 from .noise import SLACK, gate
-from .submap import FEW, Finding, Submap, window_of
+from .stretch import FEW, Assessment, Stretch, window_of
 
 _MAX_CANDIDATES = 8
 _CLUTTER_LASTS, _MISSED, _HIDDEN = 0.02, 0.1, 1e-4
@@ -33,16 +33,16 @@ class Associator:
         self._weighed: set[tuple[int, int, int]] = set()
         self._put_off = 0
 
-    def associate(self, submap: Submap) -> list[Finding]:
+    def associate(self, stretch: Stretch) -> list[Assessment]:
         """Weigh the stretch's landmarks against those that they could duplicate. Raises LinAlgError."""
-        slam = submap.slam
-        newest = submap.keyframe == len(slam.travel) - 1
-        tracks, others = _candidates(submap, self._ruled_out if newest else set())
-        if not len(tracks) or not (ripe := _are_ripe(submap, tracks, others)).any():
+        slam = stretch.slam
+        newest = stretch.keyframe == len(slam.travel) - 1
+        tracks, others = _candidates(stretch, self._ruled_out if newest else set())
+        if not len(tracks) or not (ripe := _are_ripe(stretch, tracks, others)).any():
             return []
         if not newest:
-            return Associator()._weigh(submap, tracks, others)
-        ages = np.where(slam.open[tracks], np.log2(slam.sightings[tracks]).astype(int), -1 - _gone_by(submap, tracks))
+            return Associator()._weigh(stretch, tracks, others)
+        ages = np.where(slam.open[tracks], np.log2(slam.sightings[tracks]).astype(int), -1 - _gone_by(stretch, tracks))
         pairs = list(zip(tracks.tolist(), others.tolist(), ages.tolist(), strict=True))
         if self._weighed.issuperset(pairs):
             return []
@@ -50,51 +50,53 @@ class Associator:
             self._put_off += 1
             return []
         self._weighed, self._put_off = set(pairs), 0
-        return self._weigh(submap, tracks, others)
+        return self._weigh(stretch, tracks, others)
 
-    def _weigh(self, submap: Submap, tracks: Ints, others: Ints) -> list[Finding]:
-        pairs = _Pairs(submap, tracks, others)
+    def _weigh(self, stretch: Stretch, tracks: Ints, others: Ints) -> list[Assessment]:
+        pairs = _Pairs(stretch, tracks, others)
         oldest = int(tracks.min()) - 10 * FEW
         self._ruled_out = {pair for pair in self._ruled_out if pair[0] >= oldest} | pairs.ruled_out
         if not len(pairs.own):
             return []
-        return _findings(submap, pairs, weigh(pairs.problem))
+        return _assessments(stretch, pairs, weigh(pairs.problem))
 
 
-def _are_ripe(submap: Submap, tracks: Ints, others: Ints) -> Flags:
+def _are_ripe(stretch: Stretch, tracks: Ints, others: Ints) -> Flags:
     """The pairs that could be merged now, as far as that can be told without a solve. The rest only bear witness."""
-    slam, own = submap.slam, submap.slam.landmark_of[tracks]
+    slam, own = stretch.slam, stretch.slam.landmark_of[tracks]
     # A shift as far as the next such object is left to the constellations: patterns repeat, and they look for copies.
-    near = lengths(slam.positions[own] - slam.positions[others]) <= _spacing(submap, own, others)
-    return near & (submap.is_revisit(tracks, others) | _gone_by(submap, tracks)) if near.any() else near
+    near = lengths(slam.positions[own] - slam.positions[others]) <= _spacing(stretch, own, others)
+    return near & (stretch.is_revisit(tracks, others) | _gone_by(stretch, tracks)) if near.any() else near
 
 
-def _spacing(submap: Submap, own: Ints, others: Ints) -> Floats:
-    labels = submap.slam.labels
-    return submap.slam.backend.spacing(np.where(labels[own] == labels[others], labels[others], -1))
+def _spacing(stretch: Stretch, own: Ints, others: Ints) -> Floats:
+    labels = stretch.slam.labels
+    return stretch.slam.backend.spacing(np.where(labels[own] == labels[others], labels[others], -1))
 
 
-def _candidates(submap: Submap, ruled_out: set[tuple[int, int]]) -> tuple[Ints, Ints]:
+def _candidates(stretch: Stretch, ruled_out: set[tuple[int, int]]) -> tuple[Ints, Ints]:
     """Tracks of the stretch, and for each an older landmark that the drift bound lets be the same object."""
-    slam = submap.slam
+    slam = stretch.slam
     # Where objects are few, those of the stretch are too few to vouch for each other.
-    tracks = np.flatnonzero((slam.landmark_of >= slam.frozen) & (slam.first <= submap.keyframe))[::-1]
-    tracks = tracks[(submap.ended[tracks] >= submap.start) | (np.cumsum(slam.confirmed[tracks]) <= FEW)]
-    tracks = tracks[submap.same_piece(tracks)]
+    tracks = np.flatnonzero((slam.landmark_of >= slam.frozen) & (slam.first <= stretch.keyframe))[::-1]
+    tracks = tracks[(stretch.ended[tracks] >= stretch.start) | (np.cumsum(slam.confirmed[tracks]) <= FEW)]
+    tracks = tracks[stretch.same_component(tracks)]
     own, newest = np.unique(slam.landmark_of[tracks], return_index=True)
     if not len(tracks := tracks[newest]):
         return tracks, own
-    reach = 1.0 / submap.density_at(own, tracks, by_class=False).per_area[:, None]
-    others = submap.all_landmarks[submap.same_piece(submap.all_landmarks)]
+    reach = 1.0 / stretch.density_at(own, tracks, by_class=False).per_area[:, None]
+    others = stretch.all_landmarks[stretch.same_component(stretch.all_landmarks)]
     centre = slam.positions[own[-1]]
     radius = lengths(slam.positions[own] - centre).max() + slam.max_range + 4.0 * np.sqrt(reach.max())
     others = others[lengths(slam.positions[others] - centre) <= radius]
-    drift = submap.drift.variances(slam.nearest[tracks], slam.positions[own])[:, None] + submap.drift_variances(others)
-    noise = submap.variances(own)[:, None] + submap.variances(others)
+    drift = stretch.drift.variances(slam.nearest[tracks], slam.positions[own])[:, None] + stretch.drift_variances(
+        others
+    )
+    noise = stretch.variances(own)[:, None] + stretch.variances(others)
     squares = cdist(slam.positions[own], slam.positions[others], "sqeuclidean")
     allowed = (others < own[:, None]) & (squares <= 25.0 * noise + 16.0 * np.minimum(drift, reach))
     allowed &= drift <= 25.0 * reach
-    allowed = submap.without_known_distinct(own, others, allowed)
+    allowed = stretch.without_known_distinct(own, others, allowed)
     rows, columns = np.nonzero(allowed)
     # The nearest count, and one of another class as if it stood farther off.
     ranks = np.full(allowed.shape, np.inf)
@@ -113,17 +115,17 @@ def _candidates(submap: Submap, ruled_out: set[tuple[int, int]]) -> tuple[Ints, 
 class _Pairs:
     """Those of some pairs that pass the gate of the joint covariance, as a `Problem`."""
 
-    def __init__(self, submap: Submap, tracks: Ints, others: Ints) -> None:
-        slam, own = submap.slam, submap.slam.landmark_of[tracks]
+    def __init__(self, stretch: Stretch, tracks: Ints, others: Ints) -> None:
+        slam, own = stretch.slam, stretch.slam.landmark_of[tracks]
         residuals = slam.positions[own] - slam.positions[others]
         landmarks, places = np.unique([own, others], return_inverse=True)
-        joint, jacobian = submap.solved(landmarks), residual_jacobian(residuals, places.reshape(2, -1), len(landmarks))
+        joint, jacobian = stretch.solved(landmarks), residual_jacobian(residuals, places.reshape(2, -1), len(landmarks))
         crossed = jacobian @ joint
         spreads = crossed @ jacobian.swapaxes(1, 2)
         costs = (residuals * np.linalg.solve(spreads, residuals[..., None])[..., 0]).sum(axis=1)
-        blur = np.sqrt(largest_variances(spreads) * submap.density_at(own, tracks, by_class=False).per_area)
+        blur = np.sqrt(largest_variances(spreads) * stretch.density_at(own, tracks, by_class=False).per_area)
         agreement = slam.backend.class_agreement(own, others)
-        fitting = costs - 2.0 * agreement <= SLACK * gate(3, submap.config.merging.confidence)
+        fitting = costs - 2.0 * agreement <= SLACK * gate(3, stretch.config.merging.confidence)
         self.ruled_out = set(zip(tracks[~fitting].tolist(), others[~fitting].tolist(), strict=True))
         kept = np.flatnonzero(fitting & (blur <= 2.0))
         queries = np.unique(own[kept])
@@ -136,8 +138,8 @@ class _Pairs:
         numbers = np.searchsorted(queries, self.own)
         rows, ahead = crossed[kept].reshape(3 * len(kept), -1), np.searchsorted(numbers, np.arange(len(queries)))
         distinct = [slam.backend.distinct_from(query) for query in queries.tolist()]
-        noise = 2.0 * submap.covariances(queries)
-        log_densities = submap.density_at(queries, self.tracks[ahead]).log_density(np.arange(len(queries)), noise)
+        noise = 2.0 * stretch.covariances(queries)
+        log_densities = stretch.density_at(queries, self.tracks[ahead]).log_density(np.arange(len(queries)), noise)
         detections = np.bincount(slam.landmark_of + 1, slam.detections)[queries + 1]
         # Clutter is as common as the tracks that came to nothing, and rarely lasts.
         log_strays = np.log(slam.clutter) + np.log(_CLUTTER_LASTS) * (detections - 1)
@@ -149,8 +151,8 @@ class _Pairs:
             residuals=residuals[kept],
             covariance=rows @ jacobian[kept].reshape(len(rows), -1).T,
             log_priors=agreement[kept],
-            rooms=_ROOM * _spacing(submap, self.own, self.others),
-            log_unseen=_log_unseen(submap, numbers, self.others),
+            rooms=_ROOM * _spacing(stretch, self.own, self.others),
+            log_unseen=_log_unseen(stretch, numbers, self.others),
             log_neighbours=np.log(_HIDDEN + _MISSED**detections),
             log_densities=log_densities,
             log_clutter=log_densities + log_strays,
@@ -167,32 +169,32 @@ def residual_jacobian(residuals: Floats, places: Ints, count: int) -> Floats:
     return jacobian.swapaxes(1, 2).reshape(len(residuals), 3, -1)
 
 
-def _log_unseen(submap: Submap, queries: Ints, candidates: Ints) -> Floats:
+def _log_unseen(stretch: Stretch, queries: Ints, candidates: Ints) -> Floats:
     """Among objects with n tracks each, one in n is still unmapped, and that one comes into view n times as rarely.
 
     The mapped one beside it goes unseen once in n times.
     """
-    tracks = np.bincount(submap.slam.landmark_of[submap.mapped])[candidates]
+    tracks = np.bincount(stretch.slam.landmark_of[stretch.mapped])[candidates]
     return -3.0 * np.log(np.bincount(queries, tracks) / np.bincount(queries))
 
 
-def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Finding]:
+def _assessments(stretch: Stretch, pairs: _Pairs, posterior: Posterior) -> list[Assessment]:
     """The pairs of the best hypothesis that hold in all the others."""
-    problem, config = pairs.problem, submap.config.merging
+    problem, config = pairs.problem, stretch.config.merging
     objects, weights = objects_of(problem, posterior.choices), posterior.weights[:, None] * posterior.chances
-    short_way = submap.is_revisit(pairs.tracks, pairs.others)
+    short_way = stretch.is_revisit(pairs.tracks, pairs.others)
     # A long loop is left to the constellations, unless the drift is small and the object has gone by without one.
     local = pairs.blur * np.where(short_way, 1.0, config.drift_margin) <= 1.0
-    local &= _are_ripe(submap, pairs.tracks, pairs.others)
-    findings = []
+    local &= _are_ripe(stretch, pairs.tracks, pairs.others)
+    assessments = []
     for query in range(len(problem.glimpses)):
         these = problem.queries == query
         pair = int(np.argmax(posterior.chances[0] * these))
         if posterior.chances[0, pair] * these[pair] < 0.5 or not local[pair]:
             continue
-        if not short_way[pair] and _refused_nearby(submap, pairs, pair):
+        if not short_way[pair] and _refused_nearby(stretch, pairs, pair):
             continue
-        known = submap.slam.backend.distinct_from(int(pairs.others[pair]))
+        known = stretch.slam.backend.distinct_from(int(pairs.others[pair]))
         # Another candidate is no rival as far as it may be a copy of this one, unless the beam has weighed that.
         weighed = np.isin(np.maximum(pairs.others, pairs.others[pair]), pairs.own)
         rivals = np.where(weighed | np.isin(pairs.others, list(known)), these, chances_distinct(problem, pair))
@@ -206,17 +208,17 @@ def _findings(submap: Submap, pairs: _Pairs, posterior: Posterior) -> list[Findi
             ids, motion = np.array([[pairs.own[pair], pairs.others[pair]]]), assemble(EYE, -problem.residuals[pair])
             figures = {"jc": float(pairs.costs[pair]), "jc_threshold": SLACK * gate(3, config.confidence)}
             reason = "the object stands where the map has it, under every association of its neighbours"
-            findings.append(Finding(ids, motion, float(evidence), True, reason, **figures))
-    return findings
+            assessments.append(Assessment(ids, motion, float(evidence), True, reason, **figures))
+    return assessments
 
 
-def _gone_by(submap: Submap, tracks: Ints) -> Flags:
-    slam = submap.slam
-    return (submap.ended[tracks] < slam.travel[-1] - slam.max_range) | (not slam.open.any())
+def _gone_by(stretch: Stretch, tracks: Ints) -> Flags:
+    slam = stretch.slam
+    return (stretch.ended[tracks] < slam.travel[-1] - slam.max_range) | (not slam.open.any())
 
 
-def _refused_nearby(submap: Submap, pairs: _Pairs, pair: int) -> bool:
+def _refused_nearby(stretch: Stretch, pairs: _Pairs, pair: int) -> bool:
     """A merge between the same two stretches was rejected or undone."""
-    ends = np.sort(submap.began[[pairs.tracks[pair], pairs.others[pair]]])
-    gaps = np.abs(np.sort(submap.began[submap.slam.refusals], axis=1) - ends)
-    return bool((gaps <= window_of(submap.config)).all(axis=1).any())
+    ends = np.sort(stretch.began[[pairs.tracks[pair], pairs.others[pair]]])
+    gaps = np.abs(np.sort(stretch.began[stretch.slam.refusals], axis=1) - ends)
+    return bool((gaps <= window_of(stretch.config)).all(axis=1).any())

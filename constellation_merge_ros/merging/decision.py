@@ -12,7 +12,7 @@ from .negative_evidence import count_overlap
 from .noise import gate
 from .pairs import Rules
 from .search import Budget
-from .submap import Finding
+from .stretch import Assessment
 
 _LOOP_FACTOR, _NO_PRIOR_FACTOR = 1.4, 2.0
 """Multiples of `min_evidence`. Across a loop many subsets get a try, and with no drift bound many places do too."""
@@ -26,22 +26,22 @@ def cheap_evidence(match: Match) -> float:
     """The evidence as far as it can be told without the smoother."""
     if match.has_prior:
         return match.evidence(match.bounded())
-    hint = match.submap.slam.hint
+    hint = match.stretch.slam.hint
     return max(match.evidence_anywhere(), match.evidence_at_hint(*hint) if hint else -np.inf)
 
 
-def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | None:
+def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Assessment | None:
     """The verdict on the best of these matches; None where even the largest are likelier to be chance."""
     matches = list(islice(found, 2))
     scores = [cheap_evidence(match) for match in matches]
     if max(scores, default=0.0) <= 0.0:
         return None
-    if max(scores) >= _WORTH_VERIFYING * matches[0].submap.config.merging.min_evidence:
+    if max(scores) >= _WORTH_VERIFYING * matches[0].stretch.config.merging.min_evidence:
         matches += found
         scores += [cheap_evidence(match) for match in matches[len(scores) :]]
     best, evidence = matches[int(np.argmax(scores))], max(scores)
-    finding = Finding(best.pairs, best.fit.b_from_a, evidence, False, "", best.fit.cost, best.gc_threshold)
-    config = best.submap.config.merging
+    assessment = Assessment(best.pairs, best.fit.b_from_a, evidence, False, "", best.fit.cost, best.gc_threshold)
+    config = best.stretch.config.merging
     needed = config.min_evidence * (_LOOP_FACTOR if best.has_prior else _NO_PRIOR_FACTOR)
     verify = config.verify and best.has_prior
     doubt = (
@@ -51,27 +51,31 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Finding | No
         or ("it would repeat a merge that was rejected or undone" if best.repeats_refusal() else "")
     )
     if doubt:
-        return replace(finding, reason=doubt)
+        return replace(assessment, reason=doubt)
 
-    overlap = count_overlap(best.submap, best.fit.b_from_a, best.points()[1], np.array(best.keyframes[1:]))
+    overlap = count_overlap(best.stretch, best.fit.b_from_a, best.points()[1], np.array(best.keyframes[1:]))
     if overlap.share < _MIN_FOUND:
         return replace(
-            finding, reason=f"{overlap.missed} objects that both visits should have seen are missing from one"
+            assessment, reason=f"{overlap.missed} objects that both visits should have seen are missing from one"
         )
     if verify:
-        finding = _verified(best, finding)
+        assessment = _verified(best, assessment)
     snug = best.snug()
     loose = snug.sum() < min(len(best), 3)
     doubt = (
-        ("not jointly compatible: the map cannot have drifted that way" if finding.jc > finding.jc_threshold else "")
-        or _coincidence(finding.evidence, needed + overlap.missed * (not best.overlaps_anyway()))
+        (
+            "not jointly compatible: the map cannot have drifted that way"
+            if assessment.jc > assessment.jc_threshold
+            else ""
+        )
+        or _coincidence(assessment.evidence, needed + overlap.missed * (not best.overlaps_anyway()))
         or ("the objects are placed too loosely to tell each from its neighbours" if loose else "")
         or _repetition(best, evidence, rules)
     )
     if doubt:
-        return replace(finding, reason=doubt)
+        return replace(assessment, reason=doubt)
     reason = f"{len(best)} objects match and nothing else explains them"
-    return replace(finding, pairs=best.pairs[snug], convincing=True, reason=reason)
+    return replace(assessment, pairs=best.pairs[snug], convincing=True, reason=reason)
 
 
 def _too_few(best: Match) -> str:
@@ -88,7 +92,7 @@ def _rivalry(best: Match, matches: list[Match], scores: list[float], budget: Bud
     rivals = [
         score for match, score in zip(matches, scores, strict=True) if match is not best and not best.agrees_with(match)
     ]
-    if rivals and max(scores) - max(rivals) < best.submap.config.merging.min_margin:
+    if rivals and max(scores) - max(rivals) < best.stretch.config.merging.min_margin:
         return f"a rival hypothesis is nearly as good: evidence {max(scores):.1f} against {max(rivals):.1f}"
     if budget.ran_out:
         return "the search ran out of nodes before it could rule out rivals; see merging.node_budget"
@@ -96,19 +100,19 @@ def _rivalry(best: Match, matches: list[Match], scores: list[float], budget: Bud
     return "too many rival hypotheses of the same size" if swamped else ""
 
 
-def _verified(best: Match, finding: Finding) -> Finding:
-    config, exact = best.submap.config.merging, best.exact()
+def _verified(best: Match, assessment: Assessment) -> Assessment:
+    config, exact = best.stretch.config.merging, best.exact()
     return replace(
-        finding,
+        assessment,
         jc=exact.cost(config.drift_margin),
         jc_threshold=gate(3 * len(best), config.confidence),
-        evidence=max(finding.evidence, best.evidence(exact)),
+        evidence=max(assessment.evidence, best.evidence(exact)),
     )
 
 
 def _repetition(best: Match, evidence: float, rules: Rules) -> str:
     """Why the match may be a copy of a pattern rather than the same objects; empty if it may not."""
-    config = best.submap.config.merging
+    config = best.stretch.config.merging
     budget, own = Budget(config.node_budget, TEST_COST), best.evidence_anywhere()
     # A look-alike counts where chance does not explain it, and what it lacks is too little to tell it apart.
     bar = max(0.0, own - config.min_evidence)

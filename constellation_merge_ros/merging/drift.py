@@ -107,7 +107,7 @@ def _edges(slam: SlamGraph, track_variances: Floats) -> tuple[Ints, Floats, Floa
     travel = np.minimum(slam.travel[steps] - slam.travel[steps - 1], 10.0 * slam.max_range)
     tracks = np.flatnonzero((slam.landmark_of >= 0) & (slam.landmark_of != np.arange(len(slam.landmark_of))))
     gaps = slam.travel[slam.first[tracks]] - slam.travel[slam.last[slam.landmark_of[tracks]]]
-    tracks = tracks[gaps > 0.5 * slam.max_range]  # The pieces of one sighting cut nothing short.
+    tracks = tracks[gaps > 0.5 * slam.max_range]  # The parts of one sighting cut nothing short.
     tracks = tracks[np.argsort(slam.nearest[tracks], kind="stable")]
     oldest = slam.landmark_of[tracks]
     shift = track_variances[tracks] + track_variances[oldest] + 2.0 * slam.view_variances[oldest]

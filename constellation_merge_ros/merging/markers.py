@@ -13,36 +13,36 @@ from .consistency import Fit, procrustes
 from .density import REPEATED
 from .joint import BIASED_SHARE
 from .noise import SLACK, gate
-from .submap import FEW, Finding, Submap
+from .stretch import FEW, Assessment, Stretch
 
 ENOUGH = 3
 """So many markers must agree where no drift bound helps."""
 
 
-def match_markers(submap: Submap) -> Finding | None:
-    """The best claim that new markers of this piece are mapped ones. Raises LinAlgError."""
-    slam = submap.slam
-    markers = submap.all_landmarks[slam.unique[submap.all_landmarks]]
-    inside = submap.same_piece(markers)
+def match_markers(stretch: Stretch) -> Assessment | None:
+    """The best claim that new markers of this component are mapped ones. Raises LinAlgError."""
+    slam = stretch.slam
+    markers = stretch.all_landmarks[slam.unique[stretch.all_landmarks]]
+    inside = stretch.same_component(markers)
     newest = np.zeros(len(slam.labels), int)
-    np.maximum.at(newest, slam.landmark_of[submap.mapped], slam.first[submap.mapped])
-    own = markers[inside & (slam.first[markers] <= submap.keyframe)]
+    np.maximum.at(newest, slam.landmark_of[stretch.mapped], slam.first[stretch.mapped])
+    own = markers[inside & (slam.first[markers] <= stretch.keyframe)]
     own = own[np.argsort(newest[own], kind="stable")][-FEW:]
     allowed = (slam.labels[own, None] == slam.labels[markers]) & ((markers < own[:, None]) | ~inside)
     allowed &= np.maximum(own[:, None], markers) >= slam.frozen
-    rows, columns = np.nonzero(submap.without_known_distinct(own, markers, allowed))
+    rows, columns = np.nonzero(stretch.without_known_distinct(own, markers, allowed))
     pairs, near = np.column_stack([own[rows], markers[columns]]), inside[columns]
-    found = _relocalised(submap, pairs[~near])
-    near &= np.isin(pairs[:, 0], submap.landmarks)
-    return found or (_closed(submap, pairs[near]) if near.any() else None)
+    found = _relocalised(stretch, pairs[~near])
+    near &= np.isin(pairs[:, 0], stretch.landmarks)
+    return found or (_closed(stretch, pairs[near]) if near.any() else None)
 
 
-def _closed(submap: Submap, pairs: Ints) -> Finding:
-    slam, config = submap.slam, submap.config.merging
+def _closed(stretch: Stretch, pairs: Ints) -> Assessment:
+    slam, config = stretch.slam, stretch.config.merging
     residuals = np.subtract(*slam.positions[pairs.T])
     landmarks, places = np.unique(pairs.T, return_inverse=True)
     jacobian = residual_jacobian(residuals, places.reshape(2, -1), len(landmarks))
-    spreads = jacobian @ submap.solved(landmarks) @ jacobian.swapaxes(1, 2)
+    spreads = jacobian @ stretch.solved(landmarks) @ jacobian.swapaxes(1, 2)
     costs = (residuals * np.linalg.solve(spreads, residuals[..., None])[..., 0]).sum(axis=1)
     margin = config.drift_margin
     # Odometry is as good as stated, or worse by the margin, or at times by that again.
@@ -62,24 +62,26 @@ def _closed(submap: Submap, pairs: Ints) -> Finding:
         "at a place that the drift explains" if sure else "but the drift cannot show this to be the same marker"
     )
     figures = {"jc": float(costs[best]) / margin**2, "jc_threshold": gate(3, config.confidence)}
-    return Finding(pairs[[best]], assemble(EYE, -residuals[best]), float(evidence[best]), bool(sure), reason, **figures)
+    return Assessment(
+        pairs[[best]], assemble(EYE, -residuals[best]), float(evidence[best]), bool(sure), reason, **figures
+    )
 
 
-def _relocalised(submap: Submap, pairs: Ints) -> Finding | None:
-    slam, confidence = submap.slam, submap.config.merging.confidence
+def _relocalised(stretch: Stretch, pairs: Ints) -> Assessment | None:
+    slam, confidence = stretch.slam, stretch.config.merging.confidence
     if len(pairs) < ENOUGH:
         return None
-    pieces = slam.pieces[slam.first[pairs[:, 1]]]
-    pairs = pairs[pieces == np.bincount(pieces).argmax()]
+    components = slam.components[slam.first[pairs[:, 1]]]
+    pairs = pairs[components == np.bincount(components).argmax()]
     own, others = pairs.T
     # The old map has drifted between these markers no more than the robot has.
-    variances = submap.variances(own) + submap.variances(others) + 2.0 * submap.drift_variances(own)
+    variances = stretch.variances(own) + stretch.variances(others) + 2.0 * stretch.drift_variances(own)
     found = agreeing(slam.positions[own], slam.positions[others], variances, slam.labels[own], slam.planar, confidence)
     if found is None:
         return None
     kept, fit = found
     evidence, reason = -float(np.log(REPEATED)) * kept.sum(), f"{kept.sum()} numbered markers stand as the map has them"
-    return Finding(pairs[kept], fit.b_from_a, evidence, True, reason, fit.cost, gate(fit.degrees, confidence))
+    return Assessment(pairs[kept], fit.b_from_a, evidence, True, reason, fit.cost, gate(fit.degrees, confidence))
 
 
 def agreeing(

@@ -11,14 +11,14 @@ from .consistency import Fit, geometric_fit
 from .joint import Compatibility, joint_compatibility
 from .marginals import in_common_frame
 from .noise import NOISE_SCALES, gate
-from .submap import Submap, window_of
+from .stretch import Stretch, window_of
 
 
 @dataclass(frozen=True)
 class Match:
-    """Landmarks of a submap's stretch (A), each paired with another landmark (B)."""
+    """Landmarks of a stretch's stretch (A), each paired with another landmark (B)."""
 
-    submap: Submap
+    stretch: Stretch
     rows: Ints
     others: Ints
     fit: Fit
@@ -33,30 +33,30 @@ class Match:
     @property
     def pairs(self) -> Ints:
         """(m, 2) landmarks."""
-        return np.column_stack([self.submap.landmarks[self.rows], self.others])
+        return np.column_stack([self.stretch.landmarks[self.rows], self.others])
 
     @property
     def gc_threshold(self) -> float:
         """The gate on GC."""
-        return gate(self.fit.degrees, self.submap.config.merging.confidence)
+        return gate(self.fit.degrees, self.stretch.config.merging.confidence)
 
     @property
     def has_prior(self) -> bool:
-        """A and B are in one piece of the map, so the drift between them is bounded."""
-        return bool(self.submap.same_piece(self.others[:1])[0])
+        """A and B are in one component of the map, so the drift between them is bounded."""
+        return bool(self.stretch.same_component(self.others[:1])[0])
 
     def points(self) -> tuple[Floats, Floats]:
         """The positions of A and of B."""
-        a, b = self.submap.slam.positions[self.pairs.T]
+        a, b = self.stretch.slam.positions[self.pairs.T]
         return a, b
 
     def evidence(self, compatibility: Compatibility) -> float:
         """The log odds of this match against other objects standing there by chance."""
-        margin = self.submap.config.merging.drift_margin
+        margin = self.stretch.config.merging.drift_margin
         odds = [
             np.log(share)
             + compatibility.log_likelihood(margin, scale)
-            - self.submap.log_density(self.rows, self.others, scale).sum()
+            - self.stretch.log_density(self.rows, self.others, scale).sum()
             for scale, share in NOISE_SCALES
         ]
         return float(np.logaddexp.reduce(odds))
@@ -69,52 +69,52 @@ class Match:
     def bounded(self) -> Compatibility:
         """JC as far as the local marginals and the drift bound can tell."""
         a, b = self.points()
-        return self._under(a, self.submap.drift.covariance(self.submap.slam, *self.keyframes, b.mean(axis=0)))
+        return self._under(a, self.stretch.drift.covariance(self.stretch.slam, *self.keyframes, b.mean(axis=0)))
 
     def exact(self) -> Compatibility:
         """JC from the joint covariance of all its landmarks."""
-        return joint_compatibility(*self.points(), self.submap.joint_covariance(self.rows, self.others))
+        return joint_compatibility(*self.points(), self.stretch.joint_covariance(self.rows, self.others))
 
     def evidence_anywhere(self) -> float:
         """The evidence where A could lie anywhere in the map, at any angle."""
-        slam = self.submap.slam
-        spread = slam.positions[self.submap.all_landmarks].var(axis=0) + slam.max_range**2
+        slam = self.stretch.slam
+        spread = slam.positions[self.stretch.all_landmarks].var(axis=0) + slam.max_range**2
         tilt, height = (0.0, 0.0) if slam.planar else (0.3, spread[2])
         drift = np.diag([tilt, tilt, 2 * np.pi, 2 * spread[0], 2 * spread[1], height])
         return self.evidence(self._under(transform(self.fit.b_from_a, self.points()[0]), drift))
 
     def evidence_at_hint(self, position_sigma: float, rotation_sigma: float) -> float:
         """The evidence where an operator has said where the robot is."""
-        slam, (a, b) = self.submap.slam, self.points()
-        lever = motion_jacobian(b.mean(axis=0) - slam.poses[self.submap.keyframe, :3, 3])
+        slam, (a, b) = self.stretch.slam, self.points()
+        lever = motion_jacobian(b.mean(axis=0) - slam.poses[self.stretch.keyframe, :3, 3])
         shift = np.vstack([np.eye(3, 6), lever])
         sigmas = np.array([0.1, 0.1, rotation_sigma, position_sigma, position_sigma, position_sigma])
         return self.evidence(self._under(a, rotated(shift, np.diag(sigmas**2))))
 
     def overlaps_anyway(self) -> bool:
         """The two visits cover the same ground even unmerged, so objects that one missed say nothing against this."""
-        return self.has_prior and bool(lengths(np.subtract(*self.points())).mean() < 0.25 * self.submap.slam.max_range)
+        return self.has_prior and bool(lengths(np.subtract(*self.points())).mean() < 0.25 * self.stretch.slam.max_range)
 
     def snug(self) -> Flags:
         """The pairs that fit well within their class's spacing. The rest are judged alone, after the closure.
 
         A track that is still open will be placed better, so its present error counts against it.
         """
-        slam, (a, b), tracks = self.submap.slam, self.points(), self.submap.tracks[self.rows]
-        doubt = 2.0 * np.sqrt(self.submap.track_variances[tracks]) * slam.open[tracks]
+        slam, (a, b), tracks = self.stretch.slam, self.points(), self.stretch.tracks[self.rows]
+        doubt = 2.0 * np.sqrt(self.stretch.track_variances[tracks]) * slam.open[tracks]
         return lengths(transform(self.fit.b_from_a, a) - b) + doubt <= 0.25 * slam.backend.spacing(
             slam.labels[self.others]
         )
 
     def repeats_refusal(self) -> bool:
         """Its motion is that of a hypothesis nearby which was rejected or undone, though its pairs may be others."""
-        slam, submap = self.submap.slam, self.submap
+        slam, stretch = self.stretch.slam, self.stretch
         refused = slam.landmark_of[np.concatenate([slam.refusals, slam.refusals[:, ::-1]])]
         own, others = refused[(refused >= 0).all(axis=1)].T
         away = lengths(slam.positions[own] - self.points()[0].mean(axis=0))
         errors = lengths(transform(self.fit.b_from_a, slam.positions[own]) - slam.positions[others])
-        aligned = errors**2 <= 16.0 * (submap.variances(own) + submap.variances(others) + (0.02 * away) ** 2)
-        return bool((aligned & (away <= window_of(submap.config)) & submap.same_piece(own)).sum() >= 2)
+        aligned = errors**2 <= 16.0 * (stretch.variances(own) + stretch.variances(others) + (0.02 * away) ** 2)
+        return bool((aligned & (away <= window_of(stretch.config)) & stretch.same_component(own)).sum() >= 2)
 
     def agrees_with(self, other: "Match") -> bool:
         """This match's motion explains most of the other's pairs too, so the two are no rivals."""
@@ -124,17 +124,17 @@ class Match:
         return bool((lengths(transform(self.fit.b_from_a, a) - b) ** 2 <= allowed).mean() > 0.5)
 
 
-def make_match(submap: Submap, rows: Ints, others: Ints, sightings: Ints) -> Match | None:
+def make_match(stretch: Stretch, rows: Ints, others: Ints, sightings: Ints) -> Match | None:
     """Fit A onto B, each in its best common frame; None where one has no such frame.
 
     `sightings` is (m, k): tracks of the others.
     """
-    slam = submap.slam
-    side_a = in_common_frame([submap.frames(submap.tracks[row : row + 1]) for row in rows.tolist()])
-    side_b = in_common_frame([submap.frames(tracks) for tracks in sightings]) if side_a else None
+    slam = stretch.slam
+    side_a = in_common_frame([stretch.frames(stretch.tracks[row : row + 1]) for row in rows.tolist()])
+    side_b = in_common_frame([stretch.frames(tracks) for tracks in sightings]) if side_a else None
     if side_a is None or side_b is None:
         return None
-    own = submap.landmarks[rows]
+    own = stretch.landmarks[rows]
     noise_a = side_a[1] + slam.view_variances[own, None, None] * EYE
     noise_b = side_b[1] + slam.view_variances[others, None, None] * EYE
     fit = geometric_fit(slam.positions[own], noise_a, slam.positions[others], noise_b, slam.planar)
@@ -144,4 +144,4 @@ def make_match(submap: Submap, rows: Ints, others: Ints, sightings: Ints) -> Mat
         if fit.b_from_a[2, 2] < 0.0:
             return None
     noise = rotated(fit.b_from_a[:3, :3], noise_a) + noise_b
-    return Match(submap, rows, others, fit, (side_a[0], side_b[0]), noise)
+    return Match(stretch, rows, others, fit, (side_a[0], side_b[0]), noise)

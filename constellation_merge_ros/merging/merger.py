@@ -10,14 +10,14 @@ from .graph import CorrespondenceGraph
 from .marginals import LocalMarginals
 from .search import Budget
 from .slam_graph import SlamGraph
-from .submap import Finding, Submap
+from .stretch import Assessment, Stretch
 
 _NODES_PER_NEWS, _MAX_PATIENCE = 150, 5
 """A search that found only what chance provides waits for one more track for every so many nodes, up to this many."""
 
 
 class Merger:
-    """Keeps what one step hands to the next. It changes no map: it reports findings."""
+    """Keeps what one step hands to the next. It changes no map: it reports assessments."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -45,7 +45,7 @@ class Merger:
         """Have the next step search and associate anew, though no landmark is new."""
         self._searched, self._associator = set(), Associator()
 
-    def submap(self, slam: SlamGraph, keyframe: int) -> Submap:
+    def stretch(self, slam: SlamGraph, keyframe: int) -> Stretch:
         """Look at the stretch that ends at a keyframe."""
         self.marginals.update(slam)
         if keyframe < len(slam.travel) - 1:
@@ -53,35 +53,35 @@ class Merger:
         else:
             drift = self._drift = self._drift or DriftBound(slam, keyframe, self.marginals.variances(slam))
             drift.follow(slam)
-        return Submap(slam, keyframe, self.marginals, drift, self.config)
+        return Stretch(slam, keyframe, self.marginals, drift, self.config)
 
-    def associate(self, submap: Submap) -> list[Finding]:
+    def associate(self, stretch: Stretch) -> list[Assessment]:
         """The stretch's ties to the map around it that are sure."""
-        return self._associator.associate(submap)
+        return self._associator.associate(stretch)
 
-    def find_constellation(self, submap: Submap) -> Finding | None:
+    def find_constellation(self, stretch: Stretch) -> Assessment | None:
         """The best hypothesis that the stretch duplicates another place, with the verdict on it."""
-        rows = query_rows(submap)
+        rows = query_rows(stretch)
         self.has_lead &= len(rows) >= 2
-        if len(rows) < 2 or not self._has_news(submap, rows):
+        if len(rows) < 2 or not self._has_news(stretch, rows):
             return None
         budget = Budget(self.config.merging.node_budget, TEST_COST)
-        finding = decide(search(submap, rows, self._graph, budget), self._graph.rules, budget)
-        if finding is None:
+        assessment = decide(search(stretch, rows, self._graph, budget), self._graph.rules, budget)
+        if assessment is None:
             self._patience = min(1 + budget.visited // _NODES_PER_NEWS, _MAX_PATIENCE)
         else:
             self._patience = 3 if budget.ran_out else 1
         self.searches_cut_short += budget.ran_out
-        if submap.keyframe == len(submap.slam.travel) - 1:
-            self.has_lead = finding is not None
-        return finding
+        if stretch.keyframe == len(stretch.slam.travel) - 1:
+            self.has_lead = assessment is not None
+        return assessment
 
-    def _has_news(self, submap: Submap, rows: Ints) -> bool:
+    def _has_news(self, stretch: Stretch, rows: Ints) -> bool:
         """Enough tracks have joined the query, or closed, to repeat a search; more, if the last was long and vain."""
-        if submap.keyframe < len(submap.slam.travel) - 1:
+        if stretch.keyframe < len(stretch.slam.travel) - 1:
             return True
-        tracks = submap.tracks[rows]
-        query = set(zip(tracks.tolist(), submap.slam.open[tracks].tolist(), strict=True))
+        tracks = stretch.tracks[rows]
+        query = set(zip(tracks.tolist(), stretch.slam.open[tracks].tolist(), strict=True))
         if self._searched and len(query - self._searched) < self._patience:
             return False
         self._searched = query

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.geometry import inverse, lengths, transform
 from ..records import Floats, Ints
 from .noise import gate
-from .submap import Submap, window_of
+from .stretch import Stretch, window_of
 
 _VIEWS = 3
 """An object is expected once this many keyframes have had it in plain view."""
@@ -28,34 +28,34 @@ class Overlap:
         return self.found / max(self.found + self.missed, 1)
 
 
-def count_overlap(submap: Submap, b_from_a: Floats, anchors: Floats, old_keyframes: Ints) -> Overlap:
+def count_overlap(stretch: Stretch, b_from_a: Floats, anchors: Floats, old_keyframes: Ints) -> Overlap:
     """Lay the stretch onto the visit around the old keyframes, and count.
 
     `anchors` are the matched objects, on the old visit's side.
     """
-    slam, reach = submap.slam, window_of(submap.config)
+    slam, reach = stretch.slam, window_of(stretch.config)
     low, high = slam.travel[old_keyframes].min() - reach, slam.travel[old_keyframes].max() + reach
-    in_stretch = (slam.travel >= submap.start) & (slam.travel <= slam.travel[submap.keyframe])
-    if slam.travel[old_keyframes].max() < submap.start:
-        high = min(high, submap.start)
+    in_stretch = (slam.travel >= stretch.start) & (slam.travel <= slam.travel[stretch.keyframe])
+    if slam.travel[old_keyframes].max() < stretch.start:
+        high = min(high, stretch.start)
     visit = np.flatnonzero((slam.travel >= low) & (slam.travel <= high) & ~in_stretch)
     visit = np.union1d(visit, old_keyframes)
-    seen = submap.mapped & (slam.last >= visit.min()) & (slam.first <= visit.max())
-    old = np.unique(slam.landmark_of[seen & ((submap.began < submap.start) | (slam.first > submap.keyframe))])
-    old = np.union1d(old, submap.landmarks[submap.began[submap.tracks] < submap.start - reach])
-    old, new = old[~slam.gone[old]], submap.landmarks
+    seen = stretch.mapped & (slam.last >= visit.min()) & (slam.first <= visit.max())
+    old = np.unique(slam.landmark_of[seen & ((stretch.began < stretch.start) | (slam.first > stretch.keyframe))])
+    old = np.union1d(old, stretch.landmarks[stretch.began[stretch.tracks] < stretch.start - reach])
+    old, new = old[~slam.gone[old]], stretch.landmarks
     if not len(old):
         return Overlap(0, 0)
     laid, stood = transform(b_from_a, slam.positions[new]), slam.positions[old]
     bend = (_BEND * lengths(laid[:, None] - anchors).min(axis=1)) ** 2
-    allowed = gate(3, submap.config.merging.confidence) * (
-        (submap.variances(new) + bend)[:, None] + submap.variances(old)
+    allowed = gate(3, stretch.config.merging.confidence) * (
+        (stretch.variances(new) + bend)[:, None] + stretch.variances(old)
     )
     close = lengths(laid[:, None] - stood) ** 2 <= allowed
     rows, columns = np.nonzero(close)
     close[rows, columns] = slam.backend.class_agreement(new[rows], old[columns]) > np.log(0.1)
     # The newest keyframes have seen objects that are not yet in the map.
-    recent = np.flatnonzero(in_stretch)[: -2 if submap.keyframe == len(slam.travel) - 1 else None]
+    recent = np.flatnonzero(in_stretch)[: -2 if stretch.keyframe == len(slam.travel) - 1 else None]
     lost_new = slam.backend.times_in_view(laid[~close.any(axis=1)], visit) >= _VIEWS
     lost_old = slam.backend.times_in_view(transform(inverse(b_from_a), stood[~close.any(axis=0)]), recent) >= _VIEWS
     # An object of a class that is often moved is little missed.

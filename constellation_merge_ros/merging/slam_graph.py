@@ -51,8 +51,8 @@ class SlamGraph:
     bias_covariance: Floats
     biased_from: int
     """What is still unknown of the odometry's bias, and the keyframe from which on that bias holds."""
-    pieces: Ints
-    """(k,) which connected piece of the map each keyframe is in. Pieces have unrelated frames."""
+    components: Ints
+    """(k,) which connected component of the map each keyframe is in. Components have unrelated frames."""
     ties: Ints
     """(n, 2) keyframes known to be near each other for a reason other than odometry or a merge."""
     tie_variances: Floats
@@ -86,7 +86,7 @@ class SlamGraph:
     clutter: float
     """How many tracks have ended unconfirmed, for each that was confirmed."""
     hint: tuple[float, float] | None
-    """Sigmas of position and rotation, where an operator has laid the newest piece onto the first."""
+    """Sigmas of position and rotation, where an operator has laid the newest component onto the first."""
     frozen: int
     """Landmarks numbered below this are never merged with each other."""
     max_range: float

@@ -6,8 +6,8 @@ from typing import Any
 
 from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
 
+from ..backend.uncertainty import PoseUncertainty
 from ..config import Config
-from ..mapping.uncertainty import PoseUncertainty
 from ..records import Floats, Odometry
 from ..views import MapView, Progress
 from . import topics

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..calibration.values import entry_of, parameter_of, within_limits
 from ..config import Config
-from ..learning.values import entry_of, parameter_of, within_limits
 from ..views import Learnt
 
 _HEAD = """\

@@ -1,7 +1,7 @@
 """What goes out on each of the node's topics, ready for DDS or a bag."""
 
+from ..backend.uncertainty import PoseUncertainty
 from ..config import Config
-from ..mapping.uncertainty import PoseUncertainty
 from ..records import Floats, Odometry
 from ..views import MapView
 from . import messages

@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays.geometry import EYE, transposed
 from ..arrays.table import Table
+from ..calibration.values import within_limits
 from ..config import LEARNT
-from ..learning.values import within_limits
-from ..mapping.mapper import OpenRun
-from ..mapping.state import MapState
+from ..frontend.mapper import OpenRun
+from ..model.state import MapState
 from ..views import Status
 
 

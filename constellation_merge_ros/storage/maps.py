@@ -8,12 +8,12 @@ import numpy as np
 
 from ..arrays.table import Table
 from ..errors import MapFileError
-from ..mapping.bias import MOUNT_TERMS, Bias
-from ..mapping.mapper import OpenRun
-from ..mapping.recorder import held_observations
-from ..mapping.state import Anchor, MapState, Merge
-from ..mapping.tracker import Notes, OpenTracks, open_tracks
-from ..mapping.tuning import Tuning
+from ..frontend.mapper import OpenRun
+from ..frontend.recorder import held_observations
+from ..frontend.tracker import Notes, OpenTracks, open_tracks
+from ..model.bias import MOUNT_TERMS, Bias
+from ..model.state import Anchor, MapState, Merge
+from ..model.tuning import Tuning
 from ..records import Floats, Odometry
 from ..views import FIGURES, Hypothesis, Status
 from .checks import check_state, check_unfinished, require

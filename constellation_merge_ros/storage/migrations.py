@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..mapping.state import LOCAL_MAP_RADIUS, MapState
+from ..model.state import LOCAL_MAP_RADIUS, MapState
 
 
 def migrate(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

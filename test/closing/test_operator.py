@@ -6,7 +6,7 @@ from engine_kit import configured, driven, feed, scored, world
 
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.errors import MergeError
-from constellation_merge_ros.merging.submap import Finding
+from constellation_merge_ros.merging.stretch import Assessment
 from constellation_merge_ros.views import Status
 
 SIM = world(route="lap", noise="high", laps=1.5)
@@ -52,7 +52,7 @@ def test_undoing_a_forced_wrong_merge_gives_the_earlier_estimate():
     engine = driven(SIM)
     before = engine.view()
     ids = before.landmarks.ids
-    wrong = Finding(np.column_stack([ids[25:29], ids[:4]]), np.eye(4), 0.0, False, "forced")
+    wrong = Assessment(np.column_stack([ids[25:29], ids[:4]]), np.eye(4), 0.0, False, "forced")
     number = engine._method.hypotheses.enter(wrong, before.progress.keyframes - 1, Status.WAITING).id
     engine.accept(number)
     assert len(engine.view().landmarks.ids) == len(ids) - 4

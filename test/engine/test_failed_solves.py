@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from engine_kit import configured, driven, feed, scored, world
 
+from constellation_merge_ros.backend.factors import gtsam
 from constellation_merge_ros.cli import main
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.errors import MergeError
-from constellation_merge_ros.mapping.factors import gtsam
 from constellation_merge_ros.views import Status
 
 SIM = world(route="lap", noise="high", laps=1.5)

@@ -11,11 +11,11 @@ from scipy.sparse.csgraph import connected_components
 
 from constellation_merge_ros.arrays.geometry import lengths, transform
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.engine.method import Method
 from constellation_merge_ros.engine.stopwatch import Stopwatch
 from constellation_merge_ros.forgetting.choice import choose
 from constellation_merge_ros.forgetting.pruning import heirs, prune
 from constellation_merge_ros.joining import join_maps
+from constellation_merge_ros.slam import Method
 from constellation_merge_ros.storage.maps import read_map
 
 ROUND = {"route": "lap", "size": 0.5, "planar": True, "density": 0.06, "speed": 4.0}

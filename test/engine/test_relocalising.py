@@ -1,4 +1,4 @@
-"""Finding the robot in a saved map, and joining maps."""
+"""Assessment the robot in a saved map, and joining maps."""
 
 from dataclasses import replace
 

@@ -68,8 +68,8 @@ def test_missed_merges_do_not_raise_the_density():
     def density_after(laps):
         sim = world(**LAPS | {"size": 1.0, "laps": laps}, speed=3.0, clutter=0.0)
         method = driven(sim, finish=False, merging__mode="off")._method
-        submap = method.merger.submap(method.whole().graph(), len(method.state.keyframes) - 1)
-        return len(submap.all_landmarks), np.median(submap.density.per_area)
+        stretch = method.merger.stretch(method.whole().graph(), len(method.state.keyframes) - 1)
+        return len(stretch.all_landmarks), np.median(stretch.density.per_area)
 
     (once, sparse), (thrice, crowded) = density_after(0.9), density_after(2.9)
     assert thrice > 2.8 * once and crowded == pytest.approx(sparse, rel=0.2)

@@ -8,9 +8,9 @@ import pytest
 from engine_kit import configured, feed, world
 
 from constellation_merge_ros.arrays.geometry import exponential, inverse, motion_jacobian, rotated, transform
+from constellation_merge_ros.backend import factors
+from constellation_merge_ros.backend.factors import gtsam
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.mapping import factors
-from constellation_merge_ros.mapping.factors import gtsam
 from constellation_merge_ros.merging import covariance
 from constellation_merge_ros.merging.drift import DriftBound
 from constellation_merge_ros.merging.marginals import Frames, LocalMarginals, in_common_frame

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...arrays.geometry import inverse
+from ...backend.uncertainty import PoseUncertainty
 from ...config import Config
-from ...mapping.uncertainty import PoseUncertainty
 from ...outputs import topics
 from ...records import Floats, Odometry
 

@@ -8,8 +8,8 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from rclpy.time import Time
 
+from ...calibration.findings import all_findings
 from ...inputs.messages.typestore import DETECTIONS_2D, DETECTIONS_3D
-from ...learning.findings import all_findings
 from ...outputs.robot_file import sureness
 from ...outputs.text import mishaps, repeats
 from ...views import Progress

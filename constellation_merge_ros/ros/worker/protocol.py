@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from ...backend.uncertainty import PoseUncertainty
 from ...config import Config
-from ...mapping.uncertainty import PoseUncertainty
 from ...records import Floats, Odometry, Scan
 from ...views import Progress
 

@@ -1,0 +1,117 @@
+"""Faults of the robot's set-up, each with its measured amount and its cure."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays.geometry import EYE
+from ..config import Config
+from ..frontend.recorder import Fate
+from ..model.bias import TERMS, Bias
+from ..sensors.mounts import given_mount
+from ..views import Fault, Progress
+from .conventions import BODY_FROM_OPTICAL, Reading, is_optical_mix_up
+
+_TURNED_DEG, _LATE_S, _MISMATCH = 2.5, 0.05, 0.1
+"""Smaller errors are usual, and are corrected without a word."""
+_FEW = 100
+_CAUSES = {
+    Fate.UNTRACKED: "They fit several tracks alike, or the image's border cuts their boxes; "
+    "check the sigmas and camera_info.",
+    Fate.BRIEF: "They do not recur where the odometry expects them; check the sensor's frame in TF, its stamps, "
+    "detections.min_score, and that no sigma is far too small.",
+    Fate.NO_DEPTH: "Their boxes were not seen from far enough apart to give a depth; drive past the objects, "
+    "and check camera_info and detections.max_range.",
+    Fate.MOVED: "Their objects moved; name such classes in detections.ignore_classes, or check the odometry.",
+}
+
+
+def unused_by_cause(fates: Mapping[Fate, int]) -> dict[str, int]:
+    """The detections that the engine could not use, by what to say of them."""
+    return {_CAUSES[fate]: count for fate, count in fates.items() if count}
+
+
+def all_findings(progress: Progress, dropped: Mapping[str, int], advice: Mapping[str, str]) -> tuple[Fault, ...]:
+    """The engine's findings, and one more if most detections end in no landmark. `dropped` never reached it."""
+    causes = Counter(progress.unused)
+    for reason, count in dropped.items():
+        if not reason.startswith(("odometry", "transform")) and (reason != "ignored_class" or not progress.detections):
+            causes[advice[reason]] += count
+    unused = sum(causes.values())
+    total = max(progress.detections + unused - sum(progress.unused.values()), unused)
+    explained = any(fault.code in ("sensor_axes", "depth_units") for fault in progress.findings)
+    if explained or unused < _FEW or 2 * unused <= total:
+        return progress.findings
+    text = f"{unused / total:.0%} of {total} detections end in no landmark. {causes.most_common(1)[0][0]}"
+    return (*progress.findings, Fault("detections_unused", text))
+
+
+def findings(bias: Bias, readings: dict[str, Reading], config: Config) -> tuple[Fault, ...]:
+    """Of a sensor whose positions are misread, nothing else is said."""
+    faults = [fault for sensor, reading in readings.items() for fault in _misread(sensor, reading)]
+    sound = {sensor: mount for sensor, mount in bias.mounts.items() if sensor not in readings}
+    return (*faults, *_learnt(replace(bias, mounts=sound), config))
+
+
+def map_findings(diverged: bool, unsolvable_changes: int, survey_conflicts: bool) -> tuple[Fault, ...]:
+    """Faults that show in the map as a whole."""
+    faults = []
+    if diverged or unsolvable_changes:
+        outcome = (
+            "The solver has diverged, so the map stays as it was and the pose follows the odometry alone."
+            if diverged
+            else f"The solver diverged on a change to the map, which was taken back ({unsolvable_changes} so far)."
+        )
+        cause = (
+            "The odometry and the detections disagree grossly; check that the odometry turns and drives as the robot"
+        )
+        faults.append(Fault("diverged", f"{outcome} {cause} does."))
+    if survey_conflicts:
+        text = (
+            "The saved map was tied to a survey, and landmarks_file does not have its surveyed objects at the same "
+            "places. The map's frame holds, and landmarks_file is not used. To use its frame, start a new map."
+        )
+        faults.append(Fault("survey_frame", text))
+    return tuple(faults)
+
+
+def _misread(sensor: str, reading: Reading) -> list[Fault]:
+    faults = []
+    if reading.scale != 1.0:
+        text = f"The positions on {sensor} are not in metres: they stand still once multiplied by {reading.scale:g}."
+        faults.append(Fault("depth_units", f"{text} Correct the detector's depth unit."))
+    if is_optical_mix_up(reading.axes):
+        kinds = ("optical (z forward)", "body (x forward)")[:: 1 if (reading.axes == BODY_FROM_OPTICAL).all() else -1]
+        text = f"The positions on {sensor} have {kinds[0]} axes, and their frame_id names a frame with {kinds[1]} axes."
+        faults.append(Fault("sensor_axes", f"{text} Have the detector name the camera's {kinds[0].split()[0]} frame."))
+    elif (reading.axes != EYE).any():
+        named = ", ".join("-" * int(row.sum() < 0) + "xyz"[np.abs(row).argmax()] for row in reading.axes)
+        text = f"The positions on {sensor} are not on their frame's axes: they stand still when read as ({named})."
+        faults.append(Fault("sensor_axes", f"{text} Correct the detector's frame_id, or that frame in TF."))
+    return [replace(fault, text=f"{fault.text} Until then they are not used.") for fault in faults]
+
+
+def _learnt(bias: Bias, config: Config) -> list[Fault]:
+    faults = []
+    for sensor, mount in bias.mounts.items():
+        roll, pitch, yaw, late, _ = mount - given_mount(config, sensor)
+        delay = mount[3] * (abs(late) > _LATE_S)
+        angles = np.degrees([roll, pitch, yaw - bias.terms[TERMS.index("course")]]) + 0.0
+        if np.linalg.norm(angles) > _TURNED_DEG:
+            amount = "roll {:.1f}, pitch {:.1f} and yaw {:.1f} degrees".format(*angles)
+            text = f"The sensor of {sensor} is turned against TF by {amount}, on the base's axes."
+            faults.append(Fault("mount_error", f"{text} That is made up for; correct its mount in TF."))
+        if delay:
+            side = "late" if delay > 0 else "early"
+            text = f"The stamps on {sensor} are {side} by {abs(delay):.2f} s against odometry."
+            faults.append(
+                Fault("stamp_delay", f"{text} That is made up for; have the detector copy its image's stamp.")
+            )
+    if abs(bias.mismatch) > _MISMATCH:
+        text = f"Distances are {1.0 + bias.mismatch:.2f} times as long by the detections as by the odometry."
+        faults.append(
+            Fault("scale_mismatch", f"{text} Check the depth scale, the markers' size and the wheels' radius.")
+        )
+    return faults

@@ -1,0 +1,180 @@
+"""Measures the noise of odometry and sensors from how each track scatters over short segments of the drive.
+
+No merge enters it, so a wrong one cannot make the noise seem to fit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays.geometry import EYE, lengths, motion_jacobian, transform, transposed, turn_vectors
+from ..frontend.keyframes import drift_bases
+from ..model.state import MapState
+from ..model.tuning import Name
+from ..records import Flags, Floats, Ints
+from .components import Bundle
+from .values import ODOMETRY
+
+OTHERS = "\n"
+_MAX_SEGMENTS, _MAX_KEYFRAMES, _MAX_TRACKS, _OBSERVATIONS, _MAX_CLASSES = 120, 24, 8, 32, 8
+_SEGMENT = 0.75
+"""A segment's travel, as a share of the sensor's range."""
+_LEVEL = np.array([0.0, 0.0, 1.0, 1.0, 1.0, 0.0])
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The bundles, and the names of their variances."""
+
+    names: list[Name]
+    bundles: list[Bundle]
+    shares: dict[str, float]
+    """Of the observations, by class. The rarer classes count as one, under OTHERS."""
+
+
+def gather(
+    state: MapState, first: int, reach: float, view_sigmas: Floats, focal_lengths: dict[str, float], flat: bool
+) -> Scatter:
+    """From a keyframe on. `flat` odometry says nothing of height, roll and pitch, so those get sigmas of their own."""
+    observations, tracks = state.observations, state.tracks
+    rows = _usable_rows(state, first)
+    labels = tracks["label"][observations["track"][rows]]
+    classes, counts = np.unique(labels, return_counts=True)
+    classes = classes[np.argsort(-counts, kind="stable")[:_MAX_CLASSES]]
+    names: list[Name] = [(name, "") for name in (*ODOMETRY, "lift", "tilt")]
+    for sensor in state.bias.mounts:
+        names += [(name, sensor) for name in ("range_sigma", "bearing_sigma", "pixel_sigma", "outline")]
+    kinds = np.where(
+        np.isin(labels, classes), (labels[:, None] == classes).argmax(axis=1) if len(rows) else 0, len(classes)
+    )
+    faces = 1 + len(names) + 2 * kinds
+    labelled = [*(state.labels[label] for label in classes.tolist()), OTHERS]
+    for label in labelled:
+        names += [("position_sigma", label), ("jitter", label)]
+    focals = _principal_rays(state, rows, focal_lengths)
+    wobbles = np.maximum(tracks["view_variance"] - view_sigmas**2, 0.0)
+    measured = _measured_axes(state, rows)
+    bundles, keyframes = [], observations["keyframe"][rows]
+    for start, end in _segments(state, first, _SEGMENT * reach):
+        chosen = _chosen(state, rows, np.flatnonzero((keyframes >= start) & (keyframes < end)))
+        if len(chosen):
+            bundles.append(
+                _bundle(state, rows[chosen], faces[chosen], measured[chosen], wobbles, focals, len(names), flat)
+            )
+        if len(bundles) == _MAX_SEGMENTS:
+            break
+    shares = np.bincount(np.asarray(kinds, int).ravel(), minlength=len(labelled)) / max(len(rows), 1)
+    return Scatter(names, bundles, dict(zip(labelled, shares.tolist(), strict=True)))
+
+
+def _usable_rows(state: MapState, first: int) -> Ints:
+    """Of each sensor's first scan at each keyframe; later ones hold the odometry's noise since."""
+    observations = state.observations
+    rows = np.flatnonzero((observations["keyframe"] >= first) & (observations["sensor"] >= 0))
+    rows = rows[state.tracks["landmark"][observations["track"][rows]] >= 0]
+    places = np.unique(
+        observations["keyframe"][rows] * len(state.bias.mounts) + observations["sensor"][rows], return_inverse=True
+    )[1]
+    earliest = np.full(len(rows), state.scans)
+    np.minimum.at(earliest, places, observations["scan"][rows])
+    return rows[observations["scan"][rows] == earliest[places]]
+
+
+def _measured_axes(state: MapState, rows: Ints) -> Flags:
+    """(n, 3) along the line of sight, sideways and upwards. A ray has no range, and a scanner no elevation."""
+    observations, measured = state.observations, np.ones((len(rows), 3), bool)
+    measured[:, 0] = ~observations["ray"][rows]
+    for sensor in range(len(state.bias.mounts)):
+        if (own := observations["sensor"][rows] == sensor).any():
+            measured[own, 2] = np.ptp(observations["point"][rows[own], 2]) > 1e-3
+    return measured
+
+
+def _principal_rays(state: MapState, rows: Ints, focal_lengths: dict[str, float]) -> Floats:
+    """(sensors, 3) on the robot's axes: through the middle of all that each has seen, as long as its focal length."""
+    observations, rays = state.observations, np.tile(EYE[0], (len(state.bias.mounts), 1))
+    for number, sensor in enumerate(state.bias.mounts):
+        own = rows[observations["sensor"][rows] == number]
+        if len(own) and sensor in focal_lengths:
+            arms = observations["point"][own] - observations["origin"][own]
+            views = arms / np.maximum(lengths(arms), 1e-6)[:, None]
+            middle = views.min(axis=0) + views.max(axis=0) + 1e-9
+            rays[number] = middle / lengths(middle) * focal_lengths[sensor]
+    return rays
+
+
+def _segments(state: MapState, first: int, length: float) -> list[tuple[int, int]]:
+    """The first keyframe of each and the one after its last, newest first. Travel leaps between runs."""
+    travel, segments = state.keyframes["travel"], []
+    end = len(travel)
+    while end > first:
+        segments.append((max(int(travel.searchsorted(travel[end - 1] - length)), end - _MAX_KEYFRAMES, first), end))
+        end = segments[-1][0]
+    return segments
+
+
+def _chosen(state: MapState, rows: Ints, inside: Ints) -> Ints:
+    """Some observations of the longest tracks, spread over each."""
+    tracks = state.observations["track"][rows[inside]]
+    numbers, counts = np.unique(tracks, return_counts=True)
+    longest = np.argsort(-counts, kind="stable")[: min(_MAX_TRACKS, int((counts > 1).sum()))]
+    chosen = [inside[:0]]
+    for track, count in zip(numbers[longest].tolist(), counts[longest].tolist(), strict=True):
+        picks = np.linspace(0, count - 1, min(count, _OBSERVATIONS // len(longest))).round().astype(int)
+        chosen.append(inside[tracks == track][picks])
+    return np.concatenate(chosen)
+
+
+def _bundle(
+    state: MapState, rows: Ints, faces: Ints, measured: Flags, wobbles: Floats, focals: Floats, count: int, flat: bool
+) -> Bundle:
+    """The errors that the observations would have on the odometry's own path. `faces` are their classes' columns."""
+    keyframes, tracks, sensors, rays = (
+        state.observations[name][rows] for name in ("keyframe", "track", "sensor", "ray")
+    )
+    poses, places = state.keyframes["pose"][keyframes], state.tracks["position"][state.tracks["landmark"][tracks]]
+    origins = transform(poses, state.observations["origin"][rows])
+    arms, ranges = transform(poses, state.centres(rows)) - origins, np.maximum(lengths(places - origins), 1e-3)
+    views = arms / np.maximum(lengths(arms), 1e-6)[:, None]
+    # Axes that followed a ray would hold its noise, and a shift along the line of sight would seem to explain that.
+    arms[rays], views[rays] = (views * ranges[:, None])[rays], ((places - origins) / ranges[:, None])[rays]
+    aside = np.cross(poses[:, :3, 2], views) + 1e-9 * poses[:, :3, 1]
+    aside /= lengths(aside)[:, None]
+    axes = np.stack([views, aside, np.cross(views, aside)], axis=1)
+    each, columns = np.arange(len(rows)), 6 + 4 * sensors
+    own = np.zeros((len(rows), 3, 1 + count))
+    own[:, :, 0], own[each, :, faces + 1], own[each, 0, columns] = 1e-8, 1.0, 1.0
+    # Away from the middle of the image, a pixel spans a smaller angle.
+    focal = lengths(focals[sensors])[:, None]
+    leans = (axes @ poses[:, :3, :3] @ focals[sensors, :, None])[..., 0] / focal
+    pixels = np.maximum(leans[:, :1] ** 2 * (1.0 - leans[:, 1:] ** 2), 0.1) / focal**2
+    own[each, 1:, columns + 1 + rays] = ranges[:, None] ** 2 * np.where(rays[:, None], pixels, 1.0)
+    own[each, 1:, columns + 3] = (rays * state.tracks["size"][tracks].max(axis=1) ** 2)[:, None]
+
+    steps = np.arange(keyframes.min() + 1, keyframes.max() + 1)
+    twists, drift = _steps(state, steps, count, flat)
+    by_step = axes[:, None] @ motion_jacobian(places[:, None] - state.keyframes["pose"][steps, :3, 3])
+    by_step = (by_step * (steps <= keyframes[:, None])[..., None, None]).transpose(0, 2, 1, 3).reshape(len(rows), 3, -1)
+    errors = (axes @ (origins + arms - places)[..., None])[..., 0] - by_step @ twists.ravel()
+
+    # Each track has a place that may be anywhere, and an apparent centre that is linear in the direction of view.
+    firsts, whose = np.unique(tracks, return_index=True, return_inverse=True)[1:]
+    shapes = np.column_stack([np.ones(len(rows)), (places - origins) / ranges[:, None]])
+    by_track = np.einsum("nt,nai,nj->natji", whose[:, None] == np.arange(len(firsts)), axes, shapes)
+    shape = np.zeros((len(firsts), 4, 3, 1 + count))
+    shape[:, 0, :, 0], shape[np.arange(len(firsts)), 1:, :, faces[firsts]] = ranges.max() ** 2, 1.0
+    shape[:, 1:, :, 0] = wobbles[tracks[firsts], None, None]
+    effects = np.concatenate([by_step, by_track.reshape(len(rows), 3, -1)], axis=2)
+    return Bundle(errors[measured], own[measured], effects[measured], np.vstack([drift, shape.reshape(-1, 1 + count)]))
+
+
+def _steps(state: MapState, steps: Ints, count: int, flat: bool) -> tuple[Floats, Floats]:
+    """(s, 6) the twist by which each estimated step departs from the odometry, and (6 s, 1 + k) its variance."""
+    keyframes = state.keyframes
+    after, expected = keyframes["pose"][steps], keyframes["pose"][steps - 1] @ keyframes["step"][steps]
+    turns = turn_vectors(after[:, :3, :3] @ transposed(expected[:, :3, :3]))
+    bases = drift_bases(keyframes["step"][steps], keyframes["seconds"][steps])
+    drift, level = np.zeros((len(steps), 6, 1 + count)), _LEVEL if flat else np.ones(6)
+    drift[:, :, 1:4] = np.repeat(bases[:, ::-1], 3, axis=1) * level[:, None]
+    drift[:, 5, 4], drift[:, :2, 5] = flat * bases[:, 0, 0], flat * bases[:, 1, 1:2]
+    return np.hstack([turns, after[:, :3, 3] - expected[:, :3, 3]]), drift.reshape(-1, 1 + count)

@@ -1,0 +1,202 @@
+"""The part of the map that merging looks at: the local maps near a keyframe in full, and the rest as key poses.
+
+This is what keeps a step's work from growing with the map. Merging numbers keyframes and tracks by their rows in it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays.geometry import inverse, lengths
+from ..backend.atlas import shared_landmarks, span_variances
+from ..backend.factors import solved_noise
+from ..merging.slam_graph import SlamGraph
+from ..model.state import MapState
+from ..objects.classes import Confusion
+from ..objects.presence import staying
+from ..objects.spacing import Spacing
+from ..records import Flags, Floats, Ints
+from ..sensors.visibility import Visibility
+
+_LANDMARKS = 1500
+"""The nearest local maps are taken until they hold this many landmarks, which is more than any search looks at."""
+_ROAMING = 0.25
+"""A neighbourhood serves within this share of the distance from its centre to the nearest local map that it lacks."""
+_TRACK_COLUMNS = ("sightings", "detections", "confirmed", "open")
+
+
+@dataclass
+class Scene:
+    """What has been learnt of the objects and of how they are seen."""
+
+    max_range: float
+    confusion: Confusion
+    spacing: Spacing
+    visibility: Visibility
+
+
+class Neighbourhood:
+    """Merging's `Backend`. It takes in the keyframes and tracks that are added after it was chosen."""
+
+    def __init__(self, state: MapState, scene: Scene, fixed: int = 0, centre: int | None = None) -> None:
+        """With no keyframe at its `centre`, it is the whole map. The first `fixed` tracks are a fixed map."""
+        self._state, self._scene, self._fixed = state, scene, fixed
+        self.spacing = scene.spacing.of
+        self.keyframes: Ints = np.arange(len(state.keyframes))
+        self.tracks: Ints = np.arange(len(state.tracks))
+        """The state's row of each of its own."""
+        self._centre, self._radius, self._components = np.zeros(3), np.inf, state.run_components
+        self._most_tracks = len(state.tracks) * 5 // 4 + _LANDMARKS // 10
+        self._gaps: Ints = np.zeros(0, int)
+        self._gap_variances: Floats = np.zeros((0, 2))
+        self._links = np.array(state.ties, int).reshape(-1, 2)
+        self._link_variances = np.tile([(0.03 * scene.max_range) ** 2, 0.02**2], (len(state.ties), 1))
+        if centre is not None and not (chosen := self._nearest_local_maps(centre)).all():
+            self._restrict(chosen)
+        self._keyframe_rows = _rows_among(self.keyframes, len(state.keyframes))
+        self._track_rows = _rows_among(self.tracks, len(state.tracks))
+
+    def _nearest_local_maps(self, centre: int) -> Flags:
+        """Choose local maps. One in another component may lie anywhere, so it is always chosen."""
+        state, keys, places = self._state, self._state.key_keyframes(), self._state.keyframes["pose"][:, :3, 3]
+        self._centre, components = places[centre].copy(), state.components()
+        distances = np.minimum.reduceat(lengths(places - self._centre), keys)
+        distances[components[keys] != components[centre]] = np.inf
+        landmarks = state.tracks["first"][state.tracks["landmark"] == np.arange(len(state.tracks))]
+        counts, order = np.bincount(keys.searchsorted(landmarks, "right") - 1, minlength=len(keys)), distances.argsort()
+        beyond = order[np.cumsum(counts[order]) - counts[order] >= _LANDMARKS]
+        self._radius = max(distances[beyond].min(initial=np.inf), 8.0 * self._scene.max_range)
+        return (distances < self._radius) | np.isinf(distances)
+
+    def _restrict(self, chosen: Flags) -> None:
+        """Keep these local maps with every track of their landmarks. Links and long steps stand for the others."""
+        state, tracks, keys = self._state, self._state.tracks, self._state.key_keyframes()
+        inside, landmark_of = np.repeat(chosen, np.diff(keys, append=len(state.keyframes))), tracks["landmark"]
+        seen = np.unique(landmark_of[inside[tracks["first"]] | inside[tracks["last"]]])
+        self.tracks = np.flatnonzero(np.isin(landmark_of, seen[seen >= 0]))
+        edges = np.zeros(len(inside) + 1, int)
+        np.add.at(edges, tracks["first"][self.tracks], 1)
+        np.add.at(edges, tracks["last"][self.tracks] + 1, -1)
+        kept = inside | (np.cumsum(edges)[:-1] > 0)
+        kept[keys] = kept[self._links] = kept[-1] = True
+        self.keyframes = np.flatnonzero(kept)
+        self._gaps = np.flatnonzero(np.diff(self.keyframes, prepend=-1) > 1)
+        self._gap_variances = span_variances(state, self.keyframes)[self._gaps]
+
+        links = shared_landmarks(state, keys, self._scene.max_range)
+        far = ~(inside[links.newer] & inside[links.older])
+        variances = np.einsum("nii->ni", links.covariances[far]).reshape(-1, 2, 3).max(axis=2)[:, ::-1]
+        self._links = np.vstack([self._links, np.column_stack([links.newer, links.older])[far]])
+        self._link_variances = np.vstack([self._link_variances, variances])
+
+    def serves(self, keyframe: int) -> bool:
+        """Say whether it still holds all that merging needs around this keyframe."""
+        state = self._state
+        self._extend()
+        away = lengths(state.keyframes["pose"][keyframe, :3, 3] - self._centre)
+        landmarks = state.tracks["landmark"][self.tracks]
+        return bool(
+            away <= _ROAMING * self._radius
+            and len(state.tracks) <= self._most_tracks
+            and self._keyframe_rows[keyframe] >= 0
+            and np.array_equal(self._components, state.run_components)
+            and (self._track_rows[landmarks[landmarks >= 0]] >= 0).all()
+        )
+
+    def _extend(self) -> None:
+        self.keyframes, self._keyframe_rows = _extended(self.keyframes, self._keyframe_rows, len(self._state.keyframes))
+        self.tracks, self._track_rows = _extended(self.tracks, self._track_rows, len(self._state.tracks))
+
+    def row_of(self, keyframe: int) -> int:
+        """Return its own row for one of the state's keyframes."""
+        return int(self._keyframe_rows[keyframe])
+
+    def graph(self) -> SlamGraph:
+        """Return it as merging takes it: a copy of the state's present values."""
+        self._extend()
+        state, scene = self._state, self._scene
+        keyframes = {
+            name: state.keyframes[name].take(self.keyframes, axis=0)
+            for name in ("pose", "travel", "run", "step", "seconds", "step_variances")
+        }
+        poses, gaps = keyframes["pose"], self._gaps
+        keyframes["step"][gaps], keyframes["seconds"][gaps] = inverse(poses[gaps - 1]) @ poses[gaps], 0.0
+        keyframes["step_variances"][gaps] = self._gap_variances
+        tracks = {name: column.take(self.tracks, axis=0) for name, column in state.tracks.columns().items()}
+        refusals = self._track_rows[np.array(state.refusals, int).reshape(-1, 2)]
+        return SlamGraph(
+            poses=poses,
+            travel=keyframes["travel"],
+            runs=keyframes["run"],
+            steps=keyframes["step"],
+            step_seconds=keyframes["seconds"],
+            step_variances=keyframes["step_variances"],
+            bias_covariance=state.bias.covariance,
+            biased_from=int(self.keyframes.searchsorted(state.bias.since)),
+            components=state.run_components[keyframes["run"]],
+            ties=self._keyframe_rows[self._links],
+            tie_variances=self._link_variances,
+            refusals=refusals[(refusals >= 0).all(axis=1)],
+            keys=self.tracks,
+            landmark_of=self._track_rows[tracks["landmark"]],
+            labels=tracks["label"],
+            unique=state.is_unique(tracks["label"]),
+            gone=(tracks["absence"] >= 1.0) & (tracks["landmark"] == self.tracks),
+            staying=staying(state)[tracks["label"]],
+            positions=tracks["position"],
+            view_variances=tracks["view_variance"],
+            **{name: self._keyframe_rows[tracks[name]] for name in ("first", "last", "nearest")},
+            **{name: tracks[name] for name in _TRACK_COLUMNS},
+            clutter=(state.strays + 1) / (np.count_nonzero(state.tracks["confirmed"]) + 1),
+            hint=state.hint,
+            frozen=int(self.tracks.searchsorted(self._fixed)),
+            max_range=scene.max_range,
+            planar=state.planar,
+            backend=self,
+        )
+
+    def observations(self, track: int) -> tuple[Ints, Floats]:
+        """As `Backend` has it."""
+        observations, rows = self._state.observations, self._state.rows_of[self.tracks[track]]
+        return self._keyframe_rows[observations["keyframe"][rows]], observations["covariance"][rows]
+
+    def rows_at(self, keyframes: Ints) -> Ints:
+        """Return the state's observations that were made at these of its keyframes, of landmarks that it holds."""
+        state, wanted = self._state, np.zeros(len(self._state.keyframes), bool)
+        wanted[self.keyframes[keyframes]] = True
+        rows = np.flatnonzero(wanted[state.observations["keyframe"]])
+        return rows[self._track_rows[state.tracks["landmark"][state.observations["track"][rows]]] >= 0]
+
+    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """As `Backend` has it."""
+        state, rows = self._state, self.rows_at(keyframes)
+        seen_from, tracks, origins = (state.observations[name][rows] for name in ("keyframe", "track", "origin"))
+        landmarks, arms = self._track_rows[state.tracks["landmark"][tracks]], state.centres(rows) - origins
+        return self._keyframe_rows[seen_from], landmarks, origins, arms, solved_noise(state, rows)
+
+    def distinct_from(self, landmark: int) -> set[int]:
+        """As `Backend` has it."""
+        return set(self._track_rows[list(self._state.distinct_from(int(self.tracks[landmark])))].tolist()) - {-1}
+
+    def class_agreement(self, newer: Ints, older: Ints) -> Floats:
+        """As `Backend` has it."""
+        return self._scene.confusion.of_landmarks(self.tracks[newer], self.tracks[older])
+
+    def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
+        """As `Backend` has it."""
+        return self._scene.visibility.times_in_view(points, self.keyframes[keyframes])
+
+
+def _rows_among(chosen: Ints, count: int) -> Ints:
+    """Return each row's place among the chosen ones, or -1. A last entry of -1 keeps -1 as it is."""
+    places = np.full(count + 1, -1)
+    places[chosen] = np.arange(len(chosen))
+    return places
+
+
+def _extended(chosen: Ints, places: Ints, count: int) -> tuple[Ints, Ints]:
+    """Choose the rows up to this count as well."""
+    added = np.arange(len(places) - 1, count)
+    if not len(added):
+        return chosen, places
+    return np.append(chosen, added), np.concatenate([places[:-1], len(chosen) + np.arange(len(added)), [-1]])

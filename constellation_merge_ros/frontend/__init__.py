@@ -1,0 +1,1 @@
+"""From odometry and scans to keyframes and tracks."""

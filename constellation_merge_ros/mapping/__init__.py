@@ -1,1 +1,0 @@
-"""Keyframes, tracks and landmarks, and the smoother that estimates them."""

@@ -1,0 +1,1 @@
+"""The map and the open run as data: measurements, estimates, merges and calibrations."""

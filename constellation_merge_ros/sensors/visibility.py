@@ -1,0 +1,65 @@
+"""Where each run's sensors see objects, learnt from where they have seen them."""
+
+import numpy as np
+
+from ..arrays.geometry import lengths
+from ..model.state import MapState
+from ..records import Flags, Floats, Ints
+
+_SHAPE = (6, 24, 12)
+"""Cells around the robot, by range, azimuth and elevation."""
+_PLAIN_VIEW = 0.25
+"""A cell is in plain view once it has this share of the sightings of a typical busy cell."""
+
+
+class Visibility:
+    """Counts of observations by their place relative to the robot."""
+
+    def __init__(self, state: MapState, max_range: float) -> None:
+        self._state, self._max_range = state, max_range
+        self._start()
+
+    def _start(self) -> None:
+        self._counts = np.zeros((0, int(np.prod(_SHAPE))), int)
+        self._plain = np.zeros(self._counts.shape, bool)
+        self._counted, self._indexed = 0, self._state.indexed
+
+    def _cells(self, points: Floats) -> Ints:
+        ranges = np.maximum(lengths(points), 1e-9)
+        shares = (
+            ranges / self._max_range,
+            np.arctan2(points[..., 1], points[..., 0]) / (2 * np.pi) + 0.5,
+            np.arcsin(np.clip(points[..., 2] / ranges, -1.0, 1.0)) / np.pi + 0.5,
+        )
+        cells = tuple((share * count).astype(int) for share, count in zip(shares, _SHAPE, strict=True))
+        return np.ravel_multi_index(cells, _SHAPE, mode="clip")
+
+    def _update(self) -> None:
+        observations, runs = self._state.observations, self._state.keyframes["run"]
+        if self._indexed != self._state.indexed:
+            self._start()
+        if self._counted == len(observations) and len(self._counts) > runs[-1]:
+            return
+        self._counts = np.pad(self._counts, ((0, runs[-1] + 1 - len(self._counts)), (0, 0)))
+        new = slice(self._counted, None)
+        np.add.at(self._counts, (runs[observations["keyframe"][new]], self._cells(observations["point"][new])), 1)
+        self._counted = len(observations)
+        typical = (self._counts**2).sum(axis=1) / np.maximum(self._counts.sum(axis=1), 1)
+        self._plain = self._counts >= np.maximum(_PLAIN_VIEW * typical, 2)[:, None]
+        self._plain[:, -_SHAPE[1] * _SHAPE[2] :] = False  # The outermost shell also holds all that is out of range.
+
+    def in_view(self, points: Floats) -> Flags:
+        """For points in the robot's frame: the newest run has seen objects there."""
+        self._update()
+        return (self._counts[-1, self._cells(points)] > 1) & (lengths(points) < 0.9 * self._max_range)
+
+    def in_plain_view(self, points: Floats, keyframes: Ints) -> Flags:
+        """(keyframes, points) for points in the map frame."""
+        self._update()
+        poses, runs = self._state.keyframes["pose"][keyframes], self._state.keyframes["run"][keyframes]
+        local = (points[None] - poses[:, None, :3, 3]) @ poses[:, :3, :3]
+        return self._plain[runs[:, None], self._cells(local)]
+
+    def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
+        """For each point in the map frame, how many of the keyframes had it in plain view."""
+        return self.in_plain_view(points, keyframes).sum(axis=0)
