@@ -3,11 +3,15 @@
 import time
 from collections import Counter
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 
+from constellation_merge_ros.backend import estimator
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.merging.graph import CorrespondenceGraph
+from constellation_merge_ros.merging.marginals import LocalMarginals
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.scoring import score
 
@@ -42,17 +46,21 @@ def _fastest_method(parts):
     return min(seconds, key=seconds.get)
 
 
+@patch.object(estimator, "_ACTIVE", 10**9)
 def _timed_drive(sim, method):
-    """The figures of a drive, and the mean milliseconds of a merge step. A method makes it the baseline."""
+    """The figures of a drive, and the mean milliseconds of a merge step. A method makes it the baseline.
+
+    The baseline needs the whole map in one smoother, so both have that.
+    """
     engine, seconds, sizes = Engine(Config().updated(sim.parameters), keep_history=True), Counter(), []
-    merger = engine._method.merger
+    merger = engine._slam.stretches.merger
     if method:
-        merger = engine._method.merger = FullMerger(engine.config, engine._method, method)
+        merger = engine._slam.stretches.merger = FullMerger(engine.config, engine._slam, method)
         merger.recover = _adding_time(seconds, "covariance")(merger.recover)
-    merger.marginals.update = _adding_time(seconds, "covariance")(merger.marginals.update)
     merger.associate = _adding_time(seconds, "association")(merger.associate)
-    merger._graph.update = _adding_time(seconds, "graph")(merger._graph.update)
-    with timed_steps() as steps:
+    marginals = patch.object(LocalMarginals, "update", _adding_time(seconds, "covariance")(LocalMarginals.update))
+    graph = patch.object(CorrespondenceGraph, "update", _adding_time(seconds, "graph")(CorrespondenceGraph.update))
+    with timed_steps() as steps, marginals, graph:
         for record in sim.records():
             engine.add(record)
             if len(steps) > len(sizes):
@@ -93,7 +101,7 @@ def _large_map(method):
     with timed_steps() as steps:
         engine = drive(simulate(_city(size=2.0)))
     with _adding_time(seconds, "baseline"):
-        whole_covariance(engine._method, method)
+        whole_covariance(engine._slam, method)
     own, landmarks = float(np.mean(steps[-len(steps) // 10 :])), engine.progress().landmarks
     print_table(
         ["Landmarks", "GC step, ms", "Whole covariance, ms", "Times faster"],
@@ -104,5 +112,5 @@ def _large_map(method):
 
 def run():
     """Says whether the targets are met."""
-    method = _fastest_method(drive(simulate(_city()))._method)
+    method = _fastest_method(drive(simulate(_city()))._slam)
     return all([_whole_drives(method), _large_map(method)])

@@ -5,15 +5,14 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import lapack
 
-from constellation_merge_ros.backend.factors import gtsam, key_list, point_key
+from constellation_merge_ros.arrays.solver import gtsam, key_list, point_key
+from constellation_merge_ros.closing.neighbourhood import Neighbourhood
 from constellation_merge_ros.merging import constellations
-from constellation_merge_ros.merging.decision import decide
 from constellation_merge_ros.merging.graph import hypotheses
 from constellation_merge_ros.merging.joint import joint_compatibility
 from constellation_merge_ros.merging.matches import make_match
 from constellation_merge_ros.merging.merger import Merger
 from constellation_merge_ros.merging.noise import gate
-from constellation_merge_ros.merging.search import Budget
 from constellation_merge_ros.merging.stretch import Stretch
 
 
@@ -48,8 +47,10 @@ METHODS = {"Marginals": _by_marginals, "ISAM2": _by_bayes_tree, "Schur complemen
 
 def whole_covariance(parts, method):
     """The landmarks' ids, and their joint covariance as (n, 3, n, 3)."""
-    parts.estimator.smooth()
-    ids = np.flatnonzero(parts.whole().graph().is_landmark())
+    parts.estimator.refresh()
+    if parts.estimator.smoother.first:
+        parts.estimator.rebuild(len(parts.state.keyframes))
+    ids = np.flatnonzero(Neighbourhood(parts.scene).graph().is_landmark())
     matrix = METHODS[method](parts.estimator.smoother.isam, [point_key(landmark) for landmark in ids])
     return ids, matrix.reshape(len(ids), 3, len(ids), 3)
 
@@ -71,10 +72,10 @@ class FullMerger(Merger):
 
     def __init__(self, config, parts, method):
         super().__init__(config)
-        self._parts, self._method, self._state, self._whole = parts, method, None, None
+        self._parts, self._slam, self._state, self._whole = parts, method, None, None
 
     def recover(self):
-        self._whole = whole_covariance(self._parts, self._method)
+        self._whole = whole_covariance(self._parts, self._slam)
 
     def stretch(self, slam, keyframe):
         record = self._parts.state
@@ -87,11 +88,10 @@ class FullMerger(Merger):
         stretch.whole = self._whole
         return stretch
 
-    def find_constellation(self, stretch):
-        rows, slam = constellations.query_rows(stretch), stretch.slam
-        if len(rows) < 2 or not self._has_news(stretch, rows):
-            return None
-        others, edges, smallest = constellations.correspondences(stretch, rows, self._graph)
+    def search(self, graph):
+        if graph is None:
+            return iter(())
+        stretch, slam, rows, others = graph.stretch, graph.stretch.slam, graph.rows, graph.others
 
         def compatible(pairs):
             a, b = stretch.landmarks[rows[pairs[:, 0]]], others[pairs[:, 1]]
@@ -99,9 +99,7 @@ class FullMerger(Merger):
             cost = joint_compatibility(slam.positions[a], slam.positions[b], covariance).cost()
             return cost <= gate(3 * len(a), self.config.merging.confidence)
 
-        budget, sightings = Budget(self.config.merging.node_budget, constellations.TEST_COST), stretch.sightings(others)
-        found = islice(hypotheses(edges, compatible, budget, smallest), constellations.MAX_RIVALS + 1)
-        matches = (
-            make_match(stretch, rows[pairs[:, 0]], others[pairs[:, 1]], sightings[pairs[:, 1]]) for pairs in found
-        )
-        return decide((match for match in matches if match is not None), self._graph.rules, budget)
+        sightings = stretch.sightings(others)
+        found = islice(hypotheses(graph.edges, compatible, graph.budget, graph.smallest), constellations.MAX_RIVALS + 1)
+        matches = (make_match(stretch, rows[a], others[b], sightings[b]) for a, b in (pairs.T for pairs in found))
+        return (match for match in matches if match is not None)

@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from constellation_merge_ros.backend.factors import gtsam
+from constellation_merge_ros.arrays.solver import gtsam
 from constellation_merge_ros.backend.smoother import Smoother
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine

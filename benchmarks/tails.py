@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import chi2
 
+from constellation_merge_ros.closing.neighbourhood import Neighbourhood
 from constellation_merge_ros.merging.matches import make_match
 from constellation_merge_ros.simulation import Scenario, simulate
 
@@ -20,7 +21,7 @@ def _true_duplicates(sim, engine):
     truth, votes = {(stamp, index): thing for stamp, index, thing in sim.detection_truth.tolist()}, defaultdict(Counter)
     for stamp, index, track, _ in engine.associations().tolist():
         votes[track][truth[stamp, index]] += 1
-    slam, first = engine._method.whole().graph(), {}
+    slam, first = Neighbourhood(engine._slam.scene).graph(), {}
     earlier = {track: first.setdefault(votes[track].most_common(1)[0][0], track) for track in sorted(votes)}
     began = slam.travel[slam.first]
     return {track: other for track, other in earlier.items() if began[track] - began[other] > 3 * slam.max_range}
@@ -30,10 +31,10 @@ def _statistics(seed):
     """(m, GC, JC) of true matches, drawn from a drive with no merging. JC is the paper's, from the whole covariance."""
     sim, rng = simulate(Scenario(seed=seed, noise=("low", "high")[seed % 2])), np.random.default_rng(seed)
     engine = drive(sim, {"merging.mode": "off"})
-    parts, duplicates, samples = engine._method, _true_duplicates(sim, engine), []
-    whole, slam = full_jc.whole_covariance(parts, "Marginals"), parts.whole().graph()
+    parts, duplicates, samples = engine._slam, _true_duplicates(sim, engine), []
+    whole, slam = full_jc.whole_covariance(parts, "Marginals"), Neighbourhood(parts.scene).graph()
     for track in rng.choice(list(duplicates), 12):
-        stretch = parts.merger.stretch(slam, int(slam.last[track]))
+        stretch = parts.stretches.merger.stretch(slam, int(slam.last[track]))
         rows = np.flatnonzero(np.isin(stretch.landmarks, list(duplicates)))
         rows = rows[
             np.argsort(np.linalg.norm(slam.positions[stretch.landmarks[rows]] - slam.positions[track], axis=1))[:8]

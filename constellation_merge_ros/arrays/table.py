@@ -1,9 +1,10 @@
 """A table that grows by rows and is read by columns."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 
 class Table:
@@ -34,6 +35,10 @@ class Table:
         """Every column, by name."""
         return dict(self._views)
 
+    def rows(self, ids: ArrayLike) -> Any:
+        """The rows that have these values in the rising column `id`. An id that is not there gives the next row."""
+        return self._views["id"].searchsorted(ids)
+
     def append(self, count: int = 1, /, **values: Any) -> int:
         """Add rows, zero but for these values. Returns the number of the first."""
         start, end = self._length, self._length + count
@@ -46,6 +51,11 @@ class Table:
             self._columns[name][start:end] = values.get(name, 0)
         self._cut(end)
         return start
+
+    def write(self, rows: ArrayLike, columns: Mapping[str, ArrayLike]) -> None:
+        """Give these rows new values in some columns."""
+        for name, values in columns.items():
+            self._views[name][np.asarray(rows)] = values
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
         """Drop all other rows."""

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays.geometry import interpolate, inverse, lengths, motion_jacobian, rigid, transform, transposed
+from ..arrays.solver import gtsam, pose_key, poses_in, solver_failures
 from ..merging.noise import step_sigmas, twist_covariance
 from ..model.state import MapState
 from ..records import Floats, Ints
-from .factors import gtsam, pose_key, pose_prior, poses_in, solver_failures
+from .factors import pose_prior
 
 _FLEX = 0.015
 """A local map is not quite rigid: its landmarks give by this share of the sensor's range."""

@@ -20,7 +20,7 @@ _LONG_PULL = 15.0
 def are_far_apart(estimator: Estimator, pairs: Ints) -> bool:
     """Say whether some of these pairs of landmarks cannot be merged at the present linearisation."""
     view_sigmas = np.sqrt(estimator.state.tracks["view_variance"][pairs[:, 0]])
-    return bool((_gaps(estimator, pairs) > 3.0 * (RELINEARIZE_SHIFT * estimator.max_range + view_sigmas)).any())
+    return bool((_gaps(estimator, pairs) > 3.0 * (RELINEARIZE_SHIFT * estimator.scene.max_range + view_sigmas)).any())
 
 
 def _gaps(estimator: Estimator, pairs: Ints) -> Floats:
@@ -77,7 +77,7 @@ def split(estimator: Estimator, withdrawn: Mapping[int, Ints | None], dropped: l
             del state.merges[number]
         else:
             state.merges[number] = replace(state.merges[number], tracks=state.merges[number].tracks[staying])
-    tracks["landmark"][dropped] = -1
+    tracks["landmark"][dropped], state.revision = -1, state.revision + 1
     if withdrawn:
         state.regroup()
     changed = np.flatnonzero(tracks["landmark"] != before).tolist()
@@ -101,7 +101,7 @@ def _pull_together(estimator: Estimator, merges: list[Merge]) -> None:
         estimator.restart(smoother.first, pulled)
     else:
         smoother.update(pulled)
-    if _gaps(estimator, pairs).max() > _LONG_PULL * RELINEARIZE_SHIFT * estimator.max_range:
+    if _gaps(estimator, pairs).max() > _LONG_PULL * RELINEARIZE_SHIFT * estimator.scene.max_range:
         estimator.stride(pulled)
         estimator.smoother.converge(3)
     estimator.smoother.let_go()
@@ -115,5 +115,5 @@ def _close_in_atlas(estimator: Estimator, ends: Ints) -> None:
     here, there = tracks["position"][pairs.T]
     older_from_newer = procrustes(here, there, np.ones(len(pairs)), state.planar or len(pairs) < 3)
     if newer != older:
-        atlas = Atlas(state, estimator.max_range, np.array([newer, older]))
+        atlas = Atlas(state, estimator.scene.max_range, np.array([newer, older]))
         state.move_keyframes(atlas.close_loop(newer, older, pairs[:, 0], older_from_newer))

@@ -8,10 +8,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays.geometry import motion_jacobian, rotated
-from ..model.state import MapState
+from ..arrays.solver import SmootherError
+from ..objects.scene import Scene
 from ..records import Floats, Ints
 from .atlas import Atlas
-from .factors import SmootherError
 from .smoother import Frozen, Smoother, parting
 from .uncertainty import PoseUncertainty
 
@@ -32,9 +32,9 @@ class AbandonedError(Exception):
 class Estimator:
     """Keeps the smoother in step with the state, and rebuilds it when it fails."""
 
-    def __init__(self, state: MapState, max_range: float, frozen: Frozen) -> None:
-        self.state, self.frozen, self.max_range = state, frozen, max_range
-        self.smoother = Smoother(state, max_range, self._first_active(), frozen.tracks)
+    def __init__(self, scene: Scene, frozen: Frozen) -> None:
+        self.scene, self.state, self.frozen = scene, scene.state, frozen
+        self.smoother = Smoother(self.state, scene.max_range, self._first_active(), frozen.tracks)
         self._held_covariance: Floats | None = None
         self._read = True
         """The state holds the newest estimate."""
@@ -141,7 +141,7 @@ class Estimator:
 
     def restart(self, first: int, pulled: Ints | None = None) -> None:
         """Begin a new smoother at the state's estimate. Raises SmootherError."""
-        self.smoother = Smoother(self.state, self.max_range, first, self.frozen.tracks, self._careful)
+        self.smoother = Smoother(self.state, self.scene.max_range, first, self.frozen.tracks, self._careful)
         self._held_covariance = None
         if self.smoother.keyframes_behind():
             self.smoother.update(pulled)
@@ -160,7 +160,7 @@ class Estimator:
         poses, first = self.state.keyframes["pose"], self.smoother.first
         for _ in range(_MAX_STRIDES):
             after = self.smoother.estimate()[0]
-            if parting(poses[first:], after) < _MAX_PARTING * self.max_range:
+            if parting(poses[first:], after) < _MAX_PARTING * self.scene.max_range:
                 return
             self.state.move_keyframes(np.concatenate([poses[:first], after]))
             self.restart(first, pulled)
@@ -203,7 +203,7 @@ class Estimator:
         for _ in range(2):
             before = self.state.keyframes["pose"].copy()
             self.rebuild(len(before))
-            if np.abs(self.state.keyframes["pose"] - before).max(initial=0.0) < 1e-3 * self.max_range:
+            if np.abs(self.state.keyframes["pose"] - before).max(initial=0.0) < 1e-3 * self.scene.max_range:
                 break
 
     def estimate(self) -> tuple[Floats, Floats]:
@@ -220,7 +220,7 @@ class Estimator:
             return np.zeros((len(points), 6, 6))
         pose = self.state.keyframes["pose"][first]
         if self._held_covariance is None:
-            own = Atlas(self.state, self.max_range, np.array([first])).covariance(first)
+            own = Atlas(self.state, self.scene.max_range, np.array([first])).covariance(first)
             self._held_covariance = rotated(np.kron(np.eye(2), pose[:3, :3]), own)
         carried = np.tile(np.eye(6), (len(points), 1, 1))
         carried[:, 3:] = motion_jacobian(points - pose[:3, 3])
@@ -246,15 +246,8 @@ class Estimator:
 
     def reweigh(self, tracks: list[int]) -> None:
         """Renew the factors of tracks of boxes, whose noise is learnt as they go."""
-        rays, rows_of = self.state.observations["ray"], self.state.rows_of
-        self.smoother.renew(track for track in tracks if rays[rows_of[track][0]])
-
-    def recalibrate(self, learn: Callable[[], bool]) -> bool:
-        """Let `learn` work on the present estimate, and solve afresh if it says that it has changed the state."""
-        self.refresh()
-        if changed := learn():
-            self.rebuild(2000)  # Renewing all those factors in place would leave iSAM2 with a dense ordering.
-        return changed
+        ranged, rows_of = self.state.calibrated["ranged"], self.state.rows_of
+        self.smoother.renew(track for track in tracks if not ranged[rows_of[track][0]])
 
     def place(self, motion: Floats, sigmas: tuple[float, float]) -> None:
         """Move the newest component to where an operator says it lies."""

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays.geometry import lengths, rotated
+from ..arrays.solver import SmootherError, gtsam, key_list, point_key, pose_key, poses_in, solver_failures
 from ..model.state import MapState
 from ..records import Floats, Ints
 from . import factors as make
-from .factors import SmootherError, gtsam, key_list, point_key, pose_key, poses_in, solver_failures
 
 _MAX_ROUNDS = 6
 _RELINEARIZE_TURN = 0.02
@@ -130,7 +130,7 @@ class Smoother:
             return make.upright_prior(keyframe, pose, 1e2 * self._shift, tilt_sigma)
         if state.run_components[run] == run:
             return make.pose_prior(keyframe, pose, 1e-3, 1e-4)
-        if any(keyframe == start for start, _ in state.ties):
+        if any(keyframe == start for start, _ in state.links):
             return make.pose_prior(keyframe, pose, 2.0 * self._shift, 0.02)
         # Merges hold this run, but they may leave an axis free.
         return make.pose_prior(keyframe, pose, 1e4 * self._shift, 3.0)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays.geometry import motion_between, rotated, skew
 from ..config import Config
-from ..frontend.keyframes import drift_variances
 from ..merging.noise import step_sigmas
 from ..records import Floats
+from ..sensors.odometry import drift_variances
 
 UNKNOWN = np.diag([np.pi**2] * 3 + [1e6] * 3)
 
@@ -27,6 +27,6 @@ class PoseUncertainty:
         carried, config = np.eye(6), self.tuned or config
         carried[3:, :3] = -skew(map_from_odom[:3, :3] @ (odom_from_base[:3, 3] - self.odom_from_base[:3, 3]))
         drift = step_sigmas(
-            drift_variances(config, *motion_between(self.odom_from_base, odom_from_base)), config.planar
+            drift_variances(config.odometry, *motion_between(self.odom_from_base, odom_from_base)), config.planar
         )
         return np.roll(rotated(carried, self.covariance) + np.diag(drift**2), 3, axis=(0, 1))

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..config import Config
-from ..model.tuning import Name
+from ..model.calibration import ODOMETRY_SIGMAS, Name
 from .measuring import Interval
-from .values import ODOMETRY, value_of, with_values, within_limits
+from .values import value_of, with_values, within_limits
 
 _MARGIN = 1.3
 """A sigma is set this many times what was measured. A change of less than this factor is not made."""
@@ -19,7 +19,7 @@ _SLOW = 3.0
 """Stated sigmas may be this many times what was measured, taken together; and twice that, each alone."""
 _SHAPE = 0.005
 """Where position_sigma is not stated, it starts as this share of the reach: large things are seen from afar."""
-_SIGMAS = (*ODOMETRY, "range_sigma", "bearing_sigma", "pixel_sigma", "position_sigma")
+_SIGMAS = (*ODOMETRY_SIGMAS, "range_sigma", "bearing_sigma", "pixel_sigma", "position_sigma")
 
 
 def slowness(in_force: Config, found: Mapping[Name, Interval], revisits: float) -> float:

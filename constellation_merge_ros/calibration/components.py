@@ -47,8 +47,8 @@ def solve_components(bundles: list[Bundle], guesses: Floats, start: Floats) -> C
         scores, information = scores * variances, information * np.outer(variances, variances)
         spare = [term[2] * bool(round_) for term in terms]
         covariance = np.linalg.inv(information + np.eye(len(start)) / _PRIOR**2)
-        pull = np.log(guesses / variances) / _PRIOR**2
-        step = covariance @ (scores.sum(axis=0) + pull)
+        prior_score = np.log(guesses / variances) / _PRIOR**2
+        step = covariance @ (scores.sum(axis=0) + prior_score)
         if round_ == _MAX_ROUNDS - 1 or (round_ > 1 and (step**2 < 0.1 * covariance.diagonal()).all()):
             break
         variances = variances * np.exp(np.clip(step, -_MAX_STEP, _MAX_STEP))
@@ -57,7 +57,9 @@ def solve_components(bundles: list[Bundle], guesses: Floats, start: Floats) -> C
     # Real errors are not quite the model's, which shows as bundles that disagree by more than they should.
     spread = ((scores - scores.mean(axis=0)) @ covariance) ** 2
     excess = np.maximum(spread.sum(axis=0) / np.maximum((covariance @ information @ covariance).diagonal(), 1e-18), 1.0)
-    return Components(variances, variances * (1.0 + (step / own - pull) / said), variances * np.sqrt(excess / said))
+    return Components(
+        variances, variances * (1.0 + (step / own - prior_score) / said), variances * np.sqrt(excess / said)
+    )
 
 
 def _score(bundle: Bundle, variances: Floats, spare: Floats) -> tuple[Floats, Floats, Floats]:

@@ -48,8 +48,8 @@ class Conventions:
         self._first.clear()
 
     def add(self, scan: Scan) -> None:
-        """Take a scan that has detections."""
-        if scan.sensor in self._settled or scan.focal_length is not None:
+        """Take a scan that has 3D detections."""
+        if scan.sensor in self._settled:
             return
         first, pairs = self._first.setdefault(scan.sensor, scan), self._pairs[scan.sensor]
         start, end = (one.odom_from_base @ one.base_from_sensor for one in (first, scan))

@@ -8,9 +8,8 @@ import numpy as np
 
 from ..arrays.geometry import EYE
 from ..config import Config
-from ..frontend.recorder import Fate
-from ..model.bias import TERMS, Bias
-from ..sensors.mounts import given_mount
+from ..model.calibration import MOUNT_TERMS, TERMS, Bias
+from ..model.run import Fate
 from ..views import Fault, Progress
 from .conventions import BODY_FROM_OPTICAL, Reading, is_optical_mix_up
 
@@ -51,8 +50,8 @@ def all_findings(progress: Progress, dropped: Mapping[str, int], advice: Mapping
 def findings(bias: Bias, readings: dict[str, Reading], config: Config) -> tuple[Fault, ...]:
     """Of a sensor whose positions are misread, nothing else is said."""
     faults = [fault for sensor, reading in readings.items() for fault in _misread(sensor, reading)]
-    sound = {sensor: mount for sensor, mount in bias.mounts.items() if sensor not in readings}
-    return (*faults, *_learnt(replace(bias, mounts=sound), config))
+    sound = {name: sensor for name, sensor in bias.sensors.items() if name not in readings}
+    return (*faults, *_learnt(replace(bias, sensors=sound), config))
 
 
 def map_findings(diverged: bool, unsolvable_changes: int, survey_conflicts: bool) -> tuple[Fault, ...]:
@@ -95,9 +94,9 @@ def _misread(sensor: str, reading: Reading) -> list[Fault]:
 
 def _learnt(bias: Bias, config: Config) -> list[Fault]:
     faults = []
-    for sensor, mount in bias.mounts.items():
-        roll, pitch, yaw, late, _ = mount - given_mount(config, sensor)
-        delay = mount[3] * (abs(late) > _LATE_S)
+    for sensor, own in bias.sensors.items():
+        roll, pitch, yaw, late, _ = own.mount - [config.detections.of_sensor(sensor, term) for term in MOUNT_TERMS]
+        delay = own.mount[3] * (abs(late) > _LATE_S)
         angles = np.degrees([roll, pitch, yaw - bias.terms[TERMS.index("course")]]) + 0.0
         if np.linalg.norm(angles) > _TURNED_DEG:
             amount = "roll {:.1f}, pitch {:.1f} and yaw {:.1f} degrees".format(*angles)

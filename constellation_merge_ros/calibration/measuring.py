@@ -4,12 +4,13 @@ import numpy as np
 
 from ..arrays.geometry import EYE, lengths
 from ..config import Config
+from ..model.calibration import ODOMETRY_SIGMAS, Name
 from ..model.state import MapState
-from ..model.tuning import Name
 from ..objects.spacing import Spacing
+from ..sensors.models import MODELS
 from .components import solve_components
 from .scatter import OTHERS, gather
-from .values import ODOMETRY, value_of, view_sigmas
+from .values import value_of, view_sigmas
 
 Interval = tuple[float, float, float]
 _STEPS_IN_REACH = 15.0
@@ -23,10 +24,9 @@ _ROOM = 0.25
 def measure_robot(state: MapState, first: int, given: Config, config: Config) -> dict[Name, Interval]:
     """From a keyframe on; `config` is in force. Empty where the drive is too short. Raises LinAlgError."""
     tuning, flat = state.tuning, _is_flat(state, first)
-    focal_lengths = {sensor: value for (kind, sensor), (value,) in tuning.sensors.items() if kind == "focal_length"}
     found = _reach(state, first, given.detections.max_range)
     reach = found["max_range", ""][0] if found else config.detections.max_range
-    scatter = gather(state, first, reach, view_sigmas(state, config), focal_lengths, flat)
+    scatter = gather(state, first, reach, view_sigmas(state, config), flat)
     if len(scatter.bundles) < _LEAST_SEGMENTS:
         return {}
     guesses = np.array([_guess(config, name) for name in scatter.names]) ** 2
@@ -41,7 +41,7 @@ def measure_robot(state: MapState, first: int, given: Config, config: Config) ->
         values, errors = np.transpose([weight * parts[name] for name, weight in weights.items()])
         return _interval(float(values.sum()), float(np.linalg.norm(errors)))
 
-    found |= {(kind, ""): summed({(kind, ""): 1.0}) for kind in ODOMETRY}
+    found |= {(kind, ""): summed({(kind, ""): 1.0}) for kind in ODOMETRY_SIGMAS}
     # What changes from one look to the next, whatever the range, counts as the range's and as the viewpoint's.
     views = {label: {("position_sigma", label): 1.0, ("jitter", label): 1.0} for label in scatter.shares}
     sureness = {label: sum(parts[name][1] ** 2 for name in names) ** -1.0 for label, names in views.items()}
@@ -53,12 +53,9 @@ def measure_robot(state: MapState, first: int, given: Config, config: Config) ->
         room = _ROOM * spacing(np.array([state.labels.index(name[1]) if name[1] else -1]))
         found[name] = tuple(np.minimum(found[name], room).tolist())
     jitter = {("jitter", label): share for label, share in scatter.shares.items()}
-    for sensor in state.bias.mounts:
-        if sensor in focal_lengths:
-            found["pixel_sigma", sensor] = summed({("pixel_sigma", sensor): 1.0})
-        elif ("covariances", sensor) not in tuning.sensors:
-            found["range_sigma", sensor] = summed({("range_sigma", sensor): 1.0} | jitter)
-            found["bearing_sigma", sensor] = summed({("bearing_sigma", sensor): 1.0})
+    for topic, sensor in state.bias.sensors.items():
+        for kind in () if sensor.states_covariances else MODELS[sensor.model].sigmas:
+            found[kind, topic] = summed({(kind, topic): 1.0} | (jitter if kind == "range_sigma" else {}))
     # Flat odometry says nothing of ramps. The objects do, unless the sensor gives no heights either.
     ramps = any(summed({(kind, ""): 1.0})[1] > 0.5 * _guess(config, (kind, "")) for kind in ("lift", "tilt"))
     planar = float(flat and not ramps)
@@ -100,12 +97,12 @@ def _is_flat(state: MapState, first: int) -> bool:
 
 def _reach(state: MapState, first: int, limit: float) -> dict[Name, Interval]:
     """The range that holds nearly all sightings, and the keyframe spacing that suits it."""
-    observations, tracks = state.observations, state.tracks
+    observations, calibrated, tracks = state.observations, state.calibrated, state.tracks
     rows = np.flatnonzero((observations["keyframe"] >= first) & (tracks["landmark"][observations["track"]] >= 0))
     count = len(np.unique(observations["track"][rows]))
     if count < 2 * _LEAST_SEGMENTS:
         return {}
-    ranges = lengths(observations["point"][rows] - observations["origin"][rows])
+    ranges = lengths(calibrated["point"][rows] - calibrated["origin"][rows])
     reach = float((np.quantile(ranges, _QUANTILES) * _BEYOND).min())
     # A few objects may all happen to stand near. Over an area, their ranges' squares are spread evenly.
     interval = np.minimum(reach * np.array([1.0, 1.0 / _BEYOND[1], 0.025 ** (-0.5 / count)]), limit)

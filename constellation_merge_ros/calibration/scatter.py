@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays.geometry import EYE, lengths, motion_jacobian, transform, transposed, turn_vectors
-from ..frontend.keyframes import drift_bases
+from ..model.calibration import ODOMETRY_SIGMAS, SENSOR_SIGMAS, Name
 from ..model.state import MapState
-from ..model.tuning import Name
 from ..records import Flags, Floats, Ints
+from ..sensors.models import by_model
+from ..sensors.odometry import drift_bases
 from .components import Bundle
-from .values import ODOMETRY
 
 OTHERS = "\n"
 _MAX_SEGMENTS, _MAX_KEYFRAMES, _MAX_TRACKS, _OBSERVATIONS, _MAX_CLASSES = 120, 24, 8, 32, 8
@@ -32,18 +32,16 @@ class Scatter:
     """Of the observations, by class. The rarer classes count as one, under OTHERS."""
 
 
-def gather(
-    state: MapState, first: int, reach: float, view_sigmas: Floats, focal_lengths: dict[str, float], flat: bool
-) -> Scatter:
+def gather(state: MapState, first: int, reach: float, view_sigmas: Floats, flat: bool) -> Scatter:
     """From a keyframe on. `flat` odometry says nothing of height, roll and pitch, so those get sigmas of their own."""
     observations, tracks = state.observations, state.tracks
     rows = _usable_rows(state, first)
     labels = tracks["label"][observations["track"][rows]]
     classes, counts = np.unique(labels, return_counts=True)
     classes = classes[np.argsort(-counts, kind="stable")[:_MAX_CLASSES]]
-    names: list[Name] = [(name, "") for name in (*ODOMETRY, "lift", "tilt")]
-    for sensor in state.bias.mounts:
-        names += [(name, sensor) for name in ("range_sigma", "bearing_sigma", "pixel_sigma", "outline")]
+    names: list[Name] = [(name, "") for name in (*ODOMETRY_SIGMAS, "lift", "tilt")]
+    for sensor in state.bias.sensors:
+        names += [(name, sensor) for name in (*SENSOR_SIGMAS, "outline")]
     kinds = np.where(
         np.isin(labels, classes), (labels[:, None] == classes).argmax(axis=1) if len(rows) else 0, len(classes)
     )
@@ -51,7 +49,7 @@ def gather(
     labelled = [*(state.labels[label] for label in classes.tolist()), OTHERS]
     for label in labelled:
         names += [("position_sigma", label), ("jitter", label)]
-    focals = _principal_rays(state, rows, focal_lengths)
+    focals = _principal_rays(state, rows)
     wobbles = np.maximum(tracks["view_variance"] - view_sigmas**2, 0.0)
     measured = _measured_axes(state, rows)
     bundles, keyframes = [], observations["keyframe"][rows]
@@ -69,37 +67,37 @@ def gather(
 
 def _usable_rows(state: MapState, first: int) -> Ints:
     """Of each sensor's first scan at each keyframe; later ones hold the odometry's noise since."""
-    observations = state.observations
-    rows = np.flatnonzero((observations["keyframe"] >= first) & (observations["sensor"] >= 0))
+    observations, calibrated = state.observations, state.calibrated
+    rows = np.flatnonzero((observations["keyframe"] >= first) & (calibrated["sensor"] >= 0))
     rows = rows[state.tracks["landmark"][observations["track"][rows]] >= 0]
     places = np.unique(
-        observations["keyframe"][rows] * len(state.bias.mounts) + observations["sensor"][rows], return_inverse=True
+        observations["keyframe"][rows] * len(state.bias.sensors) + calibrated["sensor"][rows], return_inverse=True
     )[1]
-    earliest = np.full(len(rows), state.scans)
+    earliest = np.full(len(rows), state.scans_made)
     np.minimum.at(earliest, places, observations["scan"][rows])
     return rows[observations["scan"][rows] == earliest[places]]
 
 
 def _measured_axes(state: MapState, rows: Ints) -> Flags:
     """(n, 3) along the line of sight, sideways and upwards. A ray has no range, and a scanner no elevation."""
-    observations, measured = state.observations, np.ones((len(rows), 3), bool)
-    measured[:, 0] = ~observations["ray"][rows]
-    for sensor in range(len(state.bias.mounts)):
-        if (own := observations["sensor"][rows] == sensor).any():
-            measured[own, 2] = np.ptp(observations["point"][rows[own], 2]) > 1e-3
+    calibrated, measured = state.calibrated, np.ones((len(rows), 3), bool)
+    measured[:, 0] = calibrated["ranged"][rows]
+    for sensor in range(len(state.bias.sensors)):
+        if (own := calibrated["sensor"][rows] == sensor).any():
+            measured[own, 2] = np.ptp(calibrated["point"][rows[own], 2]) > 1e-3
     return measured
 
 
-def _principal_rays(state: MapState, rows: Ints, focal_lengths: dict[str, float]) -> Floats:
+def _principal_rays(state: MapState, rows: Ints) -> Floats:
     """(sensors, 3) on the robot's axes: through the middle of all that each has seen, as long as its focal length."""
-    observations, rays = state.observations, np.tile(EYE[0], (len(state.bias.mounts), 1))
-    for number, sensor in enumerate(state.bias.mounts):
-        own = rows[observations["sensor"][rows] == number]
-        if len(own) and sensor in focal_lengths:
-            arms = observations["point"][own] - observations["origin"][own]
+    calibrated, rays = state.calibrated, np.tile(EYE[0], (len(state.bias.sensors), 1))
+    for number, sensor in enumerate(state.bias.sensors.values()):
+        own = rows[calibrated["sensor"][rows] == number]
+        if len(own) and sensor.focal_length:
+            arms = calibrated["point"][own] - calibrated["origin"][own]
             views = arms / np.maximum(lengths(arms), 1e-6)[:, None]
             middle = views.min(axis=0) + views.max(axis=0) + 1e-9
-            rays[number] = middle / lengths(middle) * focal_lengths[sensor]
+            rays[number] = middle / lengths(middle) * sensor.focal_length
     return rays
 
 
@@ -129,11 +127,10 @@ def _bundle(
     state: MapState, rows: Ints, faces: Ints, measured: Flags, wobbles: Floats, focals: Floats, count: int, flat: bool
 ) -> Bundle:
     """The errors that the observations would have on the odometry's own path. `faces` are their classes' columns."""
-    keyframes, tracks, sensors, rays = (
-        state.observations[name][rows] for name in ("keyframe", "track", "sensor", "ray")
-    )
+    keyframes, tracks = state.observations["keyframe"][rows], state.observations["track"][rows]
+    sensors, rays = state.calibrated["sensor"][rows], ~state.calibrated["ranged"][rows]
     poses, places = state.keyframes["pose"][keyframes], state.tracks["position"][state.tracks["landmark"][tracks]]
-    origins = transform(poses, state.observations["origin"][rows])
+    origins = transform(poses, state.calibrated["origin"][rows])
     arms, ranges = transform(poses, state.centres(rows)) - origins, np.maximum(lengths(places - origins), 1e-3)
     views = arms / np.maximum(lengths(arms), 1e-6)[:, None]
     # Axes that followed a ray would hold its noise, and a shift along the line of sight would seem to explain that.
@@ -143,13 +140,12 @@ def _bundle(
     axes = np.stack([views, aside, np.cross(views, aside)], axis=1)
     each, columns = np.arange(len(rows)), 6 + 4 * sensors
     own = np.zeros((len(rows), 3, 1 + count))
-    own[:, :, 0], own[each, :, faces + 1], own[each, 0, columns] = 1e-8, 1.0, 1.0
-    # Away from the middle of the image, a pixel spans a smaller angle.
-    focal = lengths(focals[sensors])[:, None]
-    leans = (axes @ poses[:, :3, :3] @ focals[sensors, :, None])[..., 0] / focal
-    pixels = np.maximum(leans[:, :1] ** 2 * (1.0 - leans[:, 1:] ** 2), 0.1) / focal**2
-    own[each, 1:, columns + 1 + rays] = ranges[:, None] ** 2 * np.where(rays[:, None], pixels, 1.0)
-    own[each, 1:, columns + 3] = (rays * state.tracks["size"][tracks].max(axis=1) ** 2)[:, None]
+    own[:, :, 0], own[each, :, faces + 1] = 1e-8, 1.0
+    focal, shares = lengths(focals[sensors]), np.zeros((len(rows), 3, 4))
+    leans = (axes @ poses[:, :3, :3] @ focals[sensors, :, None])[..., 0] / focal[:, None]
+    for model, some in by_model(state.calibrated["model"][rows]):
+        shares[some] = model.noise_shares(ranges[some], leans[some], focal[some], state.tracks["size"][tracks[some]])
+    own[each[:, None], :, columns[:, None] + np.arange(4)] = transposed(shares)
 
     steps = np.arange(keyframes.min() + 1, keyframes.max() + 1)
     twists, drift = _steps(state, steps, count, flat)

@@ -1,6 +1,6 @@
 """Which of some small corrections are really there. Most robots need few of them, and a needless one adds noise.
 
-The data's say is a Gaussian in the terms, given by its information matrix and its pull.
+The data's likelihood is a Gaussian in the terms, given by its information matrix and its information vector.
 """
 
 from itertools import product
@@ -15,42 +15,44 @@ _PROOF = 3.0
 """The log odds that a term needs before it is first applied, so that a sound robot is left alone."""
 
 
-def given(information: Floats, pull: Floats, known: Flags, values: Floats) -> tuple[Floats, Floats]:
-    """The say on the other terms, once some have these values."""
-    return information[~known][:, ~known], pull[~known] - information[~known][:, known] @ values
+def given(information: Floats, info_vector: Floats, known: Flags, values: Floats) -> tuple[Floats, Floats]:
+    """The likelihood of the other terms, once some have these values."""
+    return information[~known][:, ~known], info_vector[~known] - information[~known][:, known] @ values
 
 
-def without(information: Floats, pull: Floats, free: Flags, sigmas: Floats) -> tuple[Floats, Floats]:
-    """The say on the other terms, while some may be whatever these sigmas allow."""
+def without(information: Floats, info_vector: Floats, free: Flags, sigmas: Floats) -> tuple[Floats, Floats]:
+    """The likelihood of the other terms, while some may be whatever these sigmas allow."""
     gain = np.linalg.solve(information[free][:, free] + np.diag(sigmas**-2), information[free][:, ~free]).T
-    return information[~free][:, ~free] - gain @ information[free][:, ~free], pull[~free] - gain @ pull[free]
+    return information[~free][:, ~free] - gain @ information[free][:, ~free], info_vector[~free] - gain @ info_vector[
+        free
+    ]
 
 
-def _models(information: Floats, pull: Floats, sigmas: Floats, present: Flags) -> tuple[Floats, Floats, Floats]:
+def _models(information: Floats, info_vector: Floats, sigmas: Floats, present: Flags) -> tuple[Floats, Floats, Floats]:
     """The mean, covariance and log posterior of each choice of which terms are present."""
     variances = np.where(present, 1.0, 1e-8) * sigmas**2
     covariances = np.linalg.inv(information + np.eye(len(sigmas)) / variances[:, None])
-    means = covariances @ pull
-    scores = (means @ pull + np.linalg.slogdet(covariances)[1] - np.log(variances).sum(axis=1)) / 2.0
+    means = covariances @ info_vector
+    scores = (means @ info_vector + np.linalg.slogdet(covariances)[1] - np.log(variances).sum(axis=1)) / 2.0
     return means, covariances, scores + np.log(PRESENT / (1.0 - PRESENT)) * present.sum(axis=1)
 
 
-def best_of_all(information: Floats, pull: Floats, sigmas: Floats, applied: Flags) -> tuple[Floats, Floats]:
+def best_of_all(information: Floats, info_vector: Floats, sigmas: Floats, applied: Flags) -> tuple[Floats, Floats]:
     """For a few terms: those that are proven, and their mean squared error over every choice."""
     present = np.array(list(product((False, True), repeat=len(sigmas))))
-    means, covariances, scores = _models(information, pull, sigmas, present)
+    means, covariances, scores = _models(information, info_vector, sigmas, present)
     weights = np.exp(scores - np.logaddexp.reduce(scores))
     chosen = (scores - _PROOF * (present & ~applied).sum(axis=1)).argmax()
     mean = means[chosen] * present[chosen]
     return mean, np.einsum("n,nij->ij", weights, covariances + (means - mean)[:, :, None] * (means - mean)[:, None])
 
 
-def best_by_steps(information: Floats, pull: Floats, sigmas: Floats, applied: Flags) -> tuple[Floats, Floats]:
+def best_by_steps(information: Floats, info_vector: Floats, sigmas: Floats, applied: Flags) -> tuple[Floats, Floats]:
     """For many terms: those that are proven, found by adding or dropping one at a time, and their covariance."""
     chosen, toggles = applied, np.eye(len(sigmas) + 1, len(sigmas), -1, bool)
     for _ in range(4 * len(toggles)):
         present = chosen ^ toggles
-        means, covariances, scores = _models(information, pull, sigmas, present)
+        means, covariances, scores = _models(information, info_vector, sigmas, present)
         if not (best := int((scores - _PROOF * (present & ~applied).sum(axis=1)).argmax())):
             break
         chosen = present[best]

@@ -7,11 +7,10 @@ from operator import attrgetter
 import numpy as np
 
 from ..config import SENSOR_VALUES, Config, find_parameter
+from ..model.calibration import ODOMETRY_SIGMAS, Name, Tuning
 from ..model.state import MapState
-from ..model.tuning import Name, Tuning
 from ..records import Floats
 
-ODOMETRY = ("translation_sigma", "rotation_sigma", "turn_sigma")
 _BY_CLASS = {"position_sigma": "detections.class_position_sigmas", "near_face": "detections.class_near_faces"}
 
 
@@ -20,7 +19,7 @@ def parameter_of(name: Name) -> str:
     kind, of = name
     if of:
         return _BY_CLASS.get(kind, "detections.sensor_values")
-    return kind if hasattr(Config, kind) else f"{'odometry' if kind in ODOMETRY else 'detections'}.{kind}"
+    return kind if hasattr(Config, kind) else f"{'odometry' if kind in ODOMETRY_SIGMAS else 'detections'}.{kind}"
 
 
 def value_of(config: Config, name: Name) -> float:

@@ -12,7 +12,7 @@ from ..arrays.table import Table
 from ..calibration.findings import all_findings
 from ..engine import Engine
 from ..inputs.messages.intake import Intake
-from ..model.state import POSE
+from ..model.tables import POSE
 from ..outputs import files
 from ..outputs.bag import OutputBag
 from ..outputs.picture import draw_map

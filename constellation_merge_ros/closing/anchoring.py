@@ -1,4 +1,4 @@
-"""Ties landmarks to surveyed objects: first by a constellation, then one by one for as long as the drift is small."""
+"""Anchors landmarks to surveyed objects: first by a constellation, then one by one while the drift is small."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from ..arrays.geometry import EYE, lengths
 from ..backend.estimator import Estimator
+from ..inputs.survey import read_survey
 from ..merging.constellations import rules_of
 from ..merging.markers import ENOUGH, agreeing
 from ..merging.noise import SLACK, gate
@@ -20,11 +21,11 @@ _QUERY = 20
 _NO_HEIGHT_M = 1.0
 """The sigma of height in a survey whose heights are all the same, as on a site plan."""
 _CHANCE = 0.05
-"""A lone landmark is tied where another object would stand as near to the surveyed one at most this often."""
+"""A lone landmark is anchored where another object would stand as near to the surveyed one at most this often."""
 _NEWS = 3
 
 
-def shares_frame(state: MapState, survey: Survey, reach: float) -> bool:
+def _shares_frame(state: MapState, survey: Survey, reach: float) -> bool:
     """Say whether a survey agrees with the map's anchors, if it has any: where the two overlap, most coincide."""
     if not state.anchors:
         return True
@@ -40,13 +41,21 @@ def shares_frame(state: MapState, survey: Survey, reach: float) -> bool:
 class Surveyor:
     """The map takes the survey's frame, and each anchor holds its landmark there."""
 
-    def __init__(self, estimator: Estimator, survey: Survey) -> None:
+    def __init__(self, estimator: Estimator, landmarks_file: str) -> None:
+        """Raises UserError."""
+        survey = read_survey(landmarks_file)
         self._estimator, self._state, self._survey = estimator, estimator.state, survey
+        self.conflicts = not _shares_frame(self._state, survey, estimator.scene.max_range)
+        """The map lies in the frame of another survey, so this one is left unused."""
         self._flat = len(survey.labels) > 1 and not np.ptp(survey.positions[:, 2])
         self._numbers = {label: number for number, label in enumerate(dict.fromkeys(survey.labels))}
         labels, count = np.array([self._numbers[label] for label in survey.labels]), len(survey.labels)
         self._site = Site(Cloud(np.arange(count), labels, survey.positions, survey.sigmas**2, np.zeros((count, 1, 2))))
         self._searched: set[int] = set()
+
+    def is_usable(self) -> bool:
+        """Say whether landmarks may be anchored now."""
+        return not (self.conflicts or self._estimator.frozen.keyframes or self._estimator.diverged)
 
     def anchor(self, stretch: Stretch) -> bool:
         """Says whether the map has changed. Raises LinAlgError or AbandonedError."""
@@ -61,7 +70,7 @@ class Surveyor:
             if covariances is None:
                 return True
             covariances = covariances + slam.view_variances[free, None, None] * EYE
-            if self._tie_singly(stretch, free, covariances):
+            if self._anchor_singly(stretch, free, covariances):
                 return True
             radii = 4.0 * stretch.config.merging.drift_margin * np.sqrt(np.linalg.eigvalsh(covariances)[:, -1])
         else:
@@ -74,7 +83,8 @@ class Surveyor:
             if component not in state.anchored_components():
                 state.move_component(component, found.site_from_query)
                 state.hint = None
-            self._tie(slam.keys[free[found.pairs[:, 0]]], found.pairs[:, 1])
+            self._hold(slam.keys[free[found.pairs[:, 0]]], found.pairs[:, 1])
+            state.revision += 1
             self._estimator.rebuild(len(state.keyframes))
             self._estimator.polish()
         return True
@@ -120,10 +130,10 @@ class Surveyor:
         )
 
     def _by_constellation(self, stretch: Stretch, free: Ints, radii: Floats) -> Located | None:
-        news = set(free.tolist()) - self._searched
+        news = (ids := set(self._state.tracks["id"][stretch.slam.keys[free]].tolist())) - self._searched
         if len(news) < _NEWS and stretch.slam.open.any():
             return None
-        self._searched, query = set(free.tolist()), self._query(stretch, free)
+        self._searched, query = ids, self._query(stretch, free)
         rows = np.flatnonzero(query.labels < MAX_CLASSES)
         rules = replace(rules_of(stretch.config), drift_rate=0.0)
         found = self._site.locate(
@@ -138,7 +148,7 @@ class Surveyor:
             motion[2] = 0.0, 0.0, 1.0, self._survey.positions[0, 2] - stretch.slam.positions[free[own], 2].mean()
         return Located(np.column_stack([own if rows is None else rows[own], others]), motion)
 
-    def _tie_singly(self, stretch: Stretch, free: Ints, covariances: Floats) -> bool:
+    def _anchor_singly(self, stretch: Stretch, free: Ints, covariances: Floats) -> bool:
         """Each landmark that can be only one surveyed object, where that object can be only it."""
         slam, site, config = stretch.slam, self._site.cloud, stretch.config.merging
         limit, labels = gate(3, config.confidence), self._labels(slam.labels[free])
@@ -162,16 +172,16 @@ class Surveyor:
                 sure = sure and costs[other] <= limit and tuple(site.positions[others[other]].tolist()) not in taken
                 claims[others[other]] = landmark if sure and others[other] not in claims else -1
         pairs = np.array([(landmark, other) for other, landmark in claims.items() if landmark >= 0], int).reshape(-1, 2)
-        self._tie(slam.keys[pairs[:, 0]], pairs[:, 1])
+        self._hold(slam.keys[pairs[:, 0]], pairs[:, 1])
         return bool(len(pairs))
 
     def _near(self, position: Floats) -> Ints:
-        return np.array(self._site.tree.query_ball_point(position, self._estimator.max_range), int)
+        return np.array(self._site.tree.query_ball_point(position, self._estimator.scene.max_range), int)
 
     def _sigmas(self, rows: Ints) -> Floats:
         return np.maximum(self._survey.sigmas[rows, None], [0.0, 0.0, _NO_HEIGHT_M * self._flat])
 
-    def _tie(self, landmarks: Ints, rows: Ints) -> None:
+    def _hold(self, landmarks: Ints, rows: Ints) -> None:
         for landmark, position, sigmas in zip(
             landmarks.tolist(), self._survey.positions[rows], self._sigmas(rows), strict=True
         ):

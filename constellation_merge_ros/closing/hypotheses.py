@@ -8,10 +8,10 @@ import numpy as np
 from ..backend import deformation
 from ..backend.estimator import Estimator
 from ..errors import MergeError
-from ..forgetting.pruning import Renumbering
 from ..merging.stretch import Assessment
 from ..model.state import Merge
 from ..views import FIGURES, Hypothesis, Status
+from .schedule import Schedule
 
 _REMEMBERED = 200
 _MAX_WAITING = 20
@@ -21,10 +21,8 @@ _OPEN = (Status.WAITING, Status.PROPOSED)
 class Hypotheses:
     """Keeps the state's hypotheses and merges. An operator's request needs `Estimator.atomic` around it."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._state = estimator, estimator.state
-        self.to_review: list[int] = []
-        """Keyframes around which merges were withdrawn through no fault of their own."""
+    def __init__(self, estimator: Estimator, schedule: Schedule) -> None:
+        self._estimator, self._state, self._schedule = estimator, estimator.state, schedule
 
     def enter(self, assessment: Assessment, keyframe: int, status: Status) -> Hypothesis:
         """Note an assessment. One that mostly repeats an open hypothesis takes its place and its id."""
@@ -79,20 +77,6 @@ class Hypotheses:
             own, others = self._state.tracks["landmark"][hypothesis.pairs.T]
             if 2 * (own == others).sum() > len(own) or min(own.min(), others.min()) < 0:
                 self._forget(hypothesis.id)
-
-    def renumber(self, rows: Renumbering) -> None:
-        """Follow the state's rows to their new numbers, and forget the hypotheses about tracks that have gone."""
-        for number, hypothesis in list(self._state.recent.items()):
-            if number in self._state.merges:
-                self._state.recent[number] = self._state.merges[number].hypothesis
-            elif hypothesis.status is Status.ACCEPTED or (rows.tracks[hypothesis.pairs] < 0).any():
-                self._forget(number)
-            else:
-                self._state.recent[number] = replace(hypothesis, pairs=rows.tracks[hypothesis.pairs])
-        self._state.found_at = {
-            number: int(rows.keyframes[keyframe]) for number, keyframe in self._state.found_at.items()
-        }
-        self.to_review = rows.keyframes[self.to_review].tolist()
 
     def merge(self, hypotheses: list[Hypothesis], by_operator: bool = False) -> None:
         """Put accepted hypotheses in force."""
@@ -168,8 +152,9 @@ class Hypotheses:
             (travel[tracks["first"][merge.tracks]].max(axis=1) - travel[tracks["last"][merge.tracks]].min(axis=1)).max()
             for merge in later
         ]
-        resting = [merge for merge, gap in zip(later, gaps, strict=True) if gap > self._estimator.max_range]
-        self.to_review += [merge.keyframe for merge in resting]
+        resting = [merge for merge, gap in zip(later, gaps, strict=True) if gap > self._estimator.scene.max_range]
+        for merge in resting if self._estimator.scene.config.merging.mode != "off" else ():
+            self._schedule.add(merge.keyframe)
         return [merge.hypothesis.id for merge in resting]
 
     def _withdraw(self, number: int, reason: str) -> Hypothesis:

@@ -3,20 +3,16 @@
 This is what keeps a step's work from growing with the map. Merging numbers keyframes and tracks by their rows in it.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..arrays.geometry import inverse, lengths
 from ..backend.atlas import shared_landmarks, span_variances
 from ..backend.factors import solved_noise
-from ..merging.slam_graph import SlamGraph
-from ..model.state import MapState
-from ..objects.classes import Confusion
+from ..merging.slam_graph import Observations, SlamGraph
 from ..objects.presence import staying
-from ..objects.spacing import Spacing
+from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints
-from ..sensors.visibility import Visibility
+from ..sensors.models import by_model
 
 _LANDMARKS = 1500
 """The nearest local maps are taken until they hold this many landmarks, which is more than any search looks at."""
@@ -25,22 +21,13 @@ _ROAMING = 0.25
 _TRACK_COLUMNS = ("sightings", "detections", "confirmed", "open")
 
 
-@dataclass
-class Scene:
-    """What has been learnt of the objects and of how they are seen."""
-
-    max_range: float
-    confusion: Confusion
-    spacing: Spacing
-    visibility: Visibility
-
-
 class Neighbourhood:
     """Merging's `Backend`. It takes in the keyframes and tracks that are added after it was chosen."""
 
-    def __init__(self, state: MapState, scene: Scene, fixed: int = 0, centre: int | None = None) -> None:
+    def __init__(self, scene: Scene, fixed: int = 0, centre: int | None = None) -> None:
         """With no keyframe at its `centre`, it is the whole map. The first `fixed` tracks are a fixed map."""
-        self._state, self._scene, self._fixed = state, scene, fixed
+        state = self._state = scene.state
+        self._scene, self._fixed = scene, fixed
         self.spacing = scene.spacing.of
         self.keyframes: Ints = np.arange(len(state.keyframes))
         self.tracks: Ints = np.arange(len(state.tracks))
@@ -49,10 +36,11 @@ class Neighbourhood:
         self._most_tracks = len(state.tracks) * 5 // 4 + _LANDMARKS // 10
         self._gaps: Ints = np.zeros(0, int)
         self._gap_variances: Floats = np.zeros((0, 2))
-        self._links = np.array(state.ties, int).reshape(-1, 2)
-        self._link_variances = np.tile([(0.03 * scene.max_range) ** 2, 0.02**2], (len(state.ties), 1))
+        self._links = np.array(state.links, int).reshape(-1, 2)
+        self._link_variances = np.tile([(0.03 * scene.max_range) ** 2, 0.02**2], (len(state.links), 1))
         if centre is not None and not (chosen := self._nearest_local_maps(centre)).all():
             self._restrict(chosen)
+        self.is_whole = len(self.keyframes) == len(state.keyframes) and len(self.tracks) == len(state.tracks)
         self._keyframe_rows = _rows_among(self.keyframes, len(state.keyframes))
         self._track_rows = _rows_among(self.tracks, len(state.tracks))
 
@@ -132,10 +120,10 @@ class Neighbourhood:
             step_seconds=keyframes["seconds"],
             step_variances=keyframes["step_variances"],
             bias_covariance=state.bias.covariance,
-            biased_from=int(self.keyframes.searchsorted(state.bias.since)),
+            biased_from=int(self.keyframes.searchsorted(state.robot_start())),
             components=state.run_components[keyframes["run"]],
-            ties=self._keyframe_rows[self._links],
-            tie_variances=self._link_variances,
+            links=self._keyframe_rows[self._links],
+            link_variances=self._link_variances,
             refusals=refusals[(refusals >= 0).all(axis=1)],
             keys=self.tracks,
             landmark_of=self._track_rows[tracks["landmark"]],
@@ -158,7 +146,7 @@ class Neighbourhood:
     def observations(self, track: int) -> tuple[Ints, Floats]:
         """As `Backend` has it."""
         observations, rows = self._state.observations, self._state.rows_of[self.tracks[track]]
-        return self._keyframe_rows[observations["keyframe"][rows]], observations["covariance"][rows]
+        return self._keyframe_rows[observations["keyframe"][rows]], self._state.calibrated["covariance"][rows]
 
     def rows_at(self, keyframes: Ints) -> Ints:
         """Return the state's observations that were made at these of its keyframes, of landmarks that it holds."""
@@ -167,12 +155,21 @@ class Neighbourhood:
         rows = np.flatnonzero(wanted[state.observations["keyframe"]])
         return rows[self._track_rows[state.tracks["landmark"][state.observations["track"][rows]]] >= 0]
 
-    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    def observations_from(self, keyframes: Ints) -> Observations:
         """As `Backend` has it."""
         state, rows = self._state, self.rows_at(keyframes)
-        seen_from, tracks, origins = (state.observations[name][rows] for name in ("keyframe", "track", "origin"))
-        landmarks, arms = self._track_rows[state.tracks["landmark"][tracks]], state.centres(rows) - origins
-        return self._keyframe_rows[seen_from], landmarks, origins, arms, solved_noise(state, rows)
+
+        def weights(errors: Floats) -> Floats:
+            own = np.ones(len(rows))
+            for model, places in by_model(state.calibrated["model"][rows]):
+                own[places] = model.weights(errors[places])
+            return own
+
+        seen_from, origins = self._keyframe_rows[state.observations["keyframe"][rows]], state.calibrated["origin"][rows]
+        landmarks = self._track_rows[state.tracks["landmark"][state.observations["track"][rows]]]
+        return Observations(
+            seen_from, landmarks, origins, state.centres(rows) - origins, solved_noise(state, rows), weights
+        )
 
     def distinct_from(self, landmark: int) -> set[int]:
         """As `Backend` has it."""

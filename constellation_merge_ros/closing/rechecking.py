@@ -1,16 +1,17 @@
 """Second thoughts: tracks and merges are checked again as evidence arrives, and withdrawn if they prove wrong."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays.geometry import EYE, lengths
 from ..backend.estimator import Estimator
-from ..config import Config
-from ..forgetting.pruning import Renumbering
+from ..frontend.recorder import Recorder
 from ..merging.negative_evidence import count_overlap
 from ..merging.stretch import Stretch, window_of
+from ..model.run import OpenRun
 from ..model.state import Merge
 from .hypotheses import Hypotheses
-from .neighbourhood import Scene
 
 _BRIEF = 3
 """A track with fewer than this many times `tracking.min_detections` has to show that it was an object,
@@ -27,57 +28,52 @@ _MAX_FOUND = 0.4
 class Rechecker:
     """An operator's merges are left alone."""
 
-    def __init__(self, estimator: Estimator, scene: Scene, hypotheses: Hypotheses, config: Config) -> None:
-        self._estimator, self._state, self.scene = estimator, estimator.state, scene
-        self._hypotheses, self.config = hypotheses, config
-        self._brief: list[int] = []
-        """Closed tracks that await the rest of the drive past them."""
+    def __init__(self, estimator: Estimator, run: OpenRun, hypotheses: Hypotheses, recorder: Recorder) -> None:
+        self._estimator, self._scene, self._state = estimator, estimator.scene, estimator.state
+        self._run, self._hypotheses, self._recorder = run, hypotheses, recorder
         self._checked: dict[int, int] = {}
+        """By the id of each open track, how many observations it had when it was last checked."""
 
-    def saved(self) -> list[int]:
-        """The work in hand."""
-        return self._brief
+    def recheck(self, look: Callable[[], Stretch]) -> Stretch:
+        """Check the recent closures and tracks. Returns the newest stretch, from `look`, as the map is then."""
+        while self._check_closures(stretch := look()):
+            pass
+        return look() if self._check_tracks() else stretch
 
-    def restore(self, saved: list[int]) -> None:
-        """Go on with it."""
-        self._brief = saved
-
-    def renumber(self, rows: Renumbering) -> None:
-        """Follow the state's rows to their new numbers."""
-        self._brief = rows.staying(self._brief)
-        self._checked = {int(rows.tracks[track]): sightings for track, sightings in self._checked.items()}
-
-    def check_tracks(self, ended: list[int]) -> bool:
-        """Judge tracks that have closed. Says whether the map changed."""
-        tracks, travel = self._state.tracks, self._state.keyframes["travel"]
-        brief = min(
-            _BRIEF * self.config.tracking.min_detections,
-            np.median(tracks["detections"][tracks["confirmed"]][-200:]) / 2.0,
-        )
-        self._brief += [
-            track for track in ended if tracks["detections"][track] < brief or not tracks["confirmed"][track]
-        ]
-        passed = travel[-1] - self.config.detections.max_range
-        due = [track for track in self._brief if travel[tracks["last"][track]] <= passed]
-        self._brief = [track for track in self._brief if track not in due]
+    def _check_tracks(self) -> bool:
+        """Judge tracks that have closed or grown. Says whether the map has changed."""
+        run, tracks, travel = self._run, self._state.tracks, self._state.keyframes["travel"]
+        ended, run.ended = self._rows(run.ended), []
+        usual = np.median(tracks["detections"][tracks["confirmed"]][-200:])
+        brief = min(_BRIEF * self._scene.config.tracking.min_detections, usual / 2.0)
+        waiting = self._rows(run.brief)
+        waiting += [track for track in ended if tracks["detections"][track] < brief or not tracks["confirmed"][track]]
+        due = [track for track in waiting if travel[tracks["last"][track]] <= travel[-1] - self._scene.max_range]
+        run.brief = [int(tracks["id"][track]) for track in waiting if track not in due]
         growing = [track for track in np.flatnonzero(tracks["open"]).tolist() if self._has_doubled(track)]
+        self._checked = {number: count for number, count in self._checked.items() if number in run.tracks["track"]}
         dropped = self._moved(growing + ended)
-        dropped += [track for track in due if self._was_fleeting(track)]
-        for track in ended:
-            self._checked.pop(track, None)
+        dropped += [track for track in due if track not in dropped and self._was_fleeting(track)]
         self._estimator.reweigh(growing + ended)
         if dropped:
             self._hypotheses.release(dropped, "the object moved", drop=True)
+            self._recorder.disown(dropped)
         strays = [track for track in ended if self._has_strayed(track) and not self._by_operator(track)]
         if strays:
             self._hypotheses.release(strays, "later observations show two different objects", drop=False)
         return bool(dropped or strays)
 
+    def _rows(self, ids: list[int]) -> list[int]:
+        """Return the rows of those of these tracks that have not been forgotten."""
+        tracks = self._state.tracks
+        rows = np.minimum(tracks.rows(ids), len(tracks) - 1)
+        return rows[tracks["id"][rows] == ids].tolist()
+
     def _has_doubled(self, track: int) -> bool:
-        sightings = len(self._state.rows_of[track])
-        if sightings < 2 * self._checked.get(track, 2):
+        sightings, number = len(self._state.rows_of[track]), int(self._state.tracks["id"][track])
+        if sightings < 2 * self._checked.get(number, 2):
             return False
-        self._checked[track] = sightings
+        self._checked[number] = sightings
         return True
 
     def _moved(self, candidates: list[int]) -> list[int]:
@@ -101,9 +97,9 @@ class Rechecker:
             return False
         if not tracks["confirmed"][track]:
             return True
-        reach = self.config.detections.max_range
+        reach = self._scene.max_range
         low, high = np.searchsorted(travel, travel[[tracks["first"][track], tracks["last"][track]]] + [-reach, reach])
-        views = self.scene.visibility.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]
+        views = self._scene.visibility.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]
         return bool(tracks["last"][track] - tracks["first"][track] + 1 < _MIN_SEEN * views)
 
     def _has_strayed(self, track: int) -> bool:
@@ -113,7 +109,7 @@ class Rechecker:
             return False
         (own, own_covariance), (rest, rest_covariance) = state.own_position([track]), state.own_position(others[-5:])
         spread = 4.0 * (own_covariance + rest_covariance)
-        limit = _APART_SHARE * self.scene.spacing.of(tracks["label"][[track]])[0]
+        limit = _APART_SHARE * self._scene.spacing.of(tracks["label"][[track]])[0]
         cost = (own - rest) @ np.linalg.solve(spread + 2.0 * tracks["view_variance"][track] * EYE, own - rest)
         beyond_noise = (own - rest) @ np.linalg.solve(spread, own - rest) > 16.0
         seen_together = len(state.companions[track].intersection(others)) > 0
@@ -124,10 +120,10 @@ class Rechecker:
     def _by_operator(self, track: int) -> bool:
         return any(merge.by_operator and track in merge.tracks for merge in self._state.merges.values())
 
-    def check_closures(self, stretch: Stretch) -> bool:
+    def _check_closures(self, stretch: Stretch) -> bool:
         """Undo one recent closure whose two visits have since seen different objects. Says whether there was one."""
         travel, closures = self._state.keyframes["travel"], [one for one in self._state.merges.values() if one.closure]
-        recent = int(travel.searchsorted(travel[-1] - window_of(self.config)))
+        recent = int(travel.searchsorted(travel[-1] - window_of(self._scene.config)))
         for merge in reversed(closures):
             if merge.keyframe >= recent and not merge.by_operator and self._is_contradicted(merge, stretch):
                 with self._estimator.atomic():

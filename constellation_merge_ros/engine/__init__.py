@@ -9,22 +9,24 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays.geometry import inverse
+from ..arrays.stopwatch import Stopwatch
 from ..backend.estimator import AbandonedError
 from ..backend.uncertainty import PoseUncertainty
 from ..calibration.description import describe_robot
 from ..calibration.findings import findings, map_findings, unused_by_cause
+from ..closing.neighbourhood import Neighbourhood
 from ..config import Config
 from ..errors import MergeError, ParameterError
-from ..forgetting.pruning import heirs
-from ..model.bias import TERMS
+from ..forgetting import Forgetter
+from ..model.calibration import TERMS
+from ..model.run import OpenRun
 from ..model.state import MapState
 from ..records import Break, Floats, Ints, Odometry, Scan
-from ..slam import Method
-from ..storage.maps import Unfinished, read_map, write_map
+from ..slam import Slam
+from ..storage.maps import read_map, write_map
 from ..views import Fault, Fit, Hypothesis, Learnt, MapView, Progress
 from . import localization
 from .history import History
-from .stopwatch import Stopwatch
 from .viewing import describe_fit, describe_landmarks, published, repeated_markers, unbroken_drives
 
 
@@ -35,10 +37,10 @@ class Engine:
         self.config = config
         self._history = History() if keep_history else None
         self._stopwatch = Stopwatch()
-        self._method = Method(MapState(), config, self._stopwatch)
+        self._begin(Slam(MapState(), config, self._stopwatch))
         self._fixed_map: MapState | None = None
         self._stamp_ns = self._breaks = self._revision = self._detections = 0
-        self._unfinished: Unfinished | None = None
+        self._unfinished: OpenRun | None = None
         self._uncertainty = -1, PoseUncertainty()
         self._learnt: tuple[object, tuple[Fault, ...], tuple[Learnt, ...]] = None, (), ()
         self._early_hint: tuple[Floats, float, float] | None = None
@@ -68,232 +70,244 @@ class Engine:
     def _from_state(cls, state: MapState, config: Config, keep_history: bool = False) -> "Engine":
         engine = cls(config, keep_history)
         engine._fixed_map = copy.deepcopy(state) if config.localization_only else None
-        engine._method = Method(state, config, engine._stopwatch, config.localization_only)
+        engine._begin(Slam(state, config, engine._stopwatch, config.localization_only))
         engine._revision = 1
         return engine
 
+    def _begin(self, slam: Slam) -> None:
+        self._slam, self._forgetter = slam, Forgetter(slam.estimator, slam.run)
+
     def start_tuned(self, earlier: "Engine") -> None:
         """Before the first input, take over the noise and reach that an earlier pass over the same input learnt."""
-        state = self._method.state
-        state.tuning = earlier._method.tuner.for_second_pass(len(state.keyframes))
-        self._method = Method(state, self.config, self._stopwatch, bool(self._fixed_map))
+        state = self._slam.state
+        state.tuning = earlier._slam.learner.tuner.for_second_pass(state.keyframes_made)
+        self._begin(Slam(state, self.config, self._stopwatch, bool(self._fixed_map)))
 
     def is_rehearsed(self) -> bool:
         """The noise has been measured on enough of the drive to tell whether a second pass is worth while."""
-        return self._method.tuner.rehearsed
+        return self._slam.learner.tuner.rehearsed
 
     def tuned_config(self) -> Config:
         """The parameters in force: those given, with what has been learnt in their place."""
-        return self._method.config
+        return self._slam.scene.config
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the map, atomically. When only localising, that is the map as it was loaded. Raises MapFileError."""
         if self._fixed_map:
             return write_map(Path(path), self._fixed_map, None)
-        method = self._method
-        return write_map(Path(path), method.state, method.saved() or self._unfinished, method.estimator.estimate())
+        slam = self._slam
+        return write_map(
+            Path(path), slam.state, slam.run if slam.run.latest else self._unfinished, slam.estimator.estimate()
+        )
 
     def add(self, measurement: Odometry | Scan) -> None:
         """Take the next measurement, in order of stamps. A scan that comes before any odometry is ignored."""
         with self._stopwatch("tracking"):
-            keyframes = len(self._method.state.keyframes)
-            if self._unfinished and self._unfinished.run.continues_with(measurement):
+            keyframes = len(self._slam.state.keyframes)
+            if self._unfinished and self._unfinished.continues_with(measurement):
                 self._take_up(self._unfinished)
             if isinstance(measurement, Odometry):
                 self._add_odometry(measurement)
-            elif self._method.mapper.latest is not None:
+            elif self._slam.run.latest is not None:
                 self._add_scan(measurement)
-        method, self._stamp_ns = self._method, measurement.stamp_ns
+        slam, self._stamp_ns = self._slam, measurement.stamp_ns
         self._note_tracks()
-        self._revision += len(method.state.keyframes) != keyframes
-        if method.is_due(self._stamp_ns):
+        self._revision += len(slam.state.keyframes) != keyframes
+        if slam.is_due(self._stamp_ns):
             self.update()
         else:
             with self._stopwatch("smoothing"):
-                method.estimator.keep_up()
+                slam.estimator.keep_up()
 
     def _add_odometry(self, sample: Odometry) -> None:
-        self._unfinished, method = None, self._method
+        self._unfinished, slam = None, self._slam
         self._breaks += sample.after is not Break.NONE
-        method.add_odometry(sample if method.mapper.latest else replace(sample, after=Break.RESTART))
+        slam.add_odometry(sample if slam.run.latest else replace(sample, after=Break.RESTART))
         if self._early_hint:
             self.hint(*self._early_hint)
-        if self._fixed_map and len(method.state.keyframes) - method.frozen.keyframes > localization.MAX_KEYFRAMES:
-            method.estimator.settle()
+        if self._fixed_map and len(slam.state.keyframes) - slam.frozen.keyframes > localization.MAX_KEYFRAMES:
+            slam.estimator.settle()
             if self._history:
-                self._history.seal(method.state, method.frozen.tracks)
-            method = self._method = localization.started_afresh(
-                method, self._fixed_map, sample, self.config, self._stopwatch
-            )
+                self._history.seal(slam.state, slam.frozen.tracks)
+            self._begin(slam := localization.started_afresh(slam, self._fixed_map, sample, self._stopwatch))
         if self._history:
-            pose = method.mapper.believed(sample)
-            self._history.add_pose(sample.stamp_ns, len(method.state.keyframes) - 1, pose)
+            pose = slam.frontend.believed(sample)
+            self._history.add_pose(sample.stamp_ns, slam.state.keyframes_made - 1, pose)
 
     def _add_scan(self, scan: Scan) -> None:
-        mapper = self._method.mapper
+        frontend = self._slam.frontend
         self._detections += len(scan.points)
-        carries, serials = mapper.carries, self._method.add_scan(scan)
+        carries, serials = frontend.carries, self._slam.add_scan(scan)
         if self._history:
             self._history.add_scan(scan, serials)
-            if mapper.carries != carries:
-                self._history.carried(mapper.carried_ns, len(mapper.state.keyframes) - 1)
+            if frontend.carries != carries:
+                self._history.carried(frontend.carried_ns, self._slam.state.keyframes_made - 1)
 
     def _note_tracks(self) -> None:
         if self._history:
-            self._history.add_tracks(self._method.state, self._method.mapper.recorder.entered)
-        self._method.mapper.recorder.entered.clear()
+            self._history.add_tracks(self._slam.frontend.recorder.entered)
+        self._slam.frontend.recorder.entered.clear()
 
-    def _take_up(self, unfinished: Unfinished) -> None:
-        self._method.restore(unfinished)
-        self._unfinished, tracks = None, unfinished.run.tracks.table
+    def _take_up(self, unfinished: OpenRun) -> None:
+        self._slam.resume(unfinished)
+        self._unfinished, tracks = None, unfinished.tracks
         if self._history:
             entered = np.column_stack([tracks["serial"], tracks["track"]])[tracks["track"] >= 0]
-            self._history.add_tracks(self._method.state, entered.tolist())
+            self._history.add_tracks(entered.tolist())
 
     def update(self) -> None:
         """Run a merge step now, if anything has changed since the last."""
-        method = self._method
-        self._revision += method.step(self._stamp_ns)
-        if choice := method.spare():
-            heir_of = heirs(method.state, choice.tracks)
-            if (whole := method.forget(choice, heir_of)) and self._history:
-                self._history.forget(whole, choice, heir_of)
-            self._revision += 1
+        self._revision += self._slam.step(self._stamp_ns)
+        with self._stopwatch("smoothing"):
+            forgotten = self._forgetter.update()
+        self._revision += bool(forgotten)
+        if forgotten and self._history:
+            self._history.forget(forgotten)
 
     def finish(self) -> None:
         """End the recording: close the tracks, merge what is left and optimise."""
-        method = self._method
-        if method.mapper.latest is None:
+        slam = self._slam
+        if slam.run.latest is None:
             return
-        method.mapper.close_tracks()
+        slam.frontend.close_tracks()
         self._note_tracks()
         self.update()
-        if method.estimator.diverged:
-            method.estimator.rebuild()
-        with self._stopwatch("merging"), method.estimator.attempt():
-            if self.config.merging.mode != "off":
-                method.review()
+        if slam.estimator.diverged:
+            slam.estimator.rebuild()
+        if self.config.merging.mode != "off":
+            slam.review()
         with self._stopwatch("smoothing"):
-            method.tune(apply=False)
-            method.calibrate()
-            method.estimator.polish()
-        method.note_absences(ended=True)
+            slam.learner.learn_noise(apply=False)
+            slam.learner.learn_steady_errors()
+            slam.estimator.polish()
+        slam.note_absences(ended=True)
         self._revision += 1
 
     def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
         """Say roughly where the robot is in the loaded map. It has no effect once the robot is localised."""
-        method, mapper = self._method, self._method.mapper
-        self._early_hint = None if mapper.latest else (map_from_base, position_sigma, rotation_sigma)
-        if mapper.latest is not None and not mapper.localized():
-            motion = map_from_base @ inverse(mapper.map_from_odom() @ mapper.latest.odom_from_base)
-            method.estimator.place(mapper.in_plane(motion), (max(position_sigma, 0.1), max(rotation_sigma, 0.05)))
+        slam, frontend, run = self._slam, self._slam.frontend, self._slam.run
+        self._early_hint = None if run.latest else (map_from_base, position_sigma, rotation_sigma)
+        if run.latest is not None and not slam.localized():
+            motion = map_from_base @ inverse(frontend.map_from_odom() @ run.latest.odom_from_base)
+            slam.estimator.place(frontend.in_plane(motion), (max(position_sigma, 0.1), max(rotation_sigma, 0.05)))
             self._changed_by_hand()
 
     def accept(self, hypothesis_id: int) -> Hypothesis:
         """Merge a hypothesis, whatever its evidence. Raises MergeError."""
-        return self._operate(self._method.hypotheses.accept, hypothesis_id)
+        return self._operate(self._slam.hypotheses.accept, hypothesis_id)
 
     def reject(self, hypothesis_id: int) -> Hypothesis:
         """Refuse an open hypothesis for good. Raises MergeError."""
-        return self._operate(self._method.hypotheses.reject, hypothesis_id)
+        return self._operate(self._slam.hypotheses.reject, hypothesis_id)
 
     def undo(self, hypothesis_id: int) -> Hypothesis:
         """Take a merge back for good. Raises MergeError."""
         if self._fixed_map and hypothesis_id in self._fixed_map.merges:
             raise MergeError(f"merge {hypothesis_id} is part of the map, which localization_only leaves unchanged")
-        return self._operate(self._method.hypotheses.undo, hypothesis_id)
+        return self._operate(self._slam.hypotheses.undo, hypothesis_id)
 
     def _operate(self, action: Callable[[int], Hypothesis], hypothesis_id: int) -> Hypothesis:
         try:
-            with self._method.estimator.atomic():
+            with self._slam.estimator.atomic():
                 hypothesis = action(hypothesis_id)
-                self._method.estimator.polish()
+                self._slam.estimator.polish()
         except AbandonedError as error:
             raise MergeError(f"the solve for hypothesis {hypothesis_id} failed, and the map is unchanged") from error
         self._changed_by_hand()
-        return published(self._method.state, hypothesis)
+        return published(self._slam.state, hypothesis)
 
     def _changed_by_hand(self) -> None:
-        self._method.changed_by_hand()
+        self._slam.schedule.hurry()
+        self._slam.stretches.merger.search_again()
         self._revision += 1
 
     def reconfigure(self, config: Config) -> None:
         """Take new values of the parameters that may change while running."""
-        self._method.reconfigure(config)
+        self._slam.reconfigure(config)
         self.config = config
 
     def progress(self) -> Progress:
         """The small part of the state."""
-        method, state = self._method, self._method.state
+        slam, state = self._slam, self._slam.state
         landmarks, merges = self._shown().count_landmarks()
-        if self._learnt[0] != (stage := (method, method.lessons, len(method.mapper.conventions.wrong))):
-            faults = findings(state.bias, method.mapper.conventions.wrong, self.config)
-            self._learnt = stage, faults, describe_robot(state, self.config, method.config)
+        if self._learnt[0] != (stage := (slam, slam.learner.revision, len(slam.frontend.conventions.wrong))):
+            faults = findings(state.bias, slam.frontend.conventions.wrong, self.config)
+            self._learnt = stage, faults, describe_robot(state, self.config, slam.scene.config)
+        conflict = bool(slam.surveyor and slam.surveyor.conflicts)
         return Progress(
             stamp_ns=self._stamp_ns,
-            map_from_odom=method.mapper.map_from_odom(),
+            map_from_odom=slam.frontend.map_from_odom(),
             odometry_breaks=self._breaks,
             revision=self._revision,
             keyframes=len(state.keyframes),
-            forgotten_keyframes=int(state.keyframes["skipped"].sum()),
+            forgotten_keyframes=state.keyframes_made - len(state.keyframes),
             landmarks=landmarks,
             merges=merges,
             constellation_merges=state.forgotten_closures + sum(merge.closure for merge in state.merges.values()),
-            localized=method.localized(),
-            searches_cut_short=method.merger.searches_cut_short,
-            recoveries=method.estimator.recoveries,
+            localized=slam.localized(),
+            searches_cut_short=slam.stretches.merger.searches_cut_short,
+            recoveries=slam.estimator.recoveries,
             seconds=dict(self._stopwatch.seconds),
-            slips=method.mapper.slips,
-            carries=method.mapper.carries,
-            stuck=bool(method.mapper.stuck_ns),
+            slips=slam.frontend.slips,
+            carries=slam.frontend.carries,
+            stuck=bool(slam.run.stuck_ns),
             odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
             findings=self._learnt[1]
-            + map_findings(method.estimator.diverged, method.estimator.unsolvable_changes, method.survey_conflicts),
+            + map_findings(slam.estimator.diverged, slam.estimator.unsolvable_changes, conflict),
             robot=self._learnt[2],
             repeated_markers=repeated_markers(state),
             detections=self._detections,
-            unused=unused_by_cause(method.mapper.recorder.unused()),
+            unused=unused_by_cause(slam.frontend.recorder.fates),
         )
 
     def map_from_odom(self) -> Floats:
         """As in `progress`, for a caller that needs nothing else."""
-        return self._method.mapper.map_from_odom()
+        return self._slam.frontend.map_from_odom()
 
     def uncertainty(self) -> PoseUncertainty:
-        """Of the robot's pose in the map. It is worked out once for each revision."""
-        if self._uncertainty[0] != self._revision or self._method.mapper.stuck_ns:
-            self._uncertainty = self._revision, self._method.uncertainty()
+        """Return the covariance of the robot's pose in the map frame. It is worked out once for each revision."""
+        if self._uncertainty[0] != self._revision or self._slam.run.stuck_ns:
+            self._uncertainty = self._revision, self._present_uncertainty()
         return self._uncertainty[1]
+
+    def _present_uncertainty(self) -> PoseUncertainty:
+        slam, latest = self._slam, self._slam.run.latest
+        if latest is None or not slam.localized():
+            return PoseUncertainty()
+        known = replace(slam.estimator.uncertainty(), tuned=slam.scene.config)
+        return replace(known, odom_from_base=latest.odom_from_base) if slam.run.stuck_ns else known
 
     def view(self) -> MapView:
         """The whole map."""
-        method, state = self._method, self._method.state
-        poses, positions = method.estimator.estimate()
+        slam, state = self._slam, self._slam.state
+        poses, positions = slam.estimator.estimate()
         shown = len(self._shown().tracks)
-        landmarks, gone = describe_landmarks(state, positions, method.whole().graph(), method.merger.marginals, shown)
+        landmarks, gone = describe_landmarks(
+            state, positions, Neighbourhood(slam.scene).graph(), slam.stretches.merger.marginals, shown
+        )
         hypotheses = tuple(published(state, hypothesis) for hypothesis in state.recent.values())
         stamps = state.keyframes["stamp_ns"].copy()
         return MapView(self.progress(), landmarks, stamps, poses, unbroken_drives(state), hypotheses, gone)
 
     def fit(self) -> Fit:
         """How well the detections agree with the map."""
-        return describe_fit(self._method.state, self._method.config.detections.max_range)
+        return describe_fit(self._slam.state, self._slam.scene.config.detections.max_range)
 
     def decisions(self) -> list[Hypothesis]:
         """Every merge that can be undone: all in force, but for those of visits that the map has forgotten."""
-        state = self._method.state
+        state = self._slam.state
         return [published(state, merge.hypothesis) for merge in state.merges.values()]
 
     def trajectory(self) -> tuple[Ints, Floats]:
         """The stamp and map_from_base of each odometry sample. Needs `keep_history`."""
-        return self._kept_history().trajectory(self._method.state)
+        return self._kept_history().trajectory(self._slam.state)
 
     def associations(self) -> Ints:
         """(n, 4): stamp_ns, index, track and landmark of each detection in the map. Needs `keep_history`."""
-        return self._kept_history().associations(self._method.state, len(self._shown().tracks))
+        return self._kept_history().associations(self._slam.state, len(self._shown().tracks))
 
     def _shown(self) -> MapState:
-        return self._fixed_map or self._method.state
+        return self._fixed_map or self._slam.state
 
     def _kept_history(self) -> History:
         if self._history is None:

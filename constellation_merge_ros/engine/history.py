@@ -6,8 +6,9 @@ import numpy as np
 
 from ..arrays.geometry import interpolate, inverse
 from ..arrays.table import Table
-from ..forgetting.choice import Choice
-from ..model.state import POSE, MapState
+from ..forgetting import Forgotten
+from ..model.state import MapState
+from ..model.tables import POSE
 from ..records import Floats, Ints, Scan
 
 _BATCH = 4096
@@ -21,13 +22,13 @@ class History:
         self._poses = Table(stamp_ns=np.int64, keyframe=np.int64, odom_from_base=POSE, lodged=bool)
         """A pose whose keyframes were forgotten lodges with one nearby, as if that one's odometry had led to it."""
         self._detections = Table(stamp_ns=np.int64, index=np.int64, serial=np.int64)
-        self._tracks = Table(serial=np.int64, id=np.int64, row=np.int64, landmark=np.int64)
-        """`row` is the track's or its heir's. Where that is -1, `landmark` is the id that it ended in, or -1."""
+        self._tracks = Table(serial=np.int64, id=np.int64, heir=np.int64, landmark=np.int64)
+        """`heir` is the id of the track that stands for it. Where that is -1, it ended in `landmark`, or in none."""
         self._sealed: list[tuple[Ints, Floats, Ints]] = []
         self._sealed_tracks = 0
 
     def add_pose(self, stamp_ns: int, keyframe: int, odom_from_base: Floats) -> None:
-        """Note a pose that follows a keyframe."""
+        """Note a pose that follows the keyframe of this id."""
         self._poses.append(stamp_ns=stamp_ns, keyframe=keyframe, odom_from_base=odom_from_base)
 
     def carried(self, stamp_ns: int, keyframe: int) -> None:
@@ -40,24 +41,28 @@ class History:
         stamp_ns = scan.stamp_ns if scan.header_stamp_ns is None else scan.header_stamp_ns
         self._detections.append(len(serials), stamp_ns=stamp_ns, index=scan.indices, serial=serials)
 
-    def add_tracks(self, state: MapState, tracks: Iterable[Sequence[int]]) -> None:
-        """Note the row of each of these serial numbers."""
-        for serial, row in tracks:
-            self._tracks.append(serial=serial, id=state.tracks["id"][row], row=row)
+    def add_tracks(self, tracks: Iterable[Sequence[int]]) -> None:
+        """Note the id of each of these serial numbers."""
+        for serial, number in tracks:
+            self._tracks.append(serial=serial, id=number, heir=number)
 
-    def forget(self, state: MapState, choice: Choice, heir_of: Ints) -> None:
-        """Do without the keyframes and tracks that the state is about to lose."""
-        keyframes, kept, poses = state.keyframes, choice.keyframes, self._poses
-        bereft = ~kept[poses["keyframe"]] | ~(poses["lodged"] | np.append(kept[1:], True)[poses["keyframe"]])
-        rows = np.flatnonzero(bereft)
-        hosts = choice.hosts[poses["keyframe"][rows]]
+    def forget(self, forgotten: Forgotten) -> None:
+        """Do without the keyframes and tracks that the state has lost."""
+        state, kept, poses, keyframes = (
+            forgotten.before,
+            forgotten.choice.keyframes,
+            self._poses,
+            forgotten.before.keyframes,
+        )
+        own = keyframes.rows(poses["keyframe"])
+        rows = np.flatnonzero(~kept[own] | ~(poses["lodged"] | np.append(kept[1:], True)[own]))
+        hosts = forgotten.choice.hosts[own[rows]]
         odom_from_map = keyframes["odom_from_base"][hosts] @ inverse(keyframes["pose"][hosts])
         poses["odom_from_base"][rows] = odom_from_map @ self._in_map(state, rows)
-        poses["keyframe"][rows], poses["lodged"][rows] = hosts, True
-        poses["keyframe"][:] = (np.cumsum(kept) - 1)[poses["keyframe"]]
+        poses["keyframe"][rows], poses["lodged"][rows] = keyframes["id"][hosts], True
         self._tracks["landmark"][:] = self._landmarks(state, len(state.tracks))
-        new_rows = np.append(np.cumsum(choice.tracks) - 1, -1)[np.append(heir_of, -1)]
-        self._tracks["row"][:] = new_rows[self._tracks["row"]]
+        heirs = self._tracks["heir"]
+        heirs[heirs >= 0] = np.append(state.tracks["id"], -1)[forgotten.heirs[state.tracks.rows(heirs[heirs >= 0])]]
 
     def seal(self, state: MapState, frozen_tracks: int) -> None:
         """Fix all that was noted so far, because the state is about to start afresh."""
@@ -87,11 +92,8 @@ class History:
         return poses
 
     def _interpolated(self, state: MapState, rows: Ints) -> Floats:
-        keyframes, before, odometry = (
-            state.keyframes,
-            self._poses["keyframe"][rows],
-            self._poses["odom_from_base"][rows],
-        )
+        keyframes, odometry = state.keyframes, self._poses["odom_from_base"][rows]
+        before = keyframes.rows(self._poses["keyframe"][rows])
         after = np.minimum(before + 1, len(keyframes) - 1)
         between = (keyframes["run"][after] == keyframes["run"][before]) & ~self._poses["lodged"][rows]
         after = np.where(between, after, before)
@@ -102,9 +104,9 @@ class History:
 
     def _landmarks(self, state: MapState, below: int) -> Ints:
         """The id of each track's landmark, or -1."""
-        rows, shown = self._tracks["row"], state.shown_landmarks()
-        ids = np.append(np.where((shown >= 0) & (shown < below), state.tracks["id"][shown], -1), -1)
-        return np.where(rows >= 0, ids[rows], self._tracks["landmark"])
+        heirs, shown = self._tracks["heir"], state.shown_landmarks()
+        ids = np.append(np.where((shown >= 0) & (shown < below), state.tracks["public_id"][shown], -1), -1)
+        return np.where(heirs >= 0, ids[state.tracks.rows(heirs)], self._tracks["landmark"])
 
     def _associations(self, state: MapState, below: int) -> Ints:
         serials, landmarks = self._detections["serial"], self._landmarks(state, below)

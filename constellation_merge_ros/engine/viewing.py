@@ -28,13 +28,13 @@ def describe_landmarks(
 
 def published(state: MapState, hypothesis: Hypothesis) -> Hypothesis:
     """With its landmarks' ids in place of their rows."""
-    return replace(hypothesis, pairs=state.tracks["id"][hypothesis.pairs]) if state.forgotten_tracks else hypothesis
+    return replace(hypothesis, pairs=state.tracks["public_id"][hypothesis.pairs])
 
 
 def unbroken_drives(state: MapState) -> Ints:
     """A number for each keyframe, which rises at each new run and after each forgotten stretch."""
     runs = state.keyframes["run"]
-    return np.cumsum((np.diff(runs, prepend=0) > 0) | (state.keyframes["skipped"] > 0))
+    return np.cumsum((np.diff(runs, prepend=0) > 0) | (np.diff(state.keyframes["id"], prepend=-1) > 1))
 
 
 def _by_id(*parts: Landmarks) -> Landmarks:
@@ -80,7 +80,7 @@ def _described(
 
     counts = state.tracks["detections"][tracks].astype(float)
     own = marginals.best(slam, tracks) + state.tracks["view_variance"][tracks, None, None] * EYE
-    names, absorbed = state.tracks["id"].tolist(), total(state.tracks["absorbed"][tracks]).astype(int).tolist()
+    names, absorbed = state.tracks["public_id"].tolist(), total(state.tracks["absorbed"][tracks]).astype(int).tolist()
     merged = {
         names[landmark]: tuple(names[t] for t in members[1:] if t < below)
         for landmark in ids.tolist()
@@ -90,7 +90,7 @@ def _described(
     np.maximum.at(last, rows, state.tracks["last"][tracks])
     votes = [state.votes_of(landmark, below) for landmark in ids.tolist()]
     return Landmarks(
-        ids=state.tracks["id"][ids],
+        ids=state.tracks["public_id"][ids],
         labels=tuple(state.labels[state.elected(own)] for own in votes),
         positions=positions[ids],
         covariances=np.linalg.inv(total(np.linalg.inv(own))),
@@ -120,15 +120,15 @@ def repeated_markers(state: MapState) -> tuple[str, ...]:
 
 def describe_fit(state: MapState, reach: float) -> Fit:
     """From the state's own estimates."""
-    observations, tracks = state.observations, state.tracks
+    observations, calibrated, tracks = state.observations, state.calibrated, state.tracks
     landmarks = state.shown_landmarks()[observations["track"]]
-    rows = np.flatnonzero((landmarks >= 0) & (observations["keyframe"] >= state.bias.since))
-    keyframes, landmarks, origins = observations["keyframe"][rows], landmarks[rows], observations["origin"][rows]
+    rows = np.flatnonzero((landmarks >= 0) & (observations["keyframe"] >= state.robot_start()))
+    keyframes, landmarks, origins = observations["keyframe"][rows], landmarks[rows], calibrated["origin"][rows]
     mapped = transform(inverse(state.keyframes["pose"][keyframes]), tracks["position"][landmarks]) - origins
     errors = _polar(state.centres(rows) - origins) - _polar(mapped)
     errors[:, 1] = (errors[:, 1] + np.pi) % (2.0 * np.pi) - np.pi
-    errors[observations["ray"][rows], 0] = np.nan
-    return Fit(lengths(mapped), errors, revisiting(state, reach), np.cumsum(state.keyframes["skipped"] + 1) - 1)
+    errors[~calibrated["ranged"][rows], 0] = np.nan
+    return Fit(lengths(mapped), errors, revisiting(state, reach), state.keyframes["id"].copy())
 
 
 def _polar(arms: Floats) -> Floats:

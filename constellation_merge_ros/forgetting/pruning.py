@@ -1,6 +1,6 @@
-"""Takes keyframes and tracks out of the state, and renumbers the rest."""
+"""Takes keyframes and tracks out of the state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -8,26 +8,13 @@ from scipy.cluster.hierarchy import DisjointSet
 from ..arrays.geometry import EYE, inverse, lengths, transform
 from ..model.state import MapState, Merge
 from ..records import Flags, Ints
+from ..views import Status
 from .choice import Choice
 
 _LISTED = 200
 """So many of the objects that have long gone stay on the list, or as many as the map has landmarks."""
 _UNKNOWN_TURN, _UNKNOWN_SHIFT = 1.0, 1e6
 """The variances at which odometry no longer says anything."""
-
-
-@dataclass(frozen=True)
-class Renumbering:
-    """The new row for each old one. Both arrays end with an extra -1, so that -1 stays -1."""
-
-    keyframes: Ints
-    """One that has gone gives way to the next that stays."""
-    tracks: Ints
-    """-1 for one that has gone."""
-
-    def staying(self, tracks: list[int]) -> list[int]:
-        """The new rows of those of these tracks that stay."""
-        return [track for track in self.tracks[tracks].tolist() if track >= 0]
 
 
 def heirs(state: MapState, kept: Flags) -> Ints:
@@ -45,39 +32,40 @@ def heirs(state: MapState, kept: Flags) -> Ints:
     return survivor[[groups[track] for track in range(len(kept))]]
 
 
-def prune(state: MapState, choice: Choice, heir_of: Ints) -> Renumbering:
-    """The estimates of all that stays are left as they are."""
-    rows = Renumbering(
-        np.append(np.cumsum(choice.keyframes) - choice.keyframes, -1),
-        np.append(np.where(choice.tracks, np.cumsum(choice.tracks) - 1, -1), -1),
-    )
+def prune(state: MapState, choice: Choice, heir_of: Ints) -> None:
+    """The ids and estimates of all that stays are left as they are. This is the one place where rows move."""
+    keyframes: Ints = np.cumsum(choice.keyframes) - choice.keyframes  # One that goes gives way to the next that stays.
+    tracks = np.where(choice.tracks, np.cumsum(choice.tracks) - 1, -1)
     _list_departed(state, choice)
     _bequeath(state, choice.tracks)
-    _rehang(state, rows, rows.tracks[heir_of])
+    _rehang(state, keyframes, np.append(tracks, -1)[heir_of])
+    _keep_hypotheses(state, keyframes, tracks)
     _bridge(state, choice.keyframes)
-    state.forgotten_tracks += int((~choice.tracks).sum())
-    state.votes = {int(rows.tracks[track]): votes for track, votes in state.votes.items() if choice.tracks[track]}
-    state.ties = [
-        (int(rows.keyframes[a]), int(rows.keyframes[b])) for a, b in state.ties if choice.keyframes[[a, b]].all()
-    ]
-    for table, kept in (
-        (state.keyframes, choice.keyframes),
-        (state.tracks, choice.tracks),
-        (state.observations, choice.observations),
-    ):
-        table.keep(kept)
+    state.votes = {int(tracks[track]): votes for track, votes in state.votes.items() if choice.tracks[track]}
+    state.links = [(int(keyframes[a]), int(keyframes[b])) for a, b in state.links if choice.keyframes[[a, b]].all()]
+    state.keyframes.keep(choice.keyframes)
+    state.tracks.keep(choice.tracks)
+    for table in (state.observations, state.calibrated):
+        table.keep(choice.observations)
     state.keyframes["run"][:] = np.unique(state.keyframes["run"], return_inverse=True)[1]
-    state.observations["track"][:] = rows.tracks[state.observations["track"]]
+    state.observations["track"][:] = tracks[state.observations["track"]]
     for table in (state.observations, state.departed):
-        table["keyframe"][:] = rows.keyframes[table["keyframe"]]
+        table["keyframe"][:] = keyframes[table["keyframe"]]
     _recount(state)
-    bias, count = state.bias, int((~choice.keyframes).sum())
-    bias.since, bias.learnt_at = int(rows.keyframes[bias.since]), max(bias.learnt_at - count, 0)
-    bias.learnt_from = min(bias.learnt_from, len(state.keyframes) - bias.since)
-    state.tuning.due_at = max(state.tuning.due_at - count, 0)
     state.members = {}
     state.reindex()
-    return rows
+
+
+def _keep_hypotheses(state: MapState, keyframes: Ints, tracks: Ints) -> None:
+    """Keep the recent hypotheses whose merges or tracks all stay."""
+    for number, hypothesis in list(state.recent.items()):
+        if number in state.merges:
+            state.recent[number] = state.merges[number].hypothesis
+        elif hypothesis.status is Status.ACCEPTED or (tracks[hypothesis.pairs] < 0).any():
+            del state.recent[number]
+        else:
+            state.recent[number] = replace(hypothesis, pairs=tracks[hypothesis.pairs])
+    state.found_at = {number: int(keyframes[row]) for number, row in state.found_at.items() if number in state.recent}
 
 
 def _list_departed(state: MapState, choice: Choice) -> None:
@@ -86,7 +74,8 @@ def _list_departed(state: MapState, choice: Choice) -> None:
         members = state.tracks_of(landmark)
         keyframe, counts = tracks["last"][members].max(), tracks["detections"][members]
         departed.append(
-            **{name: tracks[name][landmark] for name in ("id", "label", "first_ns")},
+            **{name: tracks[name][landmark] for name in ("label", "first_ns")},
+            id=tracks["public_id"][landmark],
             keyframe=keyframe,
             point=transform(inverse(poses[keyframe]), tracks["position"][landmark]),
             covariance=state.own_position(members)[1] + tracks["view_variance"][landmark] * EYE,
@@ -109,7 +98,7 @@ def _bequeath(state: MapState, kept: Flags) -> None:
         if not 0 < len(going) < len(members):
             continue
         heir = next(track for track in members if kept[track])
-        for name in ("id", "label", "position", "confirmed", "absence", "first_ns"):
+        for name in ("public_id", "label", "position", "confirmed", "absence", "first_ns"):
             tracks[name][heir] = tracks[name][landmark]
         counts = tracks["detections"][[heir, *going]]
         tracks["size"][heir] = counts @ tracks["size"][[heir, *going]] / max(counts.sum(), 1)
@@ -120,12 +109,12 @@ def _bequeath(state: MapState, kept: Flags) -> None:
                 state.votes[heir][label] = state.votes[heir].get(label, 0) + count
 
 
-def _rehang(state: MapState, rows: Renumbering, heir_of: Ints) -> None:
+def _rehang(state: MapState, keyframes: Ints, heir_of: Ints) -> None:
     """Move the merges, refusals and anchors to the new rows of their tracks' heirs."""
     merges, state.merges = state.merges, {}
     for number, merge in merges.items():
         if _distinct(heir_of[merge.tracks]).any():
-            state.merges[number] = _rehung(state, merge, int(rows.keyframes[merge.keyframe]), heir_of)
+            state.merges[number] = _rehung(state, merge, int(keyframes[merge.keyframe]), heir_of)
         else:
             state.forgotten_closures += merge.closure
     refusals = heir_of[np.array(state.refusals, int).reshape(-1, 2)]
@@ -154,22 +143,23 @@ def _bridge(state: MapState, kept: Flags) -> None:
     for gap in np.flatnonzero(np.diff(rows) > 1).tolist():
         start, end = rows[gap : gap + 2]
         steps = slice(start + 1, end + 1)
-        keyframes["skipped"][end] = keyframes["skipped"][steps].sum() + end - start - 1
+        keyframes["measured"][end] = False
         if components[start] != components[end] or np.isinf(variances[end, 0]):
-            variances[end] = np.inf
+            keyframes["slack"][end] = np.inf
             continue
         shifts, turns = np.minimum(variances[steps], [_UNKNOWN_SHIFT, _UNKNOWN_TURN]).T
         swept = turns @ lengths(poses[steps, :3, 3] - poses[end, :3, 3]) ** 2
         # Doubled, since the turn and the shift that it causes are treated as independent.
-        variances[end] = np.minimum([shifts.sum() + 2.0 * swept, 2.0 * turns.sum()], [_UNKNOWN_SHIFT, _UNKNOWN_TURN])
-        keyframes["step"][end], keyframes["seconds"][end] = inverse(poses[start]) @ poses[end], 0.0
+        bound = [shifts.sum() + 2.0 * swept, 2.0 * turns.sum()]
+        keyframes["slack"][end] = np.minimum(bound, [_UNKNOWN_SHIFT, _UNKNOWN_TURN])
+        keyframes["folded"][end], keyframes["seconds"][end] = inverse(poses[start]) @ poses[end], 0.0
 
 
 def _recount(state: MapState) -> None:
     """Describe each track by the observations that it has left."""
     tracks, observations = state.tracks, state.observations
     owners, keyframes = observations["track"], observations["keyframe"]
-    ranges = lengths(observations["point"] - observations["origin"])
+    ranges = lengths(state.calibrated["point"] - state.calibrated["origin"])
     tracks["sightings"][:] = counts = np.bincount(owners, minlength=len(tracks))
     starts, by_time = np.cumsum(counts) - counts, keyframes[np.lexsort((keyframes, owners))]
     nearest = np.lexsort((ranges, owners))[starts]

@@ -3,7 +3,11 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ..arrays.geometry import dots
+from ..arrays.small import mahalanobis, traces
+from ..merging.noise import gate
 from ..records import Floats, Ints
+from ..sensors.base import Detections
 
 _MARGIN = 4.0
 """By how much, in chi-square units, a choice must beat the next best."""
@@ -36,3 +40,25 @@ def clear_choices(rows: Ints, columns: Ints, costs: Floats) -> Ints:
     other_column, other_row = unchosen.min(axis=1)[chosen_rows], unchosen.min(axis=0)[chosen_columns]
     clear = np.minimum(swaps.min(axis=1), np.minimum(other_column, other_row) - own) >= _MARGIN
     return pair_at[chosen_rows[clear], chosen_columns[clear]]
+
+
+def twins_of(seen: Detections, labels: Ints) -> Ints:
+    """Return the detection that stands for each: itself, unless its object came in two classes at once.
+
+    That happens because a detector suppresses overlapping boxes class by class.
+    """
+    twins = np.arange(len(labels))
+    if (labels == labels[0]).all():
+        return twins
+    points, covariances = seen.directions * seen.ranges[:, None], seen.model.resolution(seen)
+    spreads, apart = traces(covariances), points[:, None] - points
+    close = dots(apart, apart) < gate(3, 0.99) * (spreads[:, None] + spreads)
+    later, first = (close & (twins[:, None] > twins)).nonzero()
+    if len(later):
+        sizes = seen.raw.sizes[np.array([later, first])]
+        costs = mahalanobis(apart[later, first], covariances[later] + covariances[first])
+        alike = (costs < gate(3, 0.99)) & (sizes.min(axis=0) >= 0.75 * sizes.max(axis=0)).all(axis=1)
+        for one, other in zip(later[alike].tolist(), first[alike].tolist(), strict=True):
+            if labels[one] != labels[other] and twins[one] == one:
+                twins[one] = twins[other]
+    return twins

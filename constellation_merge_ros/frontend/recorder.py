@@ -2,247 +2,195 @@
 
 from collections import Counter
 from collections.abc import Callable
-from enum import Enum, auto
 
 import numpy as np
 
-from ..arrays.geometry import inverse, lengths, motion_between, rotated, transform
-from ..arrays.table import Table
-from ..config import Config
-from ..merging.noise import step_covariance
-from ..model.state import OBSERVED, MapState
+from ..arrays.geometry import inverse, lengths, transform
+from ..model.run import Fate, OpenRun
 from ..objects.presence import note_rays
-from ..records import Flags, Floats, Ints
-from ..sensors.measurements import Measurements
-from .keyframes import Keyframer, drift_variances
-from .tracker import Tracker
+from ..objects.scene import Scene
+from ..records import Flags, Floats, Ints, Scan
+from ..sensors.base import Detections
+from ..sensors.models import MODELS, by_model, calibrated
 
-_DEPTH_SIGMA = 0.25
-"""A track of rays enters the map once its depth is known to this share."""
 _PERSISTENCE_S = 1.0
 """A slow detector cannot gather `tracking.min_detections`; a track that lasts this long is of an object too."""
 _MAX_HELD_KEYFRAMES = 100
-_NEW_VIEW = 0.3
-"""The turn of the view, rad, after which the viewpoint's error counts as new."""
 _WOBBLE = 1.5
 """A box that changes its shape with the viewpoint also shifts its centre: by this many times that change."""
 
 
-class Fate(Enum):
-    """Why a detection is in no landmark."""
-
-    UNTRACKED = auto()
-    BRIEF = auto()
-    NO_DEPTH = auto()
-    MOVED = auto()
-
-
-def held_observations() -> Table:
-    """An empty table of observations whose tracks are not yet in the map."""
-    return Table(serial=np.int64, **OBSERVED)
-
-
 class Recorder:
-    """Holds a track's observations back until it has shown that it is of an object."""
+    """Holds a track's observations back until it has shown that it is of an object.
 
-    def __init__(
-        self,
-        state: MapState,
-        config: Config,
-        tracker: Tracker,
-        keyframer: Keyframer,
-        map_from_odom: Callable[[], Floats],
-    ) -> None:
-        self._state, self._tracker, self._keyframer = state, tracker, keyframer
-        self._map_from_odom, self._farthest = map_from_odom, config.detections.max_range
-        self.retune(config)
-        self.held = held_observations()
+    Objects enter the map from as far as the given parameters allow, whatever range has been learnt.
+    """
+
+    def __init__(self, scene: Scene, run: OpenRun, map_from_odom: Callable[[], Floats]) -> None:
+        self._scene, self._state, self._run, self._map_from_odom = scene, scene.state, run, map_from_odom
         self.fates: Counter[Fate] = Counter()
-        """Of the detections whose tracks have ended without entering the map."""
-        self.ended: list[int] = []
-        """Tracks of the map that have closed; whoever looks into them empties the list."""
+        """Of the detections that have ended in no landmark."""
         self.entered: list[tuple[int, int]] = []
-        """The serial and track numbers of the tracks that have entered the map; whoever reads empties it."""
+        """The serial numbers and ids of the tracks that have entered the map; whoever reads empties it."""
+        self._scans_kept = 0
 
-    def retune(self, config: Config) -> None:
-        """Take other parameters. Objects still enter the map from as far as the first ones allowed."""
-        self._config, self._class_sigmas = config, config.detections.sigma_by_class()
+    def record(self, scan: Scan, seen: Detections, rows: Ints, taken: Ints, odom_from_base: Floats) -> None:
+        """Take in a scan, with what the tracker has made of it."""
+        self.fates[Fate.UNTRACKED] += int((rows < 0).sum())
+        self._observe(scan, seen, taken, rows[taken], odom_from_base)
+        self._admit(rows[taken], seen.origin)
+        self._describe(rows[taken])
 
-    def record(self, seen: Measurements, detections: Ints, rows: Ints, odom_from_base: Floats) -> None:
-        """Take in the detections that the tracker gave to these rows."""
-        self._observe(seen, detections, rows, odom_from_base)
-        self._admit(rows, seen.origin)
-        self._describe(rows)
-
-    def disown(self) -> None:
-        """Keep following the open tracks that have left the map, so that their objects do not enter it again."""
-        table = self._tracker.table
-        gone = (table["track"] >= 0) & (np.append(self._state.tracks["landmark"], 0)[table["track"]] < 0)
-        self._state.tracks["open"][table["track"][gone]] = False
-        self.fates[Fate.MOVED] -= int(table["detections"][gone].sum())  # Those so far count with the dropped track.
+    def disown(self, dropped: list[int]) -> None:
+        """Count these tracks out of the map. Open ones are still followed, so that they do not enter it again."""
+        table, tracks = self._run.tracks, self._state.tracks
+        for track in dropped:
+            if not tracks["open"][track]:
+                self.fates[Fate.MOVED if tracks["confirmed"][track] else Fate.BRIEF] += int(tracks["detections"][track])
+        gone, tracks["open"][dropped] = np.isin(table["track"], tracks["id"][dropped]), False
         table["moving"][gone], table["track"][gone] = True, -1
 
-    def unused(self) -> Counter[Fate]:
-        """The detections of this robot that have ended in no landmark."""
-        return +(self.fates + self._dropped())
-
-    def _dropped(self) -> Counter[Fate]:
-        tracks = self._state.tracks
-        dropped = (tracks["landmark"] < 0) & (tracks["first"] >= self._state.bias.since)
-        kinds = {Fate.MOVED: tracks["confirmed"], Fate.BRIEF: ~tracks["confirmed"]}
-        return Counter({fate: int(tracks["detections"][dropped & kind].sum()) for fate, kind in kinds.items()})
-
-    def renumber(self, keyframes: Ints, tracks: Ints, unused: Counter[Fate]) -> None:
-        """Follow the state's rows to their new numbers, between two steps. `unused` is as it was before."""
-        table = self._tracker.table
-        table["track"][:], table["keyframe"][:] = tracks[table["track"]], keyframes[table["keyframe"]]
-        self.held["keyframe"][:] = keyframes[self.held["keyframe"]]
-        self.fates = unused.copy()
-        self.fates.subtract(self._dropped())
-
-    def view_variances(self, labels: tuple[str, ...] | list[str]) -> Floats:
-        """How far the apparent centre of each of these classes moves with the viewpoint, m^2."""
-        usual = self._config.detections.position_sigma
-        return np.array([self._class_sigmas.get(label, usual) for label in labels]) ** 2
-
-    def _observe(self, seen: Measurements, detections: Ints, rows: Ints, odom_from_base: Floats) -> None:
-        """Tie each track's first detection since the last keyframe to that keyframe."""
-        table, keyframe = self._tracker.table, len(self._state.keyframes) - 1
-        fresh = (table["keyframe"][rows] != keyframe) & seen.whole[detections] & ~table["moving"][rows]
-        fresh &= self._view_is_new(seen, detections, rows)
+    def _observe(self, scan: Scan, seen: Detections, detections: Ints, rows: Ints, odom_from_base: Floats) -> None:
+        """Keep each track's first detection since the last keyframe, if it shows the object from a new side."""
+        state, table, held = self._state, self._run.tracks, self._run.held
+        keyframe, travel, last = state.keyframes["id"][-1], state.keyframes["travel"], table["keyframe"][rows]
+        fresh = (last != keyframe) & seen.raw.whole[detections] & ~table["moving"][rows]
+        if fresh.any():
+            view = self._scene.view_variances([state.labels[label] for label in table["label"][rows].tolist()])
+            since = travel[-1] - travel[state.keyframes.rows(last)]
+            fresh &= (last < 0) | (since >= seen.model.view_spacing(seen, detections, view))
         if not fresh.any():
             return
         detections, rows = detections[fresh], rows[fresh]
-        table["keyframe"][rows] = keyframe
-        odom_from_keyframe = self._state.keyframes["odom_from_base"][keyframe]
-        points, covariances = seen.at(detections, np.maximum(lengths(table["mean"][rows] - seen.origin), 1e-3))
-        since = drift_variances(self._config, *motion_between(odom_from_keyframe, odom_from_base))
-        covariances = covariances + step_covariance(since, points - odom_from_base[:3, 3], self._config.planar)
-        keyframe_from_odom = self._keyframer.step_to(odom_from_base) @ inverse(odom_from_base)
+        table["keyframe"][rows], count = keyframe, len(rows)
         columns = {
-            "keyframe": np.full(len(rows), keyframe),
-            "scan": np.full(len(rows), self._state.scans),
-            "origin": np.tile(transform(keyframe_from_odom, seen.origin), (len(rows), 1)),
-            "point": transform(keyframe_from_odom, points),
-            "covariance": rotated(keyframe_from_odom[:3, :3], covariances),
-            "ray": np.full(len(rows), seen.ranges is None),
-            "sensor": np.full(len(rows), seen.motion.sensor),
-            "velocity": np.tile(seen.motion.velocity @ keyframe_from_odom[:3, :3].T, (len(rows), 1, 1)),
+            "scan": np.full(count, self._add_scan(scan, seen, odom_from_base)),
+            "detected": scan.points[detections],
+            "stated": seen.raw.stated[detections],
+            "size": scan.sizes[detections],
+            "score": np.full(count, np.nan) if scan.scores is None else scan.scores[detections],
+            "orientation": np.full((count, 4), np.nan) if scan.orientations is None else scan.orientations[detections],
+            "depth": np.maximum(lengths(table["mean"][rows] - seen.origin), 1e-3),
+            "folded": np.zeros((count, 3)),
         }
-        mapped = table["track"][rows] >= 0
-        if mapped.any():
+        if (mapped := table["track"][rows] >= 0).any():
+            tracks = state.tracks.rows(table["track"][rows[mapped]])
             own = {name: column[mapped] for name, column in columns.items()}
-            self._state.observe(own | {"track": table["track"][rows[mapped]]})
+            state.observe(own | {"track": tracks, "keyframe": np.full(len(tracks), len(travel) - 1)})
         if not mapped.all():
             own = {name: column[~mapped] for name, column in columns.items()}
-            self.held.append(len(rows) - mapped.sum(), serial=table["serial"][rows[~mapped]], **own)
-            if self.held["keyframe"][0] < keyframe - _MAX_HELD_KEYFRAMES:
-                self.held.keep(self.held["keyframe"] >= keyframe - _MAX_HELD_KEYFRAMES // 2)
+            held.append(count - mapped.sum(), serial=table["serial"][rows[~mapped]], keyframe=keyframe, **own)
+            if held["keyframe"][0] < keyframe - _MAX_HELD_KEYFRAMES:
+                held.keep(held["keyframe"] >= keyframe - _MAX_HELD_KEYFRAMES // 2)
 
-    def _view_is_new(self, seen: Measurements, detections: Ints, rows: Ints) -> Flags:
-        """Where the viewpoint's error outweighs the sensor's, a second look from the same side only repeats it."""
-        table, travel = self._tracker.table, self._state.keyframes["travel"]
-        if seen.ranges is None:
-            return np.ones(len(rows), bool)
-        view = self.view_variances([self._state.labels[label] for label in table["label"][rows].tolist()])
-        repeated = 1.0 - np.einsum("nii->n", seen.covariances[detections]) / np.maximum(3.0 * view, 1e-12)
-        since = travel[-1] - travel[table["keyframe"][rows]]
-        return (table["keyframe"][rows] < 0) | (since >= _NEW_VIEW * repeated * seen.ranges[detections])
+    def _add_scan(self, scan: Scan, seen: Detections, odom_from_base: Floats) -> int:
+        """Keep what a scan's observations have in common. Returns its id."""
+        state = self._state
+        if len(state.scans) > 2 * self._scans_kept + _MAX_HELD_KEYFRAMES:
+            state.scans.keep(state.scans_in_use(self._run.held))
+            self._scans_kept = len(state.scans)
+        state.scans_made += 1
+        state.scans.append(
+            id=state.scans_made,
+            keyframe=state.keyframes["id"][-1],
+            sensor=list(state.bias.sensors).index(scan.sensor),
+            model=MODELS.index(seen.model),
+            calibration=state.calibration_id,
+            focal_length=seen.raw.focal_length,
+            base_from_sensor=scan.base_from_sensor,
+            keyframe_from_base=inverse(state.keyframes["odom_from_base"][-1]) @ odom_from_base,
+            seconds=self._run.moving_seconds,
+            velocity=seen.raw.velocity,
+        )
+        return state.scans_made
 
     def _admit(self, rows: Ints, origin: Floats) -> None:
-        table, rules = self._tracker.table, self._config.tracking
+        table, given, scans = self._run.tracks, self._scene.given, self._state.scans
         lasted = (table["seen_ns"][rows] - table["first_ns"][rows]) * 1e-9 >= _PERSISTENCE_S
-        ready = (table["track"][rows] < 0) & (lasted | (table["detections"][rows] >= rules.min_detections))
+        ready = (table["track"][rows] < 0) & (lasted | (table["detections"][rows] >= given.tracking.min_detections))
         for row in rows[ready & ~table["moving"][rows]].tolist():
-            held = self.held["serial"] == table["serial"][row]
+            held = self._run.held["serial"] == table["serial"][row]
             # Clutter can fall twice on one spot while the robot stands, but hardly while it moves.
-            if table["detections"][row] < rules.min_detections and held.sum() < 2:
+            if table["detections"][row] < given.tracking.min_detections and held.sum() < 2:
                 continue
-            if held.any() and (not self.held["ray"][held].all() or self._has_depth(row, origin, int(held.sum()))):
+            models = by_model(scans["model"][scans.rows(self._run.held["scan"][held])])
+            if any(model.is_located(table, row, origin, int(held.sum()), given) for model, _ in models):
                 self._enter(row, held)
 
-    def _has_depth(self, row: int, origin: Floats, views: int) -> bool:
-        table = self._tracker.table
-        if views < 3 or table["detections"][row] < 2 * self._config.tracking.min_detections:
-            return False
-        if table["parallax"][row] < self._config.tracking.min_parallax:
-            return False
-        depth = float(lengths(table["mean"][row] - origin))
-        sigma = np.sqrt(np.trace(table["covariance"][row]))
-        return bool(sigma < _DEPTH_SIGMA * depth and depth < self._farthest)
+    def _held(self, held: Flags) -> dict[str, np.ndarray]:
+        """Return these held observations as the state takes them."""
+        columns = {name: column[held] for name, column in self._run.held.columns().items() if name != "serial"}
+        return columns | {"keyframe": self._state.keyframes.rows(columns["keyframe"])}
 
     def _enter(self, row: int, held: Flags, confirmed: bool = True) -> None:
-        table, keyframes = self._tracker.table, self._state.keyframes
-        columns = {name: column[held] for name, column in self.held.columns().items() if name != "serial"}
-        self.held.keep(~held)
-        mean = table["mean"][row]
-        # Held rays were taken at the depths believed then.
-        arms = columns["point"] - columns["origin"]
-        depths = lengths(transform(inverse(keyframes["odom_from_base"][columns["keyframe"]]), mean) - columns["origin"])
-        scale = np.where(columns["ray"], np.maximum(depths, 1e-3) / np.maximum(lengths(arms), 1e-9), 1.0)
-        columns["point"] = columns["origin"] + arms * scale[:, None]
-        columns["covariance"] = columns["covariance"] * scale[:, None, None] ** 2
-        track = len(self._state.tracks)
-        position, first = transform(self._map_from_odom(), mean), columns["keyframe"][0]
-        names = {
-            "landmark": track,
-            "id": track + self._state.forgotten_tracks,
-            "first_ns": keyframes["stamp_ns"][first],
-        }
-        self._state.tracks.append(position=position, first=first, open=True, confirmed=confirmed, **names)
-        self._state.observe(columns | {"track": np.full(len(arms), track)})
-        table["track"][row] = track
-        self.entered.append((int(table["serial"][row]), track))
+        state, table, columns = self._state, self._run.tracks, self._held(held)
+        self._run.held.keep(~held)
+        # The depths that were believed when they were held give way to the one that is believed now.
+        scans, mean = state.scans.rows(columns["scan"]), table["mean"][row]
+        odom_from_base = (
+            state.keyframes["odom_from_base"][columns["keyframe"]] @ state.scans["keyframe_from_base"][scans]
+        )
+        origins = transform(odom_from_base, state.scans["base_from_sensor"][scans, :3, 3])
+        columns["depth"] = np.maximum(lengths(mean - origins), 1e-3)
+        track = state.add_track(transform(self._map_from_odom(), mean), columns["keyframe"][0], confirmed)
+        state.observe(columns | {"track": np.full(len(scans), track)})
+        table["track"][row] = state.tracks["id"][track]
+        self.entered.append((int(table["serial"][row]), int(table["track"][row])))
 
     def _describe(self, rows: Ints) -> None:
-        table, tracks = self._tracker.table, self._state.tracks
+        """Copy what the tracker knows of these open tracks to the map's."""
+        state, table, tracks = self._state, self._run.tracks, self._state.tracks
         rows = rows[table["track"][rows] >= 0]
+        own = tracks.rows(table["track"][rows])
         for name in ("label", "size", "detections"):
-            tracks[name][table["track"][rows]] = table[name][rows]
-        for serial, track in zip(table["serial"][rows].tolist(), table["track"][rows].tolist(), strict=True):
-            self._state.votes[track] = self._tracker.notes[serial].votes
-            landmark = tracks["landmark"][track]
-            if landmark in self._state.members and (
-                landmark == track or tracks["label"][landmark] != tracks["label"][track]
-            ):
-                self._state.relabel([landmark])
+            tracks[name][own] = table[name][rows]
+        for serial, track in zip(table["serial"][rows].tolist(), own.tolist(), strict=True):
+            state.votes[track], landmark = self._run.notes[serial].votes, tracks["landmark"][track]
+            if landmark in state.members and (landmark == track or tracks["label"][landmark] != tracks["label"][track]):
+                state.relabel([landmark])
         count, total, squares = table["aspects"][rows].T
         wobble = np.maximum(squares / np.maximum(count, 1) - (total / np.maximum(count, 1)) ** 2, 0.0)
-        view = self.view_variances([self._state.labels[label] for label in table["label"][rows].tolist()])
-        tracks["view_variance"][table["track"][rows]] = view + wobble * (_WOBBLE * table["size"][rows].min(axis=1)) ** 2
+        view = self._scene.view_variances([state.labels[label] for label in table["label"][rows].tolist()])
+        tracks["view_variance"][own] = view + wobble * (_WOBBLE * table["size"][rows].min(axis=1)) ** 2
 
-    def _keep_glimpse(self, row: int) -> None:
-        """A track too short to enter the map may yet be tied to a landmark near it that nothing else has just seen."""
-        tracks, held = self._state.tracks, self.held["serial"] == self._tracker.table["serial"][row]
-        if not held.any() or not len(tracks) or self._config.merging.mode == "off":
+    def _keep_tentatively(self, row: int) -> None:
+        """A track too short to enter the map may yet be merged with a landmark nearby that nothing else has seen."""
+        state, tracks, table = self._state, self._state.tracks, self._run.tracks
+        held = self._run.held["serial"] == table["serial"][row]
+        if not held.any() or not len(tracks) or self._scene.config.merging.mode == "off":
             return
-        if self.held["ray"][held].any():
-            rays = {name: column[held] for name, column in self.held.columns().items()}
-            note_rays(self._state, self._farthest, self._tracker.table["label"][row], rays)
+        columns = self._held(held)
+        if not all(
+            model.measures_range for model, _ in by_model(state.scans["model"][state.scans.rows(columns["scan"])])
+        ):
+            rays = calibrated(columns, state.scans, state.calibrations) | {"keyframe": columns["keyframe"]}
+            note_rays(state, self._scene.given.detections.max_range, table["label"][row], rays)
             return
-        distances = lengths(tracks["position"] - transform(self._map_from_odom(), self._tracker.table["mean"][row]))
-        distances[tracks["landmark"] != np.arange(len(tracks))] = np.inf
-        seen = self._state.tracks_of(int(distances.argmin()))
-        idle = not tracks["open"][seen].any() and tracks["last"][seen].max() < self.held["keyframe"][held][0]
-        if idle and distances.min() < 0.2 * self._config.detections.max_range:
+        place, reach = transform(self._map_from_odom(), table["mean"][row]), 0.2 * self._scene.max_range
+        near = np.flatnonzero(np.abs(tracks["position"][:, 0] - place[0]) < reach)
+        near = near[(tracks["landmark"][near] == near) & (lengths(tracks["position"][near] - place) < reach)]
+        seen = state.tracks_of(int(near[lengths(tracks["position"][near] - place).argmin()])) if len(near) else []
+        if seen and not tracks["open"][seen].any() and tracks["last"][seen].max() < columns["keyframe"][0]:
             self._enter(row, held, confirmed=False)
             self._describe(np.array([row]))
 
     def close(self, lost: Flags) -> None:
-        """End these rows of the tracker."""
+        """End these open tracks."""
         if not lost.any():
             return
-        table = self._tracker.table
+        run, table, least = self._run, self._run.tracks, self._scene.config.tracking.min_detections
         for row in np.flatnonzero(lost & (table["track"] < 0) & ~table["moving"]).tolist():
             self._state.strays += 1
-            self._keep_glimpse(row)
+            self._keep_tentatively(row)
             if table["track"][row] < 0:
-                long = table["detections"][row] >= self._config.tracking.min_detections and table["parallax"][row] > 0
+                long = table["detections"][row] >= least and table["parallax"][row] > 0
                 self.fates[Fate.NO_DEPTH if long else Fate.BRIEF] += int(table["detections"][row])
         self.fates[Fate.MOVED] += int(table["detections"][lost & table["moving"]].sum())
         mapped = lost & (table["track"] >= 0)
-        self._state.tracks["open"][table["track"][mapped]] = False
-        self.ended += table["track"][mapped].tolist()
+        self._state.tracks["open"][self._state.tracks.rows(table["track"][mapped])] = False
+        run.ended += table["track"][mapped].tolist()
         if (lost & ~mapped).any():
-            self.held.keep(~np.isin(self.held["serial"], table["serial"][lost]))
-        self._tracker.drop(lost)
+            run.held.keep(~np.isin(run.held["serial"], table["serial"][lost]))
+        for serial in table["serial"][lost].tolist():
+            del run.notes[serial]
+        table.keep(~lost)

@@ -1,6 +1,5 @@
 """Notices when the objects stop agreeing with the odometry: spinning wheels, or a robot that was carried."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -8,11 +7,13 @@ import numpy as np
 
 from ..arrays.geometry import EYE, dots, interpolate, inverse, lengths, motion_between, rotated, transform
 from ..arrays.small import mahalanobis, traces
-from ..config import Config
+from ..config import OdometryConfig
 from ..merging.noise import SLACK, gate, step_covariance
+from ..model.calibration import ODOMETRY_SIGMAS
+from ..objects.scene import Scene
 from ..records import Flags, Floats, Scan
-from ..sensors.measurements import Measurements
-from .keyframes import drift_variances
+from ..sensors.base import Detections
+from ..sensors.odometry import drift_variances
 
 _WITNESSES = 3
 """It takes this many objects to overrule the odometry, and as many scans to show that all of them have gone."""
@@ -50,9 +51,8 @@ class _Reference:
 class Watchdog:
     """Compares each sensor's scans with an earlier one, as if the robot had made all, part or none of its way."""
 
-    def __init__(self, config: Config, in_view: Callable[[Floats], Flags]) -> None:
-        """`in_view` takes points in the robot's frame."""
-        self._config, self._in_view = config, in_view
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
         self._references: dict[str, _Reference] = {}
         self._judged_ns: dict[str, int] = {}
         self.suspect_since_ns = 0
@@ -73,7 +73,7 @@ class Watchdog:
                 scan.stamp_ns, odom_from_base, points, covariances, mapped, scan.stamp_ns
             )
 
-    def judge(self, scan: Scan, odom_from_base: Floats, seen: Measurements, stuck: bool) -> Verdict:
+    def judge(self, scan: Scan, odom_from_base: Floats, seen: Detections, stuck: bool) -> Verdict:
         """Once the robot is `stuck`, it stays so for as long as the objects stand where they stood."""
         reference = self._references.get(scan.sensor)
         if reference is None or (
@@ -81,11 +81,11 @@ class Watchdog:
         ):
             return Verdict.NONE
         self._judged_ns[scan.sensor] = scan.stamp_ns
-        if not stuck and max(len(seen.whole), len(reference.points)) < _WITNESSES:
+        if not stuck and max(len(seen.ranges), len(reference.points)) < _WITNESSES:
             del self._references[scan.sensor]
             return Verdict.NONE
         all_of_it, none_of_it = self._found(reference, odom_from_base, seen, (1.0, 0.0))
-        possible = min(len(reference.points), len(seen.whole))
+        possible = min(len(reference.points), len(seen.ranges))
         if stuck:
             return Verdict.STUCK if 2 * none_of_it > possible else Verdict.NONE
         if 3 * all_of_it <= possible:
@@ -96,14 +96,14 @@ class Watchdog:
         return Verdict.NONE
 
     def _disagreement(
-        self, scan: Scan, reference: _Reference, odom_from_base: Floats, seen: Measurements, found: tuple[int, int]
+        self, scan: Scan, reference: _Reference, odom_from_base: Floats, seen: Detections, found: tuple[int, int]
     ) -> Verdict:
         """`found` counts the objects that agree with all of the odometry's way, and with none of it."""
-        expected = self._in_view(transform(inverse(odom_from_base), reference.points))
+        expected = self._scene.visibility.in_view(transform(inverse(odom_from_base), reference.points))
         if expected.sum() - found[0] < 1 or not (expected & reference.mapped).any():
             del self._references[scan.sensor]
             return Verdict.NONE
-        enough = max(_WITNESSES, 3 * found[0], len(seen.whole) // 2)
+        enough = max(_WITNESSES, 3 * found[0], len(seen.ranges) // 2)
         part = max(self._found(reference, odom_from_base, seen, (0.25, 0.5, 0.75)))
         if max(found[1], part) >= enough and not reference.strikes:
             self.suspect_since_ns = reference.stamp_ns
@@ -111,34 +111,37 @@ class Watchdog:
                 return Verdict.STUCK
             del self._references[scan.sensor]
             return Verdict.SLIPPED
-        depths = np.full(len(seen.whole), self._config.detections.max_range / 2.0)
-        come = self._in_view(
+        depths = np.full(len(seen.ranges), self._scene.max_range / 2.0)
+        come = self._scene.visibility.in_view(
             transform(inverse(reference.odom_from_base), seen.at(np.arange(len(depths)), depths)[0])
         ).sum()
         reference.doubted_ns = reference.doubted_ns or scan.stamp_ns
         # Fewer objects may just have been hidden or have walked off, which the sensor would have watched.
         gone = (expected & reference.mapped).sum()
         vanished = gone >= _WITNESSES or reference.doubted_ns - reference.confirmed_ns > BLIND_S * 1e9
-        others = len(seen.whole) if reference.strikes else come * vanished
+        others = len(seen.ranges) if reference.strikes else come * vanished
         reference.strikes += bool(others >= _WITNESSES and 4 * max(part, *found) < min(gone, others))
         self.suspect_since_ns = (reference.confirmed_ns + reference.doubted_ns) // 2
         return Verdict.CARRIED if reference.strikes >= _WITNESSES else Verdict.NONE
 
     def _found(
-        self, reference: _Reference, odom_from_base: Floats, seen: Measurements, shares: tuple[float, ...]
+        self, reference: _Reference, odom_from_base: Floats, seen: Detections, shares: tuple[float, ...]
     ) -> list[int]:
         """How many of the reference's objects are detected again, had the robot made each share of the way."""
-        start, config, limit = reference.odom_from_base, self._config, gate(3, 0.999)
+        start, config, limit = reference.odom_from_base, self._scene.config, gate(3, 0.999)
+        # Odometry has rare large errors, which a sigma that fits the usual ones would take for a mishap.
+        stated = self._scene.given.odometry
+        noise = OdometryConfig(*(max(getattr(stated, one), getattr(config.odometry, one)) for one in ODOMETRY_SIGMAS))
         ends = {0.0: start, 1.0: odom_from_base}
         poses = [ends[share] if share in ends else interpolate(start, odom_from_base, share) for share in shares]
         motions = odom_from_base @ np.array([inverse(pose) for pose in poses])[:, None]
         points = transform(motions, reference.points)
-        drift = SLACK**2 * np.array([drift_variances(config, *motion_between(start, pose)) for pose in poses])
+        drift = SLACK**2 * np.array([drift_variances(noise, *motion_between(start, pose)) for pose in poses])
         spreads = rotated(motions[..., :3, :3], reference.covariances) + config.detections.position_sigma**2 * EYE
         spreads += step_covariance(drift[:, None], points - odom_from_base[:3, 3], config.planar)
         points, spreads = points.reshape(-1, 3) - seen.origin, spreads.reshape(-1, 3, 3)
-        scales = lengths(points)[:, None] if seen.ranges is None else np.ones((len(points), 1))
-        apart = seen.directions * (scales if seen.ranges is None else seen.ranges)[..., None] - points[:, None]
+        scales = seen.model.scales(lengths(points))[:, None]
+        apart = seen.directions * (scales * seen.ranges)[..., None] - points[:, None]
         near = dots(apart, apart) < limit * (traces(spreads)[:, None] + scales**2 * traces(seen.covariances))
         objects, detections = near.nonzero()
         costs = mahalanobis(apart[near], spreads[objects] + seen.covariances[detections] * scales[objects, None] ** 2)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays.geometry import inverse, transform
+from ..arrays.stopwatch import Stopwatch
 from ..config import Config
 from ..engine import Engine
-from ..engine.stopwatch import Stopwatch
 from ..model.state import MapState
-from ..slam import Method
+from ..slam import Slam
 from ..storage.maps import read_map
 from ..views import Status
 from .absences import carry_absences
@@ -58,9 +58,7 @@ def join_maps(paths: Sequence[str | os.PathLike[str]], config: Config) -> tuple[
 
 def _fitted(config: Config, states: list[MapState]) -> Config:
     """The parameters, with the sensor's range and the plane of motion as the maps show them."""
-    ranges = np.concatenate(
-        [np.linalg.norm(r.observations["point"] - r.observations["origin"], axis=1) for r in states]
-    )
+    ranges = np.concatenate([np.linalg.norm(r.calibrated["point"] - r.calibrated["origin"], axis=1) for r in states])
     values: dict[str, Any] = {"planar": all(state.planar for state in states), "localization_only": False}
     values["learning.fixed"], values["landmarks_file"] = ["*"], ""
     if len(ranges):
@@ -96,14 +94,14 @@ def _try_joining(first: MapState, part: _Part, earlier: list[_Part], config: Con
 
 def _merge_across(both: MapState, second_from: int, config: Config) -> str:
     """Merge the keyframes from this one on with the rest. Returns why that failed, if it did."""
-    method = Method(both, config, Stopwatch())
+    slam = Slam(both, config, Stopwatch())
     for _ in range(2):  # The second pass merges the stretches that the first went by before the maps were joined.
-        method.review(second_from)
+        slam.review(second_from)
         if (both.components()[second_from:] != 0).all():
             doubts = [one for one in both.recent.values() if one.status is Status.WAITING]
             best = max(doubts, key=lambda hypothesis: hypothesis.evidence, default=None)
             return best.reason if best else "no constellation of its objects is in the other maps"
-    method.estimator.polish()
+    slam.estimator.polish()
     both.recent.clear()
     both.found_at.clear()
     return ""

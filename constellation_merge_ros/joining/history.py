@@ -47,7 +47,7 @@ class SharedHistory:
         for track, keyframe in enumerate(first.tracks["first"].tolist()):
             begun_at[keyframe].append(track)
         ours, theirs = (
-            state.observations["point"][[state.rows_of[track][0] for track in range(len(state.tracks))]]
+            state.calibrated["point"][[state.rows_of[track][0] for track in range(len(state.tracks))]]
             for state in (first, second)
         )
         same = np.full(len(second.tracks), -1)
@@ -83,9 +83,12 @@ class SharedHistory:
         self._discount(both, left / both.tracks["sightings"])
         names = np.column_stack([both.departed[name] for name in ("label", "first_ns", "last_ns", "detections")])
         both.departed.keep(np.isin(np.arange(len(names)), np.unique(names, axis=0, return_index=True)[1]))
-        skipped = both.keyframes["skipped"][kept]
+        strides = np.diff(both.keyframes["id"], prepend=-1)[kept]
         prune(both, Choice(kept, observations, left > 0, hosts, np.zeros(0, int)), heirs(both, left > 0))
-        both.keyframes["skipped"][:] = skipped  # The copies are not forgotten visits.
+        both.keyframes["id"][:] = np.cumsum(strides) - 1  # The copies are not forgotten visits.
+        both.scans["keyframe"][both.scans.rows(both.observations["scan"])] = both.keyframes["id"][
+            both.observations["keyframe"]
+        ]
         both.forgotten_closures = max(self._first.forgotten_closures, self._second.forgotten_closures)
         both.tracks["absorbed"][:tracks] = self._first.tracks["absorbed"]
 
@@ -115,7 +118,7 @@ class SharedHistory:
 
 def _has_forgotten(host: MapState, other: MapState, missing: Flags) -> bool:
     """Say whether these keyframes of the other map all fall into the host's gaps, and found no object that it lacks."""
-    stamps, ends = host.keyframes["stamp_ns"], np.flatnonzero(host.keyframes["skipped"][1:]) + 1
+    stamps, ends = host.keyframes["stamp_ns"], np.flatnonzero(np.diff(host.keyframes["id"]) > 1) + 1
     wanted = other.keyframes["stamp_ns"][missing, None]
     in_gaps = ((stamps[ends - 1] < wanted) & (wanted < stamps[ends])).any(axis=1)
     found = missing[other.tracks["first"]] & (other.shown_landmarks() == np.arange(len(other.tracks)))

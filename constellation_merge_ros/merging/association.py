@@ -157,7 +157,7 @@ class _Pairs:
             log_densities=log_densities,
             log_clutter=log_densities + log_strays,
             distinct=np.array([[other in known for other in queries.tolist()] for known in distinct]),
-            glimpses=~slam.confirmed[queries],
+            tentative=~slam.confirmed[queries],
         )
 
 
@@ -187,7 +187,7 @@ def _assessments(stretch: Stretch, pairs: _Pairs, posterior: Posterior) -> list[
     local = pairs.blur * np.where(short_way, 1.0, config.drift_margin) <= 1.0
     local &= _are_ripe(stretch, pairs.tracks, pairs.others)
     assessments = []
-    for query in range(len(problem.glimpses)):
+    for query in range(len(problem.tentative)):
         these = problem.queries == query
         pair = int(np.argmax(posterior.chances[0] * these))
         if posterior.chances[0, pair] * these[pair] < 0.5 or not local[pair]:

@@ -42,8 +42,8 @@ class Problem:
     """(q,) of new objects and of false detections at each query, per m^3."""
     distinct: Flags
     """(q, q) the queries that are known to be different objects."""
-    glimpses: Flags
-    """(q,) they vouch for nothing and are nobody's candidate: ten glimpses of one new object are not ten witnesses."""
+    tentative: Flags
+    """(q,) they vouch for nothing and are nobody's candidate: ten tentative of one new object are not ten witnesses."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def weigh(problem: Problem) -> Posterior:
         known = gains[:, :, columns].transpose(0, 2, 3, 1)
         return means[:, columns], own[these] - known @ transposed(known) + 1e-9 * np.eye(3), known
 
-    for query in np.flatnonzero(~problem.glimpses).tolist():
+    for query in np.flatnonzero(~problem.tentative).tolist():
         these = np.flatnonzero(problem.queries == query)
         residuals, spreads, known = conditioned(these)
         whiten, white, fits = _fits(problem, choices, query, residuals, spreads)
@@ -106,12 +106,12 @@ def weigh(problem: Problem) -> Posterior:
     for query in range(count):
         these = np.flatnonzero(problem.queries == query)
         as_new = _log_novelty(problem, query, these, residuals[:, these], spreads[:, these])
-        if problem.glimpses[query]:
+        if problem.tentative[query]:
             fits = _fits(problem, choices, query, residuals[:, these], spreads[:, these])[2]
             chances[:, these] = softmax(np.column_stack([fits, as_new]), axis=1)[:, :-1]
         else:
             scores = scores + (choices[:, query] == NEW) * (as_new - novelty[:, query])
-    cut[pairs:][problem.glimpses] = 0.0
+    cut[pairs:][problem.tentative] = 0.0
     order = np.argsort(-scores, kind="stable")
     weights = np.exp(scores[order] - scores.max())
     return Posterior(choices[order], chances[order], weights, cut)

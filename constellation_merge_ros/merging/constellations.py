@@ -1,7 +1,7 @@
 """The search for a duplicate of the stretch's constellation, and for look-alikes of one that was found."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -87,24 +87,39 @@ def candidates(stretch: Stretch, rows: Ints) -> tuple[Ints, Flags]:
     return others[used], allowed[:, used]
 
 
-def correspondences(stretch: Stretch, rows: Ints, graph: CorrespondenceGraph) -> tuple[Ints, Ints, int]:
-    """The query's candidates, the edges among their matches, and the size from which a clique is worth a test."""
-    others, allowed = candidates(stretch, rows)
+@dataclass(frozen=True)
+class Correspondences:
+    """The correspondence graph of one query, with the budget for searching it."""
+
+    stretch: Stretch
+    rows: Ints
+    others: Ints
+    """The query's rows in the stretch, and the landmarks that it could duplicate."""
+    edges: Ints
+    smallest: int
+    """The size from which a clique is worth a test."""
+    budget: Budget
+
+
+def correspondences(stretch: Stretch, rows: Ints, graph: CorrespondenceGraph) -> Correspondences:
+    """Bring the graph up to date for this query, and keep the edges that the drift allows."""
+    (others, allowed), budget = candidates(stretch, rows), Budget(stretch.config.merging.node_budget, TEST_COST)
     if allowed.any(axis=1).sum() < 2:
-        return others, np.zeros((0, 4), int), 2
+        return Correspondences(stretch, rows, others, np.zeros((0, 4), int), 2, budget)
     graph.update(_query(stretch, rows), stretch.cloud(others), allowed)
+    edges = _within_turn(stretch, stretch.landmarks[rows], others, graph)
     # The more candidates there are, the larger the matches that chance alone provides.
     smallest = 2 + int(np.searchsorted([60, 600, 6000], allowed.sum()))
-    return others, _within_turn(stretch, stretch.landmarks[rows], others, graph), smallest
+    return Correspondences(stretch, rows, others, edges, smallest, budget)
 
 
-def search(stretch: Stretch, rows: Ints, graph: CorrespondenceGraph, budget: Budget) -> Iterator[Match]:
-    """The largest constellation of the stretch that has a duplicate within the drift bound, then its rivals."""
-    others, edges, smallest = correspondences(stretch, rows, graph)
-    if len(edges) > _MAX_EDGES:
-        budget.ran_out = True
+def search(graph: Correspondences) -> Iterator[Match]:
+    """Yield the largest constellation of the query that has a duplicate, and then its rivals."""
+    if len(graph.edges) > _MAX_EDGES:
+        graph.budget.ran_out = True
         return iter(())
-    return islice(_matches(stretch, rows, others, edges, budget, smallest), MAX_RIVALS + 1)
+    found = _matches(graph.stretch, graph.rows, graph.others, graph.edges, graph.budget, graph.smallest)
+    return islice(found, MAX_RIVALS + 1)
 
 
 def _within_turn(stretch: Stretch, own: Ints, others: Ints, graph: CorrespondenceGraph) -> Ints:

@@ -25,7 +25,7 @@ def joint_covariance(slam: SlamGraph, drift: DriftBound, landmarks: Ints, turned
     keyframes = _around(slam, drift, np.unique([*anchors, *turned, drift.root]))
     stretches = np.cumsum((np.diff(keyframes, prepend=-2) > 1) | ~np.isfinite(slam.step_variances[keyframes, 0]))
     graph = LinearGraph(slam, keyframes, keyframes[stretches.searchsorted(np.bincount(stretches).argmax())])
-    _tie_stretches(slam, drift, graph, keyframes, stretches)
+    _link_stretches(slam, drift, graph, keyframes, stretches)
     parts = graph.point_blocks(landmarks), graph.pose_blocks(turned)[:, 0], graph.pose_blocks(np.array([drift.root]))
     blocks, places = np.unique(np.concatenate(parts, axis=None), return_inverse=True)
     places = (3 * places[:, None] + np.arange(3)).ravel()
@@ -39,7 +39,7 @@ def _around(slam: SlamGraph, drift: DriftBound, anchors: Ints) -> Ints:
     return np.sort(near[np.sort(np.unique(near, return_index=True)[1])[: max(_MAX_KEYFRAMES, len(anchors))]])
 
 
-def _tie_stretches(slam: SlamGraph, drift: DriftBound, graph: LinearGraph, keyframes: Ints, stretches: Ints) -> None:
+def _link_stretches(slam: SlamGraph, drift: DriftBound, graph: LinearGraph, keyframes: Ints, stretches: Ints) -> None:
     """Join each unbroken stretch of the keyframes to the next on its way to the root."""
     ways = []
     for stretch in set(stretches.tolist()) - {stretches[np.searchsorted(keyframes, drift.root)]}:
@@ -58,4 +58,4 @@ def _tie_stretches(slam: SlamGraph, drift: DriftBound, graph: LinearGraph, keyfr
     # A short cut may run through landmarks that are solved here too. It weighs less, lest they count twice.
     doubts = np.where(members @ ~driven, 4.0, 1.0)[:, None]
     noise = (doubts * members) @ drift.covariances_along(slam, before, centres).reshape(-1, 36)
-    graph.tie(starts, ends, noise.reshape(-1, 6, 6), (members @ effects.reshape(-1, 36)).reshape(-1, 6, 6))
+    graph.link(starts, ends, noise.reshape(-1, 6, 6), (members @ effects.reshape(-1, 36)).reshape(-1, 6, 6))

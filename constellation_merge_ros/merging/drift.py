@@ -113,9 +113,9 @@ def _edges(slam: SlamGraph, track_variances: Floats) -> tuple[Ints, Floats, Floa
     shift = track_variances[tracks] + track_variances[oldest] + 2.0 * slam.view_variances[oldest]
     cut_variances = np.column_stack([shift, _held_turns(slam, tracks, shift)])
     return (
-        np.concatenate([[steps - 1, steps], slam.nearest[np.stack([tracks, oldest])], slam.ties.T], axis=1),
-        np.concatenate([travel, np.zeros(len(tracks) + len(slam.ties))]),
-        np.concatenate([slam.step_variances.take(steps, axis=0), cut_variances, slam.tie_variances]),
+        np.concatenate([[steps - 1, steps], slam.nearest[np.stack([tracks, oldest])], slam.links.T], axis=1),
+        np.concatenate([travel, np.zeros(len(tracks) + len(slam.links))]),
+        np.concatenate([slam.step_variances.take(steps, axis=0), cut_variances, slam.link_variances]),
     )
 
 

@@ -4,6 +4,7 @@ Each pose's error is a twist on the map's axes about its own position, rotation 
 blocks of three: two for a pose, and one for a landmark. The terms, which any factor may touch, are kept apart.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,8 @@ from ..arrays.geometry import EYE, inverse, lengths, motion_jacobian, outer, ske
 from ..arrays.small import whitening
 from ..records import Floats, Ints
 from .elimination import corner_covariance
-from .noise import HUBER, SLACK, bias_jacobians, step_sigmas
-from .slam_graph import SlamGraph
+from .noise import SLACK, SLIP, bias_jacobians, step_sigmas
+from .slam_graph import Observations, SlamGraph
 
 _HELD = 1e5
 """The inverse sigma that holds a keyframe still."""
@@ -29,11 +30,16 @@ class Evidence:
     """What a graph says of changes to some terms, with no prior: the bias's, the near face's, and any further ones."""
 
     information: Floats
-    pull: Floats
+    info_vector: Floats
+    """The information matrix, and the information vector."""
     pose_effects: Floats
     """(6, b) how the last pose follows the bias."""
     scatter: float
     """The most that the noise of 3D detections can be, as a multiple of what they are solved with."""
+
+
+def _odometry_weights(errors: Floats) -> Floats:
+    return SLIP / np.maximum(errors, SLIP)
 
 
 class LinearGraph:
@@ -44,15 +50,15 @@ class LinearGraph:
         self._slam, self._keyframes = slam, keyframes
         self._factors: list[tuple[Ints, Floats, Floats, Floats]] = []
         """Of each kind of factor: its variables, its whitened Jacobians by those and by the terms, and residuals."""
-        self._tied: Ints = np.zeros(0, int)
-        seen_from, seen, origins, arms, sensed = slam.backend.observations_from(keyframes)
-        self._landmarks = np.unique(seen)
+        self._linked: Ints = np.zeros(0, int)
+        seen = slam.backend.observations_from(keyframes)
+        self._landmarks, arms = np.unique(seen.landmarks), seen.arms
         self._terms = len(slam.bias_covariance) + 1 + (0 if effects is None else effects.shape[2])
-        shares = np.einsum("ni,nij,nj->n", arms, sensed, arms) / np.maximum(lengths(arms), 1e-6) ** 4
-        self.range_variance = float(shares.sum()) / max(len(seen), 1)
+        shares = np.einsum("ni,nij,nj->n", arms, seen.covariances, arms) / np.maximum(lengths(arms), 1e-6) ** 4
+        self.range_variance = float(shares.sum()) / max(len(arms), 1)
         """Of a detection's range, as a share of that range."""
         self._ranged = (3 * np.flatnonzero(shares < 1.0)[:, None] + np.arange(2 if slam.planar else 3)).ravel()
-        self._add_observations(seen_from, seen, origins, arms, sensed, effects)
+        self._add_observations(seen, effects)
         self._add_odometry(keyframes[1:][np.diff(keyframes) == 1])
         self._add(
             self.pose_blocks(np.array([held])),
@@ -70,10 +76,18 @@ class LinearGraph:
         """(n, 1) the variables of these landmarks."""
         return 2 * len(self._keyframes) + self._landmarks.searchsorted(landmarks)[:, None]
 
-    def _add(self, blocks: Ints, roots: Floats, by_blocks: Floats, by_terms: Floats, errors: Floats) -> None:
+    def _add(
+        self,
+        blocks: Ints,
+        roots: Floats,
+        by_blocks: Floats,
+        by_terms: Floats,
+        errors: Floats,
+        robust: Callable[[Floats], Floats] = _odometry_weights,
+    ) -> None:
         """Factors |roots (errors + Jacobians times changes)|^2, weighted down as the smoother does."""
         residuals = (roots @ errors[..., None])[..., 0]
-        weights = np.sqrt(HUBER / np.maximum(lengths(residuals), HUBER))[:, None]
+        weights = np.sqrt(robust(lengths(residuals)))[:, None]
         roots, terms = weights[..., None] * roots, np.zeros((*errors.shape, self._terms))
         terms[..., : by_terms.shape[2]] = roots @ by_terms
         rows, width = errors.shape[1] // 3, blocks.shape[1]
@@ -82,12 +96,11 @@ class LinearGraph:
             (blocks.repeat(rows, axis=0), jacobians, terms.reshape(-1, self._terms), (weights * residuals).ravel())
         )
 
-    def _add_observations(
-        self, keyframes: Ints, landmarks: Ints, origins: Floats, arms: Floats, sensed: Floats, effects: Floats | None
-    ) -> None:
+    def _add_observations(self, observed: Observations, effects: Floats | None) -> None:
         """By bearing and range, so that a bearing says nothing of the scale."""
+        keyframes, landmarks, arms = observed.keyframes, observed.landmarks, observed.arms
         poses, positions = self._slam.poses[keyframes], self._slam.positions[landmarks]
-        expected = transform(inverse(poses), positions) - origins
+        expected = transform(inverse(poses), positions) - observed.origins
         ranges, reach = (np.maximum(lengths(vectors), 1e-6)[:, None] for vectors in (arms, expected))
         seen, aimed = arms / ranges, expected / reach
         errors = ranges * (aimed - seen) + (reach - ranges) * seen
@@ -101,7 +114,8 @@ class LinearGraph:
         if effects is not None:
             by_terms[..., face + 1 :] = -effects
         blocks = np.concatenate([self.pose_blocks(keyframes), self.point_blocks(landmarks)], axis=1)
-        self._add(blocks, whitening(sensed), np.concatenate([by_pose, by_point], axis=2), by_terms, errors)
+        by_blocks = np.concatenate([by_pose, by_point], axis=2)
+        self._add(blocks, whitening(observed.covariances), by_blocks, by_terms, errors, observed.weights)
 
     def _add_odometry(self, keyframes: Ints) -> None:
         slam = self._slam
@@ -129,10 +143,10 @@ class LinearGraph:
         blocks = np.concatenate([self.pose_blocks(starts), self.pose_blocks(ends)], axis=1)
         self._add(blocks, roots, by_poses, -effects, errors)
 
-    def tie(self, starts: Ints, ends: Ints, covariances: Floats, effects: Floats) -> None:
+    def link(self, starts: Ints, ends: Ints, covariances: Floats, effects: Floats) -> None:
         """Add motions between keyframes, with their noise and the bias's effects as twists about their ends."""
         roots = np.linalg.inv(np.linalg.cholesky(covariances + np.diag(step_sigmas(np.zeros(2), False) ** 2)))
-        self._tied = np.append(self._tied, self.pose_blocks(starts))
+        self._linked = np.append(self._linked, self.pose_blocks(starts))
         self._add_motions(starts, ends, roots, np.zeros((len(starts), 6)), effects)
 
     def _system(self) -> tuple[bsr_matrix, Floats, Floats]:
@@ -149,7 +163,7 @@ class LinearGraph:
         turned, prior = jacobian.T, np.zeros((self._terms, self._terms))
         prior[:-1, :-1], prior[-1, -1] = np.linalg.inv(self._slam.bias_covariance), SLACK**-2
         chained = np.arange(jacobian.shape[1] // 3) < 2 * len(self._keyframes)
-        chained[blocks] = chained[self._tied] = False
+        chained[blocks] = chained[self._linked] = False
         return corner_covariance(turned @ jacobian, turned @ terms, terms.T @ terms + prior, chained, blocks)
 
     def evidence(self, sigmas: Floats) -> Evidence:
@@ -167,10 +181,10 @@ class LinearGraph:
         absorbed = factor.solve(turned @ columns)
         left = columns - jacobian @ absorbed
         terms, errors = left[:, :-2], left[:, -2:]
-        information, pulls = terms.T @ terms, -terms.T @ errors
+        information, info_vectors = terms.T @ terms, -terms.T @ errors
         if not np.isfinite(absorbed).all():
             raise np.linalg.LinAlgError("the graph is too ill-conditioned")
-        errors = errors + terms @ np.linalg.solve(information + np.diag(sigmas**-2), pulls)
+        errors = errors + terms @ np.linalg.solve(information + np.diag(sigmas**-2), info_vectors)
         real, stated = (errors[self._ranged] ** 2).sum(axis=0) + _STATED
         follows = -absorbed[6 * len(self._keyframes) - 6 : 6 * len(self._keyframes), : len(self._slam.bias_covariance)]
-        return Evidence(information, pulls[:, 0], follows, np.sqrt(real / stated))
+        return Evidence(information, info_vectors[:, 0], follows, np.sqrt(real / stated))

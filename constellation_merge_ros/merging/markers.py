@@ -19,8 +19,8 @@ ENOUGH = 3
 """So many markers must agree where no drift bound helps."""
 
 
-def match_markers(stretch: Stretch) -> Assessment | None:
-    """The best claim that new markers of this component are mapped ones. Raises LinAlgError."""
+def match_markers(stretch: Stretch) -> list[Assessment]:
+    """The best claim, if any, that new markers of this component are mapped ones. Raises LinAlgError."""
     slam = stretch.slam
     markers = stretch.all_landmarks[slam.unique[stretch.all_landmarks]]
     inside = stretch.same_component(markers)
@@ -34,7 +34,7 @@ def match_markers(stretch: Stretch) -> Assessment | None:
     pairs, near = np.column_stack([own[rows], markers[columns]]), inside[columns]
     found = _relocalised(stretch, pairs[~near])
     near &= np.isin(pairs[:, 0], stretch.landmarks)
-    return found or (_closed(stretch, pairs[near]) if near.any() else None)
+    return [found] if found else [_closed(stretch, pairs[near])] if near.any() else []
 
 
 def _closed(stretch: Stretch, pairs: Ints) -> Assessment:

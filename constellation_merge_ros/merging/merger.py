@@ -1,14 +1,16 @@
 """The paper's merge step, on a SLAM graph: local marginals, correspondence graph, search, verification."""
 
+from collections.abc import Iterator
+
 from ..config import Config
 from ..records import Ints
 from .association import Associator
-from .constellations import TEST_COST, query_rows, rules_of, search
+from .constellations import Correspondences, correspondences, query_rows, rules_of, search
 from .decision import decide
 from .drift import DriftBound
 from .graph import CorrespondenceGraph
 from .marginals import LocalMarginals
-from .search import Budget
+from .matches import Match
 from .slam_graph import SlamGraph
 from .stretch import Assessment, Stretch
 
@@ -20,30 +22,26 @@ class Merger:
     """Keeps what one step hands to the next. It changes no map: it reports assessments."""
 
     def __init__(self, config: Config) -> None:
-        self.config = config
-        self.marginals = LocalMarginals()
         self.searches_cut_short = 0
         self.has_lead = False
         """The last search of the newest stretch found more than chance provides."""
-        self._graph = CorrespondenceGraph(rules_of(config))
-        self._associator = Associator()
-        self._drift: DriftBound | None = None
-        self._searched: set[tuple[int, bool]] = set()
         self._patience = 1
+        self.reset(config)
 
-    def retune(self, config: Config) -> None:
-        """Call after the map's noise has changed."""
+    def reset(self, config: Config) -> None:
+        """Drop every cache, because the map's noise or its tracks' keys have changed."""
         self.config, self.marginals, self._graph = config, LocalMarginals(), CorrespondenceGraph(rules_of(config))
         self.map_changed()
         self.search_again()
 
     def map_changed(self) -> None:
         """Call after a merge, an undo or the start of a run."""
-        self._drift = None
+        self._drift: DriftBound | None = None
 
     def search_again(self) -> None:
         """Have the next step search and associate anew, though no landmark is new."""
-        self._searched, self._associator = set(), Associator()
+        self._searched: set[tuple[int, bool]] = set()
+        self._associator = Associator()
 
     def stretch(self, slam: SlamGraph, keyframe: int) -> Stretch:
         """Look at the stretch that ends at a keyframe."""
@@ -59,22 +57,29 @@ class Merger:
         """The stretch's ties to the map around it that are sure."""
         return self._associator.associate(stretch)
 
-    def find_constellation(self, stretch: Stretch) -> Assessment | None:
-        """The best hypothesis that the stretch duplicates another place, with the verdict on it."""
+    def correspondences(self, stretch: Stretch) -> Correspondences | None:
+        """Return the correspondence graph of the stretch's unexplained landmarks, if it is worth a search."""
         rows = query_rows(stretch)
         self.has_lead &= len(rows) >= 2
-        if len(rows) < 2 or not self._has_news(stretch, rows):
-            return None
-        budget = Budget(self.config.merging.node_budget, TEST_COST)
-        assessment = decide(search(stretch, rows, self._graph, budget), self._graph.rules, budget)
+        return correspondences(stretch, rows, self._graph) if len(rows) >= 2 and self._has_news(stretch, rows) else None
+
+    def search(self, graph: Correspondences | None) -> Iterator[Match]:
+        """Yield the graph's largest geometrically compatible clique, and then its rivals."""
+        return search(graph) if graph else iter(())
+
+    def decide(self, graph: Correspondences | None, matches: Iterator[Match]) -> list[Assessment]:
+        """Return the verdict on the best match, unless even that is likelier to be chance."""
+        if graph is None:
+            return []
+        assessment, budget = decide(matches, self._graph.rules, graph.budget), graph.budget
         if assessment is None:
             self._patience = min(1 + budget.visited // _NODES_PER_NEWS, _MAX_PATIENCE)
         else:
             self._patience = 3 if budget.ran_out else 1
         self.searches_cut_short += budget.ran_out
-        if stretch.keyframe == len(stretch.slam.travel) - 1:
+        if graph.stretch.keyframe == len(graph.stretch.slam.travel) - 1:
             self.has_lead = assessment is not None
-        return assessment
+        return [assessment] if assessment else []
 
     def _has_news(self, stretch: Stretch, rows: Ints) -> bool:
         """Enough tracks have joined the query, or closed, to repeat a search; more, if the last was long and vain."""

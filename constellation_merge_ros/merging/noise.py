@@ -15,8 +15,8 @@ SLACK = 2.0
 """By what factor a stated sigma may be off."""
 NOISE_SCALES = ((1.0 / SLACK, 0.25), (1.0, 0.5), (SLACK, 0.25))
 """Stated sigmas are rough: each multiple of them that a likelihood considers, with its prior share."""
-HUBER = 2.0
-"""The error, in sigmas, beyond which a measurement pulls no harder."""
+HUBER, SLIP = 2.0, 4.0
+"""The errors, in sigmas, beyond which a position and a step of odometry have no more influence."""
 
 
 @cache

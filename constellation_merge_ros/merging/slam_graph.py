@@ -1,5 +1,6 @@
 """What merging needs to know of a map. Any back end that fills a `SlamGraph` can use this package."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,14 +9,28 @@ import numpy as np
 from ..records import Flags, Floats, Ints
 
 
+@dataclass(frozen=True)
+class Observations:
+    """n observations in their keyframes' frames."""
+
+    keyframes: Ints
+    landmarks: Ints
+    origins: Floats
+    arms: Floats
+    """(n, 3) from the sensor to the object's centre."""
+    covariances: Floats
+    weights: Callable[[Floats], Floats]
+    """The robust weight of each, given the lengths of their residuals in sigmas."""
+
+
 class Backend(Protocol):
     """The questions that arrays cannot answer cheaply."""
 
     def observations(self, track: int) -> tuple[Ints, Floats]:
         """The keyframes that saw a track, and the (n, 3, 3) sensor covariance of each sighting in its frame."""
 
-    def observations_from(self, keyframes: Ints) -> tuple[Ints, Ints, Floats, Floats, Floats]:
-        """Each observation at these sorted keyframes: keyframe, landmark, the sensor's origin, arm, covariance."""
+    def observations_from(self, keyframes: Ints) -> Observations:
+        """Every observation that was made at these sorted keyframes."""
 
     def distinct_from(self, landmark: int) -> set[int]:
         """Landmarks that are other objects: those seen together with this one, and those ruled out."""
@@ -53,9 +68,9 @@ class SlamGraph:
     """What is still unknown of the odometry's bias, and the keyframe from which on that bias holds."""
     components: Ints
     """(k,) which connected component of the map each keyframe is in. Components have unrelated frames."""
-    ties: Ints
+    links: Ints
     """(n, 2) keyframes known to be near each other for a reason other than odometry or a merge."""
-    tie_variances: Floats
+    link_variances: Floats
     """(n, 2) of the translation and rotation between those."""
     refusals: Ints
     """(n, 2) tracks that are not to be merged: their hypothesis was rejected or undone."""
@@ -80,7 +95,7 @@ class SlamGraph:
     """(t,) how many observations each track has."""
     detections: Ints
     confirmed: Flags
-    """(t,) the track has shown that it is of an object. Any other is a glimpse, and counts only once it is merged."""
+    """(t,) the track has shown that it is of an object. Any other is tentative, and counts only once it is merged."""
     open: Flags
     """(t,) the track is still being followed."""
     clutter: float

@@ -4,24 +4,22 @@ from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays.geometry import assemble, inverse, lengths, rigid, rotated, rotations_of, transform
+from ..arrays.geometry import inverse, lengths, rigid, rotated, transform
 from ..arrays.table import Table
+from ..config import Config
 from ..records import Flags, Floats, Ints
+from ..sensors.models import calibrated, calibrated_steps
 from ..views import Hypothesis
-from .bias import Bias
-from .tuning import Tuning
+from . import tables
+from .calibration import Bias, Calibration, Tuning
 
-POSE, POINT, COVARIANCE = (float, (4, 4)), (float, 3), (float, (3, 3))
 NO_CLASS = ("", "unknown")
-OBSERVED = {
-    "keyframe": np.int64, "scan": np.int64, "origin": POINT, "point": POINT, "covariance": COVARIANCE, "ray": bool,
-    "sensor": np.int64, "velocity": (float, (2, 3)),
-}  # fmt: skip
 LOCAL_MAP_RADIUS = 4.0
 """A new local map begins this many times the sensor's range from the start of the last."""
 RUN_GAP = 1e5
@@ -54,28 +52,13 @@ class Anchor:
 class MapState:
     """docs/maps.md describes the columns."""
 
-    keyframes: Table = field(
-        default_factory=lambda: Table(
-            stamp_ns=np.int64, run=np.int64, odom_from_base=POSE, step=POSE, step_variances=(float, 2),
-            seconds=float, sensor_noise=float, travel=float, pose=POSE, judged=bool, skipped=np.int64,
-            folded=(float, 6), planar=bool, local_map=np.int64,
-        )
-    )  # fmt: skip
-    tracks: Table = field(
-        default_factory=lambda: Table(
-            label=np.int64, landmark=np.int64, position=POINT, size=POINT, view_variance=float, detections=np.int64,
-            sightings=np.int64, first=np.int64, last=np.int64, nearest=np.int64, range=float, open=bool,
-            confirmed=bool, absence=float, id=np.int64, first_ns=np.int64, absorbed=np.int64,
-        )
-    )  # fmt: skip
-    observations: Table = field(default_factory=lambda: Table(track=np.int64, **OBSERVED))
-    departed: Table = field(
-        default_factory=lambda: Table(
-            id=np.int64, label=np.int64, keyframe=np.int64, point=POINT, covariance=COVARIANCE, size=POINT,
-            detections=np.int64, tracks=np.int64, first_ns=np.int64, last_ns=np.int64,
-        )
-    )  # fmt: skip
-    """The latest landmarks that were forgotten since their objects have long gone."""
+    keyframes: Table = field(default_factory=tables.keyframes)
+    scans: Table = field(default_factory=tables.scans)
+    observations: Table = field(default_factory=tables.observations)
+    tracks: Table = field(default_factory=tables.tracks)
+    departed: Table = field(default_factory=tables.departed)
+    calibrations: dict[int, Calibration] = field(default_factory=dict)
+    """Those that keyframes and scans refer to. The last is in force."""
     labels: list[str] = field(default_factory=list)
     votes: dict[int, dict[int, int]] = field(default_factory=dict)
     """For each track, how many of its detections had each class."""
@@ -92,18 +75,22 @@ class MapState:
     """The keyframe at which each of those was found."""
     refusals: list[tuple[int, int]] = field(default_factory=list)
     """Pairs of tracks that are not to be merged again."""
-    ties: list[tuple[int, int]] = field(default_factory=list)
+    links: list[tuple[int, int]] = field(default_factory=list)
     """A run's first keyframe and a keyframe of a frozen map, where the run starts already localised."""
-    scans: int = 0
+    scans_made: int = 0
+    tracks_made: int = 0
     strays: int = 0
     """How many tracks have ended without showing that they were of an object."""
     hypotheses: int = 0
-    forgotten_tracks: int = 0
     forgotten_closures: int = 0
+    unsolved: bool = False
+    """It was read from a format whose estimates may lag behind its measurements."""
     bias: Bias = field(default_factory=Bias)
     tuning: Tuning = field(default_factory=Tuning)
 
     def __post_init__(self) -> None:
+        self.calibrated = tables.calibrated()
+        """What each observation says under its calibration."""
         self.rows_of: dict[int, list[int]] = defaultdict(list)
         """Each track's observations."""
         self.members: dict[int, list[int]] = {}
@@ -114,14 +101,52 @@ class MapState:
         """The tracks that were in one message with each track."""
         self.hint: tuple[float, float] | None = None
         """Sigmas of position and rotation, while the newest component lies where an operator put it."""
-        self.indexed = 0
-        """Rises whenever rows may have changed their numbers."""
+        self.revision = 0
+        """Rises whenever the graph changes other than by growing."""
         self._scan_tracks: dict[int, list[int]] = defaultdict(list)
 
     @property
     def planar(self) -> bool:
         """Every robot of the map moved in a plane."""
         return bool(self.keyframes["planar"].all())
+
+    @property
+    def keyframes_made(self) -> int:
+        """How many keyframes there have been, forgotten ones included."""
+        return int(self.keyframes["id"][-1]) + 1 if len(self.keyframes) else 0
+
+    @property
+    def calibration_id(self) -> int:
+        """The key of the calibration in force."""
+        return next(reversed(self.calibrations), -1)
+
+    @property
+    def calibration(self) -> Calibration:
+        """The calibration in force."""
+        return self.calibrations[self.calibration_id]
+
+    def robot_start(self) -> int:
+        """Return the first keyframe of the robot that drives now."""
+        return int(self.keyframes.rows(self.bias.since))
+
+    def calibrate(self, config: Config, first: int | None = None) -> None:
+        """Put the bias and these parameters in force for new measurements, and for those from a keyframe on."""
+        if (new := Calibration.of(self.bias, config)) != self.calibrations.get(self.calibration_id):
+            self.calibrations[self.calibration_id + 1] = new
+        if first is not None and first < len(self.keyframes):
+            self.keyframes["calibration"][first:] = self.calibration_id
+            self.scans["calibration"][self.scans["keyframe"] >= self.keyframes["id"][first]] = self.calibration_id
+            used = np.union1d(self.keyframes["calibration"], self.scans["calibration"]).tolist()
+            self.calibrations = {key: self.calibrations[key] for key in used}
+            self.derive(np.arange(first, len(self.keyframes)), np.flatnonzero(self.observations["keyframe"] >= first))
+
+    def derive(self, keyframes: Ints, observations: Ints) -> None:
+        """Work out anew what the odometry into these keyframes, and these observations, say."""
+        self.revision += 1
+        self.keyframes.write(keyframes, calibrated_steps(self.keyframes, keyframes, self.calibrations))
+        if len(observations):
+            observed = {name: column[observations] for name, column in self.observations.columns().items()}
+            self.calibrated.write(observations, calibrated(observed, self.scans, self.calibrations))
 
     def snapshot(self) -> Callable[[], None]:
         """Return a function that takes back all that merges, undos and anchors have changed since this call."""
@@ -135,13 +160,15 @@ class MapState:
         def restore() -> None:
             for column, before in zip(columns, values, strict=True):
                 column[:] = before
-            vars(self).update(attributes)
+            vars(self).update(attributes, revision=self.revision + 1)
 
         return restore
 
     def reindex(self) -> None:
-        """Derive the look-ups from the tables, after those were filled directly."""
-        self.indexed += 1
+        """Derive all else from the tables, after those were filled directly."""
+        self.calibrated = tables.calibrated()
+        self.calibrated.append(len(self.observations))
+        self.derive(np.arange(len(self.keyframes)), np.arange(len(self.observations)))
         self.rows_of.clear()
         self.companions.clear()
         self._scan_tracks.clear()
@@ -164,16 +191,43 @@ class MapState:
             self.labels.append(label)
         return self.labels.index(label)
 
+    def add_keyframe(self, **columns: Any) -> None:
+        """Add a keyframe under the calibration in force."""
+        row = self.keyframes.append(
+            id=self.keyframes_made, calibration=self.calibration_id, folded=np.eye(4), **columns
+        )
+        self.keyframes.write([row], calibrated_steps(self.keyframes, np.array([row]), self.calibrations))
+
+    def add_track(self, position: Floats, first: int, confirmed: bool) -> int:
+        """Add an open track, as a landmark of its own, that begins at a keyframe. Returns its row."""
+        names = {"landmark": len(self.tracks), "id": self.tracks_made, "public_id": self.tracks_made}
+        self.tracks_made, first_ns = self.tracks_made + 1, self.keyframes["stamp_ns"][first]
+        return self.tracks.append(
+            position=position, first=first, first_ns=first_ns, open=True, confirmed=confirmed, **names
+        )
+
     def observe(self, columns: dict[str, np.ndarray]) -> None:
         """Add observations, at most one for each track and keyframe, in rising order of keyframe for each track."""
         self._index(self.observations.append(len(columns["track"]), **columns))
-        ranges = np.linalg.norm(columns["point"] - columns["origin"], axis=1)
+        says = calibrated(columns, self.scans, self.calibrations)
+        self.calibrated.append(len(columns["track"]), **says)
+        ranges = lengths(says["point"] - says["origin"])
         sightings, last, nearest, closest = (self.tracks[name] for name in ("sightings", "last", "nearest", "range"))
         for track, keyframe, distance in zip(columns["track"], columns["keyframe"], ranges, strict=True):
             if not sightings[track] or distance < closest[track]:
                 nearest[track], closest[track] = keyframe, distance
             sightings[track] += 1
             last[track] = keyframe
+
+    def scans_in_use(self, held: Table) -> Flags:
+        """Return which scans an observation came in, be it the map's or one of these."""
+        return np.isin(self.scans["id"], np.append(self.observations["scan"], held["scan"]))
+
+    def tracks_seen_by(self, sensor: str) -> list[int]:
+        """Return the map's tracks that one of the present robot's sensors has observed."""
+        own = self.calibrated["sensor"] == list(self.bias.sensors).index(sensor)
+        tracks = np.unique(self.observations["track"][own & (self.observations["keyframe"] >= self.robot_start())])
+        return tracks[self.tracks["landmark"][tracks] >= 0].tolist()
 
     def tracks_of(self, landmark: int) -> list[int]:
         """The tracks of a landmark, oldest first."""
@@ -205,13 +259,13 @@ class MapState:
 
     def centres(self, rows: Ints) -> Floats:
         """Where these observations put their objects' centres, in their keyframes' frames."""
-        points = self.observations["point"][rows]
+        points = self.calibrated["point"][rows]
         if not self.near_faces:
             return points
-        faces, arms = np.zeros(len(self.labels)), points - self.observations["origin"][rows]
+        faces, arms = np.zeros(len(self.labels)), points - self.calibrated["origin"][rows]
         faces[list(self.near_faces)] = list(self.near_faces.values())
         labels = self.tracks["label"][self.tracks["landmark"][self.observations["track"][rows]]]
-        shares = np.maximum(faces[labels] / np.maximum(lengths(arms), 1e-6), -0.5) * ~self.observations["ray"][rows]
+        shares = np.maximum(faces[labels] / np.maximum(lengths(arms), 1e-6), -0.5) * self.calibrated["ranged"][rows]
         return points + shares[:, None] * arms
 
     def own_position(self, tracks: list[int]) -> tuple[Floats, Floats]:
@@ -222,7 +276,7 @@ class MapState:
     def triangulate(self, groups: list[list[int]]) -> tuple[Floats, Floats]:
         """Likewise, for each of some groups of observations. No group is empty."""
         rows, sizes = np.concatenate(groups), [len(group) for group in groups]
-        return self.fuse(rows, np.cumsum(sizes) - sizes, self.observations["covariance"][rows])
+        return self.fuse(rows, np.cumsum(sizes) - sizes, self.calibrated["covariance"][rows])
 
     def fuse(self, rows: Ints, starts: Ints, noise: Floats) -> tuple[Floats, Floats]:
         """Likewise, for the groups of these observations that begin at these places, and with these covariances."""
@@ -236,7 +290,7 @@ class MapState:
 
     def join(self, merge: Merge) -> None:
         """Put a merge in force."""
-        self.merges[merge.hypothesis.id] = merge
+        self.merges[merge.hypothesis.id], self.revision = merge, self.revision + 1
         self._unite(merge.tracks)
         self.tracks["absence"][self.tracks["landmark"][merge.tracks[:, 0]]] = 0.0
         self.relabel(set(self.tracks["landmark"][merge.tracks[:, 0]].tolist()) - {-1})
@@ -275,28 +329,17 @@ class MapState:
         """The first keyframe of the local map that holds this one."""
         return int(self.keyframes["local_map"].searchsorted(self.keyframes["local_map"][keyframe]))
 
-    def measured_steps(self, first: int) -> tuple[Ints, Floats]:
-        """The keyframes after this one that follow straight on from the one before, and the odometry's own steps."""
-        runs, skipped, odometry = (self.keyframes[name] for name in ("run", "skipped", "odom_from_base"))
-        rows = first + 1 + np.flatnonzero((np.diff(runs[first:]) == 0) & (skipped[first + 1 :] == 0))
-        return rows, inverse(odometry[rows - 1]) @ odometry[rows]
-
-    def folded(self, keyframes: Ints) -> Floats:
-        """(n, 4, 4) what forgotten visits have added to the end of the steps into these keyframes."""
-        turns, shifts = np.hsplit(self.keyframes["folded"][keyframes], 2)
-        return assemble(rotations_of(turns), shifts)
-
     def find_components(self) -> None:
-        """Work out which runs odometry, ties and merges connect."""
+        """Work out which runs odometry, links and merges connect."""
         starts, first, landmark_of = self.run_starts(), self.tracks["first"], self.tracks["landmark"]
         bridged = starts[np.isfinite(self.keyframes["step_variances"][starts, 0])]
         mapped = landmark_of >= 0
         joined = [(bridged, bridged - 1), (first[mapped], first[landmark_of[mapped]])]
-        keyframes = np.concatenate([*joined, np.array(self.ties, int).reshape(-1, 2).T], axis=1)
+        keyframes = np.concatenate([*joined, np.array(self.links, int).reshape(-1, 2).T], axis=1)
         runs = self.keyframes["run"][keyframes]
         graph = coo_matrix((np.ones(runs.shape[1]), tuple(runs)), shape=(len(starts), len(starts)))
         groups = connected_components(graph, directed=False)[1] if len(starts) else np.zeros(0, int)
-        self.run_components = np.unique(groups, return_index=True)[1][groups]
+        self.run_components, self.revision = np.unique(groups, return_index=True)[1][groups], self.revision + 1
 
     def components(self) -> Ints:
         """The component of each keyframe, named by its first run."""
@@ -313,7 +356,7 @@ class MapState:
         return np.isin(labels, list(self.unique)) if self.unique else np.zeros(np.shape(labels), bool)
 
     def shown_landmarks(self) -> Ints:
-        """The landmark of each track; -1 where it has left the map, or is a glimpse that is tied to nothing."""
+        """The landmark of each track; -1 where it has left the map, or is tentative and merged with nothing."""
         return np.where(self.tracks["confirmed"][self.tracks["landmark"]], self.tracks["landmark"], -1)
 
     def gone(self) -> Flags:

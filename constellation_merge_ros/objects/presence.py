@@ -22,21 +22,23 @@ VISIT = 2.0
 """So one visit without it adds up to this much to its absence."""
 
 
-def revisiting(state: MapState, reach: float) -> Flags:
-    """The keyframes that are held by objects from an earlier visit."""
+def revisiting(state: MapState, reach: float, first: int = 0) -> Flags:
+    """Return which keyframes, from the first on, are held by objects from an earlier visit."""
     tracks, travel = state.tracks, state.keyframes["travel"]
-    landmarks = state.shown_landmarks()
-    again = (landmarks >= 0) & (travel[tracks["first"]] - travel[tracks["first"][landmarks]] > 3.0 * reach)
+    recent = np.flatnonzero(tracks["last"] >= travel.searchsorted(travel[first:].min(initial=np.inf) - reach))
+    landmarks = tracks["landmark"][recent]
+    apart = travel[tracks["first"][recent]] - travel[tracks["first"][landmarks]]
+    again = recent[(landmarks >= 0) & tracks["confirmed"][landmarks] & (apart > 3.0 * reach)]
     begun, ended = (np.sort(travel[tracks[end][again]]) for end in ("first", "last"))
-    return begun.searchsorted(travel + 0.25 * reach) > ended.searchsorted(travel - 0.25 * reach)
+    return begun.searchsorted(travel[first:] + 0.25 * reach) > ended.searchsorted(travel[first:] - 0.25 * reach)
 
 
 def note_absences(state: MapState, reach: float, in_view: Callable[[Floats, Ints], Flags], ended: bool) -> None:
     """Judge each keyframe once, when it is held and the tracks around it have had time to be merged."""
     keyframes = state.keyframes
-    travel, first = keyframes["travel"], state.bias.since if ended else max(len(keyframes) - _BACKLOG, state.bias.since)
-    due = ~keyframes["judged"] & (ended | (travel < travel[-1] - 2.0 * reach))
-    rows = first + np.flatnonzero((due & revisiting(state, reach))[first:])
+    travel, first = keyframes["travel"], max(state.robot_start(), 0 if ended else len(keyframes) - _BACKLOG)
+    due = ~keyframes["judged"][first:] & (ended | (travel[first:] < travel[-1] - 2.0 * reach))
+    rows = first + np.flatnonzero(due & revisiting(state, reach, first))
     for start in range(0, len(rows) if ended else len(rows) - _BATCH + 1, _BATCH):
         _judge(state, rows[start : start + _BATCH], reach, in_view)
 

@@ -17,12 +17,9 @@ class Visibility:
 
     def __init__(self, state: MapState, max_range: float) -> None:
         self._state, self._max_range = state, max_range
-        self._start()
-
-    def _start(self) -> None:
         self._counts = np.zeros((0, int(np.prod(_SHAPE))), int)
         self._plain = np.zeros(self._counts.shape, bool)
-        self._counted, self._indexed = 0, self._state.indexed
+        self._counted = 0
 
     def _cells(self, points: Floats) -> Ints:
         ranges = np.maximum(lengths(points), 1e-9)
@@ -36,13 +33,13 @@ class Visibility:
 
     def _update(self) -> None:
         observations, runs = self._state.observations, self._state.keyframes["run"]
-        if self._indexed != self._state.indexed:
-            self._start()
         if self._counted == len(observations) and len(self._counts) > runs[-1]:
             return
         self._counts = np.pad(self._counts, ((0, runs[-1] + 1 - len(self._counts)), (0, 0)))
         new = slice(self._counted, None)
-        np.add.at(self._counts, (runs[observations["keyframe"][new]], self._cells(observations["point"][new])), 1)
+        np.add.at(
+            self._counts, (runs[observations["keyframe"][new]], self._cells(self._state.calibrated["point"][new])), 1
+        )
         self._counted = len(observations)
         typical = (self._counts**2).sum(axis=1) / np.maximum(self._counts.sum(axis=1), 1)
         self._plain = self._counts >= np.maximum(_PLAIN_VIEW * typical, 2)[:, None]

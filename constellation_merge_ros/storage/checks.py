@@ -7,9 +7,13 @@ from ..arrays.geometry import EYE, transposed
 from ..arrays.table import Table
 from ..calibration.values import within_limits
 from ..config import LEARNT
-from ..frontend.mapper import OpenRun
+from ..model.run import OpenRun
 from ..model.state import MapState
+from ..model.tables import DERIVED
+from ..sensors.models import MODELS
 from ..views import Status
+
+_MAY_BE_UNKNOWN = ("slack", "score", "orientation", "box")
 
 
 def require(holds: bool | np.bool_, fault: str) -> None:
@@ -23,33 +27,61 @@ def _refer(values: ArrayLike, count: int, what: str, lowest: int = 0) -> None:
     require(((numbers >= lowest) & (numbers < count)).all(), f"it refers to {what} that it does not hold")
 
 
-def _sound(table: Table, name: str, may_be_unknown: str = "") -> None:
+def _sound(table: Table, name: str) -> None:
     for column, data in table.columns().items():
-        if data.dtype.kind == "f" and column != may_be_unknown:
+        if column in DERIVED:
+            continue
+        if data.dtype.kind == "f" and column not in _MAY_BE_UNKNOWN:
             require((np.abs(data) < 1e12).all(), f"{name}/{column} holds a number that is not finite")
         if data.shape[1:] == (4, 4):
             rotations = data[:, :3, :3]
             rigid = np.allclose(rotations @ transposed(rotations), EYE, atol=1e-4)
             require(rigid and (np.linalg.det(rotations) > 0).all(), f"{name}/{column} holds what is not a pose")
         if data.shape[1:] == (3, 3):
-            require((np.linalg.eigvalsh(data) > 0).all(), f"{name}/{column} holds what is not a covariance")
+            given = data[data.any(axis=(1, 2)) | (column != "stated")]
+            require((np.linalg.eigvalsh(given) > 0).all(), f"{name}/{column} holds what is not a covariance")
+        if column == "id" and name != "departed":
+            require((np.diff(data, prepend=-1) > 0).all() and (data < 1 << 48).all(), f"its {name} are out of order")
+
+
+def _check_calibrations(state: MapState) -> None:
+    scans, known = state.scans, state.calibrations
+    used = np.union1d(state.keyframes["calibration"], scans["calibration"])
+    require(np.isin(used, list(known)).all(), "it refers to a calibration that it does not hold")
+    possible = all(max(map(abs, one.bias)) < 10.0 and one.sensor_noise > 0.0 for one in known.values())
+    require(possible, "it holds an impossible calibration")
+    sensors = np.array([len(known[key].sensors) for key in scans["calibration"].tolist()], int)
+    require(
+        ((scans["sensor"] >= -1) & (scans["sensor"] < sensors)).all(), "it refers to a sensor that it does not hold"
+    )
+    _refer([*scans["model"], *(one.model for one in state.bias.sensors.values())], len(MODELS), "a kind of sensor")
+    require(np.isin(state.observations["scan"], scans["id"]).all(), "it refers to a scan that it does not hold")
+    _refer(scans["id"], state.scans_made + 1, "a scan")
+
+
+def check_derived(state: MapState) -> None:
+    """What the measurements say under their calibrations is sound."""
+    _sound(state.calibrated, "observations")
 
 
 def check_state(state: MapState) -> None:
     """The tables are sound and refer to each other."""
     keyframes, tracks, observations = state.keyframes, state.tracks, state.observations
-    _sound(keyframes, "keyframes", "step_variances")
-    _sound(tracks, "tracks")
-    _sound(observations, "observations")
-    _sound(state.departed, "departed")
+    for name in ("keyframes", "scans", "observations", "tracks", "departed"):
+        _sound(getattr(state, name), name)
+    _check_calibrations(state)
     _refer(state.departed["keyframe"], len(keyframes), "a keyframe")
     _refer(state.departed["label"], len(state.labels), "a class")
-    ids = np.append(tracks["id"], state.departed["id"])
-    named = len(np.unique(ids)) == len(ids) and ((ids >= 0) & (ids < len(tracks) + state.forgotten_tracks)).all()
-    counts = np.concatenate([keyframes["skipped"], tracks["absorbed"], state.departed["tracks"] - 1])
+    ids = np.append(tracks["public_id"], state.departed["id"])
+    named = (
+        len(np.unique(ids)) == len(ids)
+        and ids.min(initial=0) >= 0
+        and np.append(ids, tracks["id"]).max(initial=-1) < state.tracks_made
+    )
+    counts = np.concatenate([tracks["absorbed"], state.departed["tracks"] - 1])
     require(named and ((counts >= 0) & (counts < 1 << 31)).all(), "its account of what it has forgotten is impossible")
     require(all(isinstance(label, str) for label in state.labels), "a class name is not text")
-    new_run, variances = np.diff(keyframes["run"], prepend=-1), keyframes["step_variances"]
+    new_run, variances = np.diff(keyframes["run"], prepend=-1), keyframes["slack"]
     require(np.isin(new_run, (0, 1)).all() and new_run[:1].all(), "its runs are out of order")
     require((np.diff(keyframes["local_map"], prepend=-1) >= new_run).all(), "its local maps are out of order")
     require((np.diff(keyframes["travel"]) >= 0).all(), "its keyframes are out of order")
@@ -57,16 +89,16 @@ def check_state(state: MapState) -> None:
     require(steps and (tracks["view_variance"] >= 0).all(), "it holds an impossible variance")
     _refer([tracks["first"], tracks["last"], tracks["nearest"]], len(keyframes), "a keyframe")
     _refer(observations["keyframe"], len(keyframes), "a keyframe")
-    _refer(state.ties, len(keyframes), "a keyframe")
+    _refer(state.links, len(keyframes), "a keyframe")
     _refer([merge.keyframe for merge in state.merges.values()], len(keyframes), "a keyframe")
     _refer(tracks["label"], len(state.labels), "a class")
     _refer([label for votes in state.votes.values() for label in votes], len(state.labels), "a class")
     counted = all(count > 0 for votes in state.votes.values() for count in votes.values())
     require(counted and sorted(state.votes) == list(range(len(tracks))), "its tracks and their votes disagree")
-    _refer(state.bias.since, len(keyframes) + 1, "a keyframe")
+    _refer(state.bias.since, state.keyframes_made + 1, "a keyframe")
     possible = np.abs(state.bias.terms).max() < 10.0 and np.linalg.eigvalsh(state.bias.covariance)[0] > 0.0
     require(
-        possible and (np.append(keyframes["sensor_noise"], state.bias.sensor_noise) > 0).all(),
+        possible and state.bias.sensor_noise > 0,
         "it holds an impossible bias",
     )
     tuning = state.tuning
@@ -74,14 +106,14 @@ def check_state(state: MapState) -> None:
         name[0] in LEARNT and within_limits(name, value) == value for name, (_, value) in tuning.changes.items()
     )
     require(
-        possible and all(value > 0 for (value,) in (tuning.variances | tuning.sensors).values()),
+        possible and all(value > 0 for (value,) in tuning.variances.values()),
         "it holds an impossible tuning",
     )
     _refer([*state.near_faces, *state.unique], len(state.labels), "a class")
     _refer(list(state.anchors), len(tracks), "a track")
     require(all(min(anchor.sigmas) > 0 for anchor in state.anchors.values()), "it holds an impossible anchor")
-    sensors = observations["sensor"][observations["keyframe"] >= state.bias.since]
-    _refer(sensors, len(state.bias.mounts), "a sensor", lowest=-1)
+    own = state.scans["keyframe"] >= state.bias.since
+    require(not state.bias.sensors or (state.scans["sensor"][own] < len(state.bias.sensors)).all(), "it lacks a sensor")
     _refer(tracks["landmark"], len(tracks), "a track", lowest=-1)
     _refer(observations["track"], len(tracks), "a track")
     _refer(state.refusals, len(tracks), "a track")
@@ -100,16 +132,19 @@ def check_state(state: MapState) -> None:
     require(agree, "its tracks and observations disagree")
 
 
-def check_unfinished(state: MapState, run: OpenRun, brief: list[int], backlog: list[int]) -> None:
+def check_run(state: MapState, run: OpenRun) -> None:
     """The open run fits the state."""
-    tracks, held, notes = run.tracks.table, run.held, run.tracks.notes
-    _sound(tracks, "open_tracks", "box")
+    tracks, held, notes = run.tracks, run.held, run.notes
+    _sound(tracks, "open_tracks")
     _sound(held, "held")
     require(len(state.keyframes) > 0, "it has an open run and no keyframe")
     require(sorted(notes) == sorted(tracks["serial"].tolist()), "its open tracks and their votes disagree")
     _refer([*tracks["label"], *(label for one in notes.values() for label in one.votes)], len(state.labels), "a class")
-    _refer(tracks["track"], len(state.tracks), "a track", lowest=-1)
-    _refer(held["sensor"], len(state.bias.mounts), "a sensor", lowest=-1)
-    _refer(run.ended + brief, len(state.tracks), "a track")
-    _refer(tracks["keyframe"], len(state.keyframes), "a keyframe", lowest=-1)
-    _refer([*held["keyframe"], *backlog], len(state.keyframes), "a keyframe")
+    for ids, known, what in (
+        (tracks["track"][tracks["track"] != -1], state.tracks, "track"),
+        (held["keyframe"], state.keyframes, "keyframe"),
+        (held["scan"], state.scans, "scan"),
+    ):
+        require(np.isin(ids, known["id"]).all(), f"it refers to a {what} that it does not hold")
+    _refer(run.ended + run.brief, state.tracks_made, "a track")
+    _refer([*tracks["keyframe"], *run.backlog], state.keyframes_made, "a keyframe", lowest=-1)

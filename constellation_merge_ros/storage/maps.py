@@ -1,57 +1,53 @@
 """A state, with the tracks that are still open, to and from a saved map. docs/maps.md describes the format."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays.table import Table
+from ..config import SENSOR_VALUES, OdometryConfig
 from ..errors import MapFileError
-from ..frontend.mapper import OpenRun
-from ..frontend.recorder import held_observations
-from ..frontend.tracker import Notes, OpenTracks, open_tracks
-from ..model.bias import MOUNT_TERMS, Bias
+from ..model.calibration import MOUNT_TERMS, ODOMETRY_SIGMAS, TERMS, Bias, Calibration, Sensor, Tuning
+from ..model.run import Notes, OpenRun
 from ..model.state import Anchor, MapState, Merge
-from ..model.tuning import Tuning
+from ..model.tables import DERIVED
 from ..records import Floats, Odometry
 from ..views import FIGURES, Hypothesis, Status
-from .checks import check_state, check_unfinished, require
+from .checks import check_derived, check_run, check_state, require
 from .container import read_container, write_container
 from .migrations import migrate
 
-_TABLES = ("keyframes", "tracks", "observations", "departed")
-_TUNING_TABLES = {"changes": 2, "measured": 3, "variances": 1, "sensors": 1}
+_TABLES = ("keyframes", "scans", "observations", "tracks", "departed")
+_COUNTERS = ("scans_made", "tracks_made", "strays", "hypotheses", "forgotten_closures")
+_TUNING_TABLES = {"changes": 2, "measured": 3, "variances": 1}
+_LISTS = ("ended", "brief", "backlog")
 
 
-@dataclass
-class Unfinished:
-    """The state of the run that was going on, so that it can go on."""
-
-    run: OpenRun
-    brief: list[int]
-    backlog: list[int]
-    stepped_ns: int
-
-
-def write_map(
-    path: Path, state: MapState, unfinished: Unfinished | None, estimate: tuple[Floats, Floats] | None = None
-) -> None:
+def write_map(path: Path, state: MapState, run: OpenRun | None, estimate: tuple[Floats, Floats] | None = None) -> None:
     """`estimate` gives fresher poses and positions than the state's. Raises MapFileError."""
     tables = {name: getattr(state, name) for name in _TABLES}
     tables["votes"] = votes = _vote_table()
     rows = np.array([(track, *vote) for track, own in state.votes.items() for vote in own.items()], int).reshape(-1, 3)
     votes.append(len(rows), track=rows[:, 0], label=rows[:, 1], count=rows[:, 2])
-    header: dict[str, Any] = {
-        "labels": state.labels,
-        "scans": state.scans,
-        "strays": state.strays,
-        "hypotheses": state.hypotheses,
-        "forgotten": [state.forgotten_tracks, state.forgotten_closures],
-        "refusals": state.refusals,
-        "ties": state.ties,
-        "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items() if name != "mounts"},
-        "mounts": [[name, mount.tolist()] for name, mount in state.bias.mounts.items()],
+    header: dict[str, Any] = {name: getattr(state, name) for name in (*_COUNTERS, "labels", "refusals", "links")}
+    header |= {
+        "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items() if name != "sensors"},
+        "sensors": [
+            [name, one.mount.tolist(), one.model, float(one.focal_length), one.states_covariances]
+            for name, one in state.bias.sensors.items()
+        ],
+        "calibrations": [
+            [
+                key,
+                one.bias,
+                [getattr(one.odometry, name) for name in ODOMETRY_SIGMAS],
+                one.planar,
+                one.sensor_noise,
+                one.sensors,
+            ]
+            for key, one in state.calibrations.items()
+        ],
         "near_faces": list(state.near_faces.items()),
         "tuning": _tuning_to_json(state.tuning),
         "unique": sorted(state.unique),
@@ -62,45 +58,24 @@ def write_map(
             for one in state.recent.values()
             if one.status is not Status.ACCEPTED
         ],
-        "unfinished": _unfinished_to_json(unfinished) if unfinished else None,
+        "unfinished": _run_to_json(run, run.latest) if run and run.latest else None,
     }
-    if unfinished:
-        tables |= {"open_tracks": unfinished.run.tracks.table, "held": unfinished.run.held}
-    arrays = {f"{name}/{column}": data for name, table in tables.items() for column, data in table.columns().items()}
+    if run:
+        tables |= {"open_tracks": run.tracks, "held": run.held}
+    arrays = {f"{name}/{column}": data for name, table in tables.items() for column, data in _saved(table).items()}
+    used = state.scans_in_use((run or OpenRun()).held)
+    arrays |= {f"scans/{column}": data[used] for column, data in state.scans.columns().items()}
     if estimate:
         arrays["keyframes/pose"], arrays["tracks/position"] = estimate
     write_container(path, header, arrays)
 
 
-def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
+def read_map(path: Path) -> tuple[MapState, OpenRun | None]:
     """Raises MapFileError."""
     header, arrays = read_container(path)
     try:
         migrate(header, arrays)
-        state = MapState(
-            bias=_bias_from_json(header["bias"], header["mounts"]),
-            near_faces={int(label): float(_numbers(face, ())) for label, face in header["near_faces"]},
-            tuning=_tuning_from_json(header["tuning"]),
-            unique=set(map(int, header["unique"])),
-            anchors={
-                int(track): Anchor(*map(tuple, _numbers(numbers, (2, 3)).tolist()))
-                for track, *numbers in header["anchors"]
-            },
-            labels=list(header["labels"]),
-            refusals=[(int(one), int(other)) for one, other in header["refusals"]],
-            ties=[(int(one), int(other)) for one, other in header["ties"]],
-            scans=int(header["scans"]),
-            strays=max(int(header["strays"]), 0),
-            hypotheses=int(header["hypotheses"]),
-            forgotten_tracks=int(header["forgotten"][0]),
-            forgotten_closures=max(int(header["forgotten"][1]), 0),
-            merges={merge.hypothesis.id: merge for merge in map(_merge_from_json, header["merges"])},
-        )
-        for entry in header["unmerged"]:
-            hypothesis = _hypothesis_from_json(entry, Status(entry["status"]))
-            state.recent[hypothesis.id] = hypothesis
-            if entry["keyframe"] is not None:
-                state.found_at[hypothesis.id] = int(entry["keyframe"])
+        state = _state_from_json(header)
         for name in _TABLES:
             _fill(getattr(state, name), name, arrays)
         _fill(votes := _vote_table(), "votes", arrays)
@@ -108,30 +83,73 @@ def read_map(path: Path) -> tuple[MapState, Unfinished | None]:
             state.votes.setdefault(track, {})[label] = count
         check_state(state)
         state.reindex()
+        check_derived(state)
         if header["unfinished"] is None:
             return state, None
-        unfinished = _unfinished_from_json(header["unfinished"])
-        _fill(unfinished.run.tracks.table, "open_tracks", arrays)
-        _fill(unfinished.run.held, "held", arrays)
-        check_unfinished(state, unfinished.run, unfinished.brief, unfinished.backlog)
-        return state, unfinished
+        run = _run_from_json(header["unfinished"])
+        _fill(run.tracks, "open_tracks", arrays)
+        _fill(run.held, "held", arrays)
+        check_run(state, run)
+        return state, run
     except KeyError as error:
         raise MapFileError(f"{path} is damaged: it lacks {error}") from error
     except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
         raise MapFileError(f"{path} is damaged: {error}") from error
 
 
+def _state_from_json(header: dict[str, Any]) -> MapState:
+    state = MapState(
+        bias=_bias_from_json(header["bias"], header["sensors"]),
+        calibrations={int(key): _calibration_from_json(*values) for key, *values in sorted(header["calibrations"])},
+        near_faces={int(label): float(_numbers(face, ())) for label, face in header["near_faces"]},
+        tuning=_tuning_from_json(header["tuning"]),
+        unique=set(map(int, header["unique"])),
+        anchors={
+            int(track): Anchor(*map(tuple, _numbers(rest, (2, 3)).tolist())) for track, *rest in header["anchors"]
+        },
+        labels=list(header["labels"]),
+        unsolved=header["version"] == 1,
+        refusals=[(int(one), int(other)) for one, other in header["refusals"]],
+        links=[(int(one), int(other)) for one, other in header["links"]],
+        merges={merge.hypothesis.id: merge for merge in map(_merge_from_json, header["merges"])},
+    )
+    vars(state).update({name: max(int(header[name]), 0) for name in _COUNTERS})
+    for entry in header["unmerged"]:
+        hypothesis = _hypothesis_from_json(entry, Status(entry["status"]))
+        state.recent[hypothesis.id] = hypothesis
+        if entry["keyframe"] is not None:
+            state.found_at[hypothesis.id] = int(entry["keyframe"])
+    return state
+
+
 def _vote_table() -> Table:
     return Table(track=np.int64, label=np.int64, count=np.int64)
 
 
-def _bias_from_json(entry: dict[str, Any], mounts: list[Any]) -> Bias:
-    bias = Bias(mounts={str(name): _numbers(mount, (len(MOUNT_TERMS),)) for name, mount in mounts})
+def _saved(table: Table) -> dict[str, np.ndarray]:
+    return {column: data for column, data in table.columns().items() if column not in DERIVED}
+
+
+def _bias_from_json(entry: dict[str, Any], sensors: list[Any]) -> Bias:
+    bias = Bias()
     for name, default in vars(bias).items():
-        if name in entry and name != "mounts":
+        if name in entry and name != "sensors":
             numbers = _numbers(entry[name], np.shape(default))
             setattr(bias, name, numbers if numbers.ndim else type(default)(numbers))
+    for name, mount, model, focal_length, states in sensors:
+        mount, focal_length = _numbers(mount, (len(MOUNT_TERMS),)), float(_numbers(focal_length, ()))
+        bias.sensors[str(name)] = Sensor(mount, int(model), focal_length, bool(states))
     return bias
+
+
+def _calibration_from_json(bias: Any, sigmas: Any, planar: Any, sensor_noise: Any, sensors: Any) -> Calibration:
+    return Calibration(
+        tuple(_numbers(bias, (len(TERMS),)).tolist()),
+        OdometryConfig(*_numbers(sigmas, (len(ODOMETRY_SIGMAS),)).tolist()),
+        bool(planar),
+        float(_numbers(sensor_noise, ())),
+        tuple(map(tuple, _numbers(sensors, (len(sensors), len(SENSOR_VALUES))).tolist())),
+    )
 
 
 def _tuning_to_json(tuning: Tuning) -> dict[str, Any]:
@@ -153,7 +171,7 @@ def _tuning_from_json(entry: dict[str, Any]) -> Tuning:
 
 
 def _fill(table: Table, name: str, arrays: dict[str, np.ndarray]) -> None:
-    columns = {column: arrays[f"{name}/{column}"] for column in table.columns()}
+    columns = {column: arrays[f"{name}/{column}"] for column in _saved(table)}
     count = len(next(iter(columns.values())))
     for column, data in columns.items():
         fits = data.shape == (count, *table[column].shape[1:]) and data.dtype.kind == table[column].dtype.kind
@@ -210,31 +228,30 @@ def _numbers(values: Any, shape: tuple[int, ...]) -> Floats:
     return array
 
 
-def _unfinished_to_json(unfinished: Unfinished) -> dict[str, Any]:
-    run, tracks = unfinished.run, unfinished.run.tracks
+def _run_to_json(run: OpenRun, latest: Odometry) -> dict[str, Any]:
     return {
-        "stamp_ns": int(run.latest.stamp_ns),
-        "odom_from_base": run.latest.odom_from_base.tolist(),
-        "tracked_from": None if tracks.odom_from_base is None else tracks.odom_from_base.tolist(),
-        "notes": [[serial, list(notes.votes.items()), notes.identity] for serial, notes in tracks.notes.items()],
-        "lists": {"ended": run.ended, "brief": unfinished.brief, "backlog": unfinished.backlog},
+        "stamp_ns": int(latest.stamp_ns),
+        "odom_from_base": latest.odom_from_base.tolist(),
+        "tracked_from": None if run.tracked_from is None else run.tracked_from.tolist(),
+        "notes": [[serial, list(notes.votes.items()), notes.identity] for serial, notes in run.notes.items()],
+        "lists": {name: getattr(run, name) for name in _LISTS},
         "moving_seconds": run.moving_seconds,
         "stuck_ns": run.stuck_ns,
-        "stepped_ns": int(unfinished.stepped_ns),
+        "stepped_ns": int(run.stepped_ns),
     }
 
 
-def _unfinished_from_json(entry: dict[str, Any]) -> Unfinished:
-    latest = Odometry(int(entry["stamp_ns"]), _numbers(entry["odom_from_base"], (4, 4)))
-    tracked_from = None if entry["tracked_from"] is None else _numbers(entry["tracked_from"], (4, 4))
-    notes = {
-        int(serial): Notes({int(label): int(count) for label, count in votes}, str(identity))
-        for serial, votes, identity in entry["notes"]
-    }
-    ended, brief, backlog = ([int(item) for item in entry["lists"][name]] for name in ("ended", "brief", "backlog"))
-    moving_seconds = float(_numbers(entry["moving_seconds"], ()))
-    stuck_ns = None if entry["stuck_ns"] is None else int(entry["stuck_ns"])
+def _run_from_json(entry: dict[str, Any]) -> OpenRun:
     run = OpenRun(
-        latest, OpenTracks(tracked_from, open_tracks(), notes), held_observations(), ended, moving_seconds, stuck_ns
+        latest=Odometry(int(entry["stamp_ns"]), _numbers(entry["odom_from_base"], (4, 4))),
+        tracked_from=None if entry["tracked_from"] is None else _numbers(entry["tracked_from"], (4, 4)),
+        notes={
+            int(serial): Notes({int(label): int(count) for label, count in votes}, str(identity))
+            for serial, votes, identity in entry["notes"]
+        },
+        moving_seconds=float(_numbers(entry["moving_seconds"], ())),
+        stuck_ns=None if entry["stuck_ns"] is None else int(entry["stuck_ns"]),
+        stepped_ns=int(entry["stepped_ns"]),
     )
-    return Unfinished(run, brief, backlog, int(entry["stepped_ns"]))
+    vars(run).update({name: [int(item) for item in entry["lists"][name]] for name in _LISTS})
+    return run

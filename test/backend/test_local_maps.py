@@ -7,9 +7,9 @@ import pytest
 from engine_kit import configured, driven, feed, scored, world
 
 from constellation_merge_ros.arrays.geometry import lengths
+from constellation_merge_ros.arrays.solver import gtsam, pose_key
 from constellation_merge_ros.backend import estimator
 from constellation_merge_ros.backend.atlas import Atlas
-from constellation_merge_ros.backend.factors import gtsam, pose_key
 from constellation_merge_ros.backend.smoother import Smoother
 from constellation_merge_ros.closing import neighbourhood
 from constellation_merge_ros.engine import Engine
@@ -29,10 +29,10 @@ def city():
         engine, most = Engine(configured(CITY, **SPACING), keep_history=True), 0
         for record in CITY.records():
             engine.add(record)
-            most = max(most, len(engine._method.state.keyframes) - engine._method.estimator.smoother.first)
+            most = max(most, len(engine._slam.state.keyframes) - engine._slam.estimator.smoother.first)
         engine.update()
-        state = engine._method.state
-        near = neighbourhood.Neighbourhood(state, engine._method.scene, 0, len(state.keyframes) - 1)
+        state = engine._slam.state
+        near = neighbourhood.Neighbourhood(engine._slam.scene, 0, len(state.keyframes) - 1)
     return engine, most, near
 
 
@@ -45,7 +45,7 @@ def batch(state):
 
 def test_loops_close_while_most_of_the_map_is_held_still(city):
     engine, most, _ = city
-    figures, state = scored(CITY, engine), engine._method.state
+    figures, state = scored(CITY, engine), engine._slam.state
     assert most < 0.3 * len(state.keyframes) and not engine.progress().recoveries
     assert figures.wrong_merges == 0 and figures.duplicates_removed > 0.9
     whole = copy.deepcopy(state)
@@ -55,7 +55,7 @@ def test_loops_close_while_most_of_the_map_is_held_still(city):
 
 
 def test_the_graph_of_local_maps_claims_no_more_than_the_whole_graph_does(city):
-    state = city[0]._method.state
+    state = city[0]._slam.state
     marginals = gtsam.Marginals(*batch(state))
     for keyframe in state.key_keyframes()[3::7].tolist():
         own = Atlas(state, 12.0, np.array([keyframe])).covariance(keyframe)
@@ -65,7 +65,7 @@ def test_the_graph_of_local_maps_claims_no_more_than_the_whole_graph_does(city):
 
 def test_a_neighbourhood_bounds_the_drift_about_as_the_whole_map_does(city):
     engine, _, near = city
-    part, whole = near.graph(), engine._method.whole().graph()
+    part, whole = near.graph(), neighbourhood.Neighbourhood(engine._slam.scene).graph()
     assert len(part.poses) < 0.6 * len(whole.poses) and len(part.keys) < 0.6 * len(whole.keys)
 
     def sigmas(slam, tracks):
@@ -77,7 +77,7 @@ def test_a_neighbourhood_bounds_the_drift_about_as_the_whole_map_does(city):
 
 
 def test_a_small_site_is_one_local_map():
-    assert len(driven(world(route="lap", size=0.6, laps=2.0))._method.state.key_keyframes()) == 1
+    assert len(driven(world(route="lap", size=0.6, laps=2.0))._slam.state.key_keyframes()) == 1
 
 
 def test_a_large_map_opens_where_it_was_saved_and_an_old_closure_can_be_undone(city, tmp_path):
@@ -86,9 +86,9 @@ def test_a_large_map_opens_where_it_was_saved_and_an_old_closure_can_be_undone(c
     loaded = Engine.load(tmp_path / "map", engine.config)
     assert loaded.view().path == pytest.approx(engine.view().path, abs=1e-9)
     loaded.undo(next(one.id for one in loaded.decisions() if len(one.pairs) > 2))
-    smoother = Smoother(loaded._method.state, 12.0)
+    smoother = Smoother(loaded._slam.state, 12.0)
     smoother.update()
-    graph, best = batch(loaded._method.state)
+    graph, best = batch(loaded._slam.state)
     # The cost of the optimum varies by about its square root from one draw of the noise to the next.
     assert graph.error(smoother.isam.getLinearizationPoint()) - graph.error(best) < 0.5 * np.sqrt(graph.error(best))
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from engine_kit import at, configured, driven, feed, scan, scored, world
 
+from constellation_merge_ros.arrays.solver import gtsam, point_key
 from constellation_merge_ros.backend import factors
-from constellation_merge_ros.backend.factors import gtsam
 from constellation_merge_ros.calibration import steady_errors
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
@@ -22,7 +22,7 @@ def clean():
 
 
 def test_merged_landmarks_are_one_variable_at_the_batch_optimum(clean):
-    isam, view = clean._method.estimator.smoother.isam, clean.view()
+    isam, view = clean._slam.estimator.smoother.isam, clean.view()
     assert view.progress.merges > 10
     assert isam.calculateEstimate().size() == len(view.path) + len(view.landmarks.ids)
     batch = gtsam.LevenbergMarquardtOptimizer(isam.getFactorsUnsafe(), isam.calculateEstimate()).optimize()
@@ -36,8 +36,8 @@ def test_a_failed_smoother_is_rebuilt_from_the_record(clean, place):
     spoiled, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     spoiled.add(factors.point_prior(9999, np.full(3, place), 1.0))
     spoiled.add(factors.pull_factor(9999, 0, 1.0))
-    values.insert(factors.point_key(9999), np.zeros(3))
-    engine._method.estimator.smoother.isam.update(spoiled, values)
+    values.insert(point_key(9999), np.zeros(3))
+    engine._slam.estimator.smoother.isam.update(spoiled, values)
     view = feed(engine, records[500:]).view()
     assert view.progress.recoveries == 1
     assert view.landmarks.positions == pytest.approx(clean.view().landmarks.positions, abs=0.03)
@@ -56,13 +56,13 @@ def test_a_loop_with_great_drift_is_closed_and_opened_again(seed, monkeypatch):
     monkeypatch.setattr(steady_errors.Calibrator, "learn", lambda *_: False)  # The drift must stay great.
     sim = world(seed=seed, route="lap", size=6, laps=1.15, speed=6, density=0.03, noise="high", bias=5)
     engine = driven(sim, merging__mode="off")
-    open_error, record = scored(sim, engine).trajectory_error, engine._method.state
+    open_error, record = scored(sim, engine).trajectory_error, engine._slam.state
     truth = {(stamp_ns, index): thing for stamp_ns, index, thing in sim.detection_truth.tolist()}
     things = {track: truth[stamp_ns, index] for stamp_ns, index, track, _ in engine.associations().tolist()}
     oldest = {thing: track for track, thing in sorted(things.items(), reverse=True)}
     pairs = np.array([(track, oldest[thing]) for track, thing in things.items()])
     pairs = pairs[np.subtract(*record.tracks["first"][pairs.T]) > len(record.keyframes) / 2]
-    closure = engine._method.hypotheses.enter(Assessment(pairs, np.eye(4), 0.0, False, ""), 0, Status.WAITING)
+    closure = engine._slam.hypotheses.enter(Assessment(pairs, np.eye(4), 0.0, False, ""), 0, Status.WAITING)
 
     engine.accept(closure.id)
     assert scored(sim, engine).trajectory_error < 0.1 * open_error

@@ -11,9 +11,7 @@ from constellation_merge_ros.arrays.geometry import assemble, interpolate, lengt
 from constellation_merge_ros.calibration.conventions import BODY_FROM_OPTICAL
 from constellation_merge_ros.calibration.selection import best_by_steps, best_of_all
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.frontend.recorder import held_observations
 from constellation_merge_ros.records import Scan
-from constellation_merge_ros.sensors.mounts import mount_effects, remount
 
 LAPS = {"route": "lap", "size": 0.7, "laps": 2.0, "density": 0.08}
 
@@ -28,14 +26,8 @@ def findings(engine):
     return {fault.code: fault.text for fault in engine.progress().findings}
 
 
-def test_the_effects_of_a_mount_are_the_derivatives_of_remounting():
-    rng, table = np.random.default_rng(0), held_observations()
-    columns = {name: rng.normal(size=(6, *table[name].shape[1:])) for name in ("origin", "point", "velocity")}
-    table.append(6, sensor=[0, 1, 1, 0, -1, 0], covariance=np.eye(3), **columns)
-    change = 1e-6 * rng.normal(size=(2, 5))
-    expected = mount_effects(table, np.arange(6), 2) @ change.ravel()
-    remount(table, 0, np.zeros((2, 5)), change)
-    assert table["point"] - columns["point"] == pytest.approx(expected, abs=1e-10) and not expected[4].any()
+def mounts(engine):
+    return [sensor.mount for sensor in engine._slam.state.bias.sensors.values()]
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -57,7 +49,7 @@ def test_a_pitched_camera_is_measured_and_made_up_for(fields, tmp_path):
         return replace(scan, base_from_sensor=assemble(turn @ mount[:3, :3], mount[:3, 3]))
 
     engine = spoiled(sim, pitched)
-    (mount,) = engine._method.state.bias.mounts.values()
+    (mount,) = mounts(engine)
     assert mount == pytest.approx([0, 0.08, 0, 0, 0], abs=0.012) and list(findings(engine)) == ["mount_error"]
     assert f"pitch {np.degrees(mount[1]):.1f} " in findings(engine)["mount_error"]
     assert scored(sim, engine).wrong_merges == 0 and scored(sim, engine).trajectory_error < 0.15
@@ -75,7 +67,7 @@ def test_late_stamps_are_found():
         return replace(scan, stamp_ns=stamp_ns, header_stamp_ns=scan.stamp_ns, odom_from_base=pose)
 
     engine = spoiled(sim, late)
-    (mount,) = engine._method.state.bias.mounts.values()
+    (mount,) = mounts(engine)
     assert (
         mount[3] == pytest.approx(0.2, abs=0.03)
         and "late by" in findings(engine)["stamp_delay"]
@@ -92,7 +84,7 @@ def test_a_class_seen_by_its_near_face_is_mapped_at_its_centre():
         return replace(scan, points=scan.points * (1.0 - depths[:, None]))
 
     engine = spoiled(sim, near_faces, detections__class_position_sigmas=["box:0.2"])
-    state = engine._method.state
+    state = engine._slam.state
     assert {state.labels[label]: face for label, face in state.near_faces.items()} == pytest.approx(
         {"box": 0.4}, abs=0.08
     )
@@ -122,4 +114,4 @@ def test_nothing_is_learnt_from_positions_on_the_wrong_axes():
 @pytest.mark.parametrize("fields", [{}, {"noise": "high", "planar": True}, {"rear_sensor": True}], ids=str)
 def test_a_sound_robot_gets_no_finding_and_no_turn_of_its_mount(fields):
     engine = spoiled(world(**LAPS, **fields), lambda scan: scan)
-    assert not findings(engine) and not np.any([mount[:3] for mount in engine._method.state.bias.mounts.values()])
+    assert not findings(engine) and not np.any([mount[:3] for mount in mounts(engine)])

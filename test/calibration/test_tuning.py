@@ -7,7 +7,6 @@ import pytest
 from engine_kit import configured, drive_past, driven, feed, scored, world
 
 from constellation_merge_ros.calibration.findings import all_findings
-from constellation_merge_ros.calibration.rescaling import rescale
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.errors import ParameterError
@@ -102,21 +101,6 @@ def test_a_given_mount_and_near_face_are_the_starting_point():
     held = learnt(driven(sim, **told, learning__fixed=["pitch", "near_face"]))
     assert (held["pitch", "/detections"].value, held["near_face", "box"].value) == (0.08, 0.3)
     assert learnt(driven(sim, **told))["pitch", "/detections"].value == pytest.approx(0.0, abs=0.012)
-
-
-def test_rescaling_gives_the_noise_of_a_drive_under_the_new_values():
-    sim, held = world(route="lap", size=0.6, laps=0.4), {"learning.fixed": ["*"], "merging.mode": "off"}
-    old, new = (configured(sim).updated(held | scaled(sim, factor)) for factor in (1.5, 3.0))
-    new = new.updated({"detections.max_range": 16.0})
-    changed, wanted = (feed(Engine(config), sim.records())._method for config in (old, new))
-    rescale(changed.state, changed.mapper.recorder.held, old, new)
-    for column in ("step_variances", "travel"):
-        assert changed.state.keyframes[column] == pytest.approx(wanted.state.keyframes[column])
-    assert set(changed.state.tracks["view_variance"].round(9)) == set(wanted.state.tracks["view_variance"].round(9))
-    observations = changed.state.observations
-    arms = observations["point"] - observations["origin"]
-    along = np.einsum("ni,nij,nj->n", arms, observations["covariance"], arms) / (arms**2).sum(axis=1)
-    assert np.median(along) == pytest.approx(new.detections.range_sigma**2, rel=0.01)
 
 
 def test_detections_that_never_recur_are_reported_with_their_cause():

@@ -53,7 +53,7 @@ def test_undoing_a_forced_wrong_merge_gives_the_earlier_estimate():
     before = engine.view()
     ids = before.landmarks.ids
     wrong = Assessment(np.column_stack([ids[25:29], ids[:4]]), np.eye(4), 0.0, False, "forced")
-    number = engine._method.hypotheses.enter(wrong, before.progress.keyframes - 1, Status.WAITING).id
+    number = engine._slam.hypotheses.enter(wrong, before.progress.keyframes - 1, Status.WAITING).id
     engine.accept(number)
     assert len(engine.view().landmarks.ids) == len(ids) - 4
     assert np.abs(engine.view().path - before.path).max() > 1.0

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from engine_kit import configured, driven, feed, scored, world
 
-from constellation_merge_ros.backend.factors import gtsam
+from constellation_merge_ros.arrays.solver import gtsam
 from constellation_merge_ros.cli import main
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.errors import MergeError

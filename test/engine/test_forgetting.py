@@ -10,12 +10,13 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from constellation_merge_ros.arrays.geometry import lengths, transform
+from constellation_merge_ros.arrays.stopwatch import Stopwatch
 from constellation_merge_ros.engine import Engine
-from constellation_merge_ros.engine.stopwatch import Stopwatch
+from constellation_merge_ros.forgetting import Forgetter
 from constellation_merge_ros.forgetting.choice import choose
 from constellation_merge_ros.forgetting.pruning import heirs, prune
 from constellation_merge_ros.joining import join_maps
-from constellation_merge_ros.slam import Method
+from constellation_merge_ros.slam import Slam
 from constellation_merge_ros.storage.maps import read_map
 
 ROUND = {"route": "lap", "size": 0.5, "planar": True, "density": 0.06, "speed": 4.0}
@@ -68,7 +69,7 @@ def test_an_object_that_has_long_gone_is_only_listed(life):
     gone = engine.view().gone
     apart = lengths(transform(SIM.drive.world_from_base[0], gone.positions) - SIM.objects.positions[TAKEN])
     assert apart.min() < 0.2 and gone.ids[apart.argmin()] in life.views[1].landmarks.ids
-    assert gone.ids[apart.argmin()] not in engine._method.state.tracks["id"]
+    assert gone.ids[apart.argmin()] not in engine._slam.state.tracks["public_id"]
 
 
 def test_folding_keeps_the_optimum_of_all_visits_and_claims_no_more_than_they_did(life):
@@ -77,16 +78,16 @@ def test_folding_keeps_the_optimum_of_all_visits_and_claims_no_more_than_they_di
         state = method.state
         rows = np.flatnonzero(state.shown_landmarks() == np.arange(len(state.tracks)))
         figures = zip(state.tracks["position"][rows], method.estimator.point_covariances(rows), strict=True)
-        return dict(zip(state.tracks["id"][rows].tolist(), figures, strict=True))
+        return dict(zip(state.tracks["public_id"][rows].tolist(), figures, strict=True))
 
     def method_of(state):
-        return Method(state, configured(SIM), Stopwatch())
+        return Slam(state, configured(SIM), Stopwatch())
 
     method = method_of(state := read_map(life.folder / f"{life.whole}")[0])
     whole = solved(method)
     choice = choose(state, 12.0, len(state.keyframes) - 10)
     prune(cut := copy.deepcopy(state), choice, heirs(state, choice.tracks))
-    method.forget(choice, heirs(state, choice.tracks))
+    Forgetter(method.estimator, method.run).forget(choice)
     folded, dropped = solved(method), solved(method_of(cut))
 
     def shift(part):
@@ -98,9 +99,9 @@ def test_folding_keeps_the_optimum_of_all_visits_and_claims_no_more_than_they_di
 
 def test_every_listed_merge_can_be_undone(life):
     engine = Engine.load(life.end, configured(SIM))
-    state = engine._method.state
+    state = engine._slam.state
     assert sum(len(merge.tracks) for merge in state.merges.values()) == sum(len(m) - 1 for m in state.members.values())
-    assert all(np.isin(one.pairs, state.tracks["id"]).all() for one in engine.decisions())
+    assert all(np.isin(one.pairs, state.tracks["public_id"]).all() for one in engine.decisions())
     for share in np.linspace(1.0, 0.0, 5):
         decisions, merges = engine.decisions(), engine.progress().merges
         number = decisions[round(share * (len(decisions) - 1))].id
@@ -124,7 +125,8 @@ def test_a_robot_is_found_in_such_a_map_and_another_map_joins_it(life, tmp_path)
     joined, report = join_maps([tmp_path / "other", life.end], configured(SIM))
     assert not report["not_joined"] and joined.progress().landmarks <= life.engine.progress().landmarks + 3
     joined.save(tmp_path / "both")
-    assert read_map(tmp_path / "both")[0].forgotten_tracks == read_map(life.end)[0].forgotten_tracks
+    both, alone = (read_map(path)[0] for path in (tmp_path / "both", life.end))
+    assert both.tracks_made - len(both.tracks) == alone.tracks_made - len(alone.tracks)
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -7,7 +7,7 @@ import numpy as np
 from engine_kit import feed
 
 from constellation_merge_ros.arrays.geometry import assemble, exponential, lengths, transform
-from constellation_merge_ros.backend.factors import gtsam
+from constellation_merge_ros.arrays.solver import gtsam
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.merging.consistency import procrustes

@@ -100,10 +100,10 @@ def test_standing_still_adds_nothing_to_keep():
     for step in range(3000):
         points = np.vstack([objects[rng.random(6) < 0.6], rng.uniform([3, -5, 0], [12, 5, 2], (int(step % 3 == 0), 3))])
         feed(engine, scan(step * 10, at(0.0), points + rng.normal(0, 0.04, points.shape)), finish=False)
-        parts = engine._method
-        sizes.append((len(parts.state.observations), len(parts.mapper.tracker.notes), len(parts.mapper.recorder.held)))
+        parts = engine._slam
+        sizes.append((len(parts.state.observations), len(parts.run.notes), len(parts.run.held)))
     assert engine.progress().keyframes == 1 and engine.progress().landmarks == 6
-    assert np.max(sizes) < 15
+    assert np.max(sizes) < 15 and len(engine._slam.state.scans) < 150
 
 
 def test_a_blurred_track_does_not_leap_to_the_next_object():

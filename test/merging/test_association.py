@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from engine_kit import at, configured, drive_past, driven, feed, scan, scored, world
 
+from constellation_merge_ros.closing.neighbourhood import Neighbourhood
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.records import Scan
@@ -67,8 +68,8 @@ def test_a_map_drawn_several_times_over_folds_up(noise):
 def test_missed_merges_do_not_raise_the_density():
     def density_after(laps):
         sim = world(**LAPS | {"size": 1.0, "laps": laps}, speed=3.0, clutter=0.0)
-        method = driven(sim, finish=False, merging__mode="off")._method
-        stretch = method.merger.stretch(method.whole().graph(), len(method.state.keyframes) - 1)
+        method = driven(sim, finish=False, merging__mode="off")._slam
+        stretch = method.stretches.merger.stretch(Neighbourhood(method.scene).graph(), len(method.state.keyframes) - 1)
         return len(stretch.all_landmarks), np.median(stretch.density.per_area)
 
     (once, sparse), (thrice, crowded) = density_after(0.9), density_after(2.9)

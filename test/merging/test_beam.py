@@ -36,7 +36,7 @@ def random_problem(seed, count=3):
         log_densities=rng.uniform(-4.0, -2.0, count),
         log_clutter=rng.uniform(-6.0, -3.0, count),
         distinct=distinct | distinct.T,
-        glimpses=np.zeros(count, bool),
+        tentative=np.zeros(count, bool),
     )
 
 

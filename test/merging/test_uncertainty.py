@@ -8,8 +8,9 @@ import pytest
 from engine_kit import configured, feed, world
 
 from constellation_merge_ros.arrays.geometry import exponential, inverse, motion_jacobian, rotated, transform
+from constellation_merge_ros.arrays.solver import gtsam, key_list, point_key, pose_key
 from constellation_merge_ros.backend import factors
-from constellation_merge_ros.backend.factors import gtsam
+from constellation_merge_ros.closing.neighbourhood import Neighbourhood
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.merging import covariance
 from constellation_merge_ros.merging.drift import DriftBound
@@ -19,7 +20,7 @@ from constellation_merge_ros.merging.marginals import Frames, LocalMarginals, in
 def method_after(count, **fields):
     sim = world(route="lap", **fields)
     config = configured(sim, detections__position_sigma=0.0)
-    return feed(Engine(config), islice(sim.records(), count))._method
+    return feed(Engine(config), islice(sim.records(), count))._slam
 
 
 @pytest.fixture(scope="module")
@@ -31,14 +32,14 @@ def dense_marginals(record, keyframes, rows, held):
     """Of the subgraph, with exact measurements so that no robust weight acts."""
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     for keyframe in keyframes:
-        values.insert(factors.pose_key(keyframe), gtsam.Pose3(record.keyframes["pose"][keyframe]))
+        values.insert(pose_key(keyframe), gtsam.Pose3(record.keyframes["pose"][keyframe]))
     for keyframe in keyframes[1:]:
         graph.add(factors.odometry_factor(record, keyframe))
     landmarks = record.tracks["landmark"][record.observations["track"][rows]]
     for landmark in set(landmarks):
-        values.insert(factors.point_key(landmark), record.tracks["position"][landmark])
+        values.insert(point_key(landmark), record.tracks["position"][landmark])
     poses = record.keyframes["pose"][record.observations["keyframe"][rows]]
-    record.observations["point"][rows] = transform(inverse(poses), record.tracks["position"][landmarks])
+    record.calibrated["point"][rows] = transform(inverse(poses), record.tracks["position"][landmarks])
     for _, factor in factors.observation_factors(record, np.array(rows)):
         graph.add(factor)
     graph.add(factors.pose_prior(held, record.keyframes["pose"][held], 1e-6, 1e-7))
@@ -47,18 +48,18 @@ def dense_marginals(record, keyframes, rows, held):
 
 @pytest.mark.parametrize("track", [2, 9, 17])
 def test_local_marginals_equal_a_dense_solve_of_the_subgraph(lap, track):
-    slam, marginals = lap.whole().graph(), LocalMarginals()
+    slam, marginals = Neighbourhood(lap.scene).graph(), LocalMarginals()
     marginals.update(slam)
     frames = marginals.frames(slam, [track], reach=4.0, criterion="trace")
     assert frames.keyframes[-1] > slam.last[track] > slam.first[track]
     for keyframe, own in zip(frames.keyframes, frames.covariances, strict=True):
         dense = dense_marginals(lap.state, frames.keyframes, lap.state.rows_of[track], keyframe)
-        expected = dense.marginalCovariance(factors.point_key(slam.landmark_of[track]))
+        expected = dense.marginalCovariance(point_key(slam.landmark_of[track]))
         assert own == pytest.approx(expected, abs=0.01 * np.trace(expected))
 
 
 def test_only_changed_tracks_are_recomputed(lap):
-    slam, marginals = lap.whole().graph(), LocalMarginals()
+    slam, marginals = Neighbourhood(lap.scene).graph(), LocalMarginals()
     marginals.update(slam)
     computed, before = marginals.computed, marginals.best(slam, np.arange(5))
     turn = exponential(np.array([0.1, 0.2, 1.0, 30, 0, 0]))
@@ -82,15 +83,15 @@ def test_the_common_frame_has_the_least_total_cost():
 @pytest.mark.parametrize("whole", [True, False])
 def test_joint_covariance_is_the_smoothers_or_larger(whole, monkeypatch):
     parts = method_after(500)
-    slam, record = parts.whole().graph(), parts.state
+    slam, record = Neighbourhood(parts.scene).graph(), parts.state
     if whole:
         monkeypatch.setattr(covariance, "_MAX_KEYFRAMES", 1000)
     slam = replace(slam, bias_covariance=1e-14 * np.eye(len(slam.bias_covariance)))
     root, landmarks = len(slam.poses) - 1, np.flatnonzero(slam.is_landmark())[[0, 1, -2, -1]]
     rows = np.flatnonzero(slam.landmark_of[record.observations["track"]] >= 0)
     dense = dense_marginals(record, np.arange(root + 1), rows, root)
-    keys = [factors.point_key(landmark) for landmark in landmarks]
-    expected = dense.jointMarginalCovariance(factors.key_list(keys)).fullMatrix()
+    keys = [point_key(landmark) for landmark in landmarks]
+    expected = dense.jointMarginalCovariance(key_list(keys)).fullMatrix()
     drift, seen_from = DriftBound(slam, root, np.zeros(len(slam.first))), slam.nearest[landmarks]
     own = covariance.joint_covariance(slam, drift, landmarks, seen_from[:0], seen_from)
     from_root = np.hstack(
@@ -104,7 +105,7 @@ def test_joint_covariance_is_the_smoothers_or_larger(whole, monkeypatch):
 
 def test_drift_bound_matches_monte_carlo():
     parts = method_after(500, noise="high")
-    slam, rng = parts.whole().graph(), np.random.default_rng(0)
+    slam, rng = Neighbourhood(parts.scene).graph(), np.random.default_rng(0)
     slam = replace(slam, landmark_of=np.arange(len(slam.first)))
     root, point = len(slam.poses) - 1, slam.positions[0]
     local, steps, samples = transform(inverse(slam.poses[0]), point), inverse(slam.poses[1:]) @ slam.poses[:-1], []
@@ -120,7 +121,7 @@ def test_drift_bound_matches_monte_carlo():
 
 
 def test_a_followed_drift_bound_equals_a_new_one():
-    slam = method_after(500).whole().graph()
+    slam = Neighbourhood(method_after(500).scene).graph()
     count, variances = len(slam.poses), np.zeros(len(slam.first))
     slam = replace(slam, landmark_of=np.arange(len(slam.first)))
     early = replace(slam, poses=slam.poses[:-9], travel=slam.travel[:-9], step_variances=slam.step_variances[:-9])

@@ -58,9 +58,9 @@ def test_the_strict_rule_keeps_the_classes_apart():
 def test_which_classes_are_confused_is_learnt():
     sim = world(route="lap", size=0.6, laps=4.0, confusion=0.3, label_flips=0.0)
     engine = driven(sim)
-    figures, state = scored(sim, engine), engine._method.state
+    figures, state = scored(sim, engine), engine._slam.state
     assert (figures.wrong_merges, figures.correct_merges) == (0, figures.duplicates)
     box, plant, sign = map(state.labels.index, ("box", "plant", "sign"))
-    chances = engine._method.mapper.tracker._confusion.matrix()
+    chances = engine._slam.scene.confusion.matrix()
     assert min(chances[box, plant], chances[plant, box]) > 0.2
     assert max(*chances[sign, [box, plant]], *chances[[box, plant], sign]) < 0.03

@@ -36,7 +36,7 @@ def test_objects_that_were_taken_away_leave_the_map_and_are_listed(taken, tmp_pa
     assert objects_of(view.gone) == taken and not set(taken) & set(objects_of(view.landmarks))
     assert view.progress.landmarks == len(view.landmarks.ids)
     assert view.gone.last_seen_ns.max() <= SIM.drive.stamps_ns[0] + LAP_NS < np.median(view.landmarks.last_seen_ns)
-    rates = staying(engine._method.state)[engine._method.state.tracks["label"]]
+    rates = staying(engine._slam.state)[engine._slam.state.tracks["label"]]
     assert rates[view.gone.ids].max() < 0.9 and rates.max() == 1.0
 
     payload = topics.map_payloads(view, "map")["~/landmark_history"]
@@ -56,7 +56,7 @@ def test_objects_that_are_hidden_for_moments_stay(taken):
     engine = Engine(configured(SIM))
     for record in blind_to(SIM, taken, lambda laps: laps > 1.0 and laps * 12 % 1.0 < 0.4):
         engine.add(record)
-        state = engine._method.state
+        state = engine._slam.state
         assert not (
             state.keyframes["stamp_ns"][state.tracks["first"][state.gone()]] < SIM.drive.stamps_ns[0] + LAP_NS
         ).any()
@@ -69,10 +69,13 @@ def test_an_object_that_is_put_back_returns_with_its_id(taken):
 
 
 def test_rays_that_find_no_depth_excuse_only_the_landmark_that_they_point_at():
-    state = feed(Engine(configured(SIM)), islice(SIM.records(), 200))._method.state
+    state = feed(Engine(configured(SIM)), islice(SIM.records(), 200))._slam.state
     track = state.tracks["sightings"].argmax()
     landmark = state.tracks["landmark"][track]
-    rays = {name: column[state.rows_of[track]] for name, column in state.observations.columns().items()}
+    rays = {
+        name: column[state.rows_of[track]]
+        for name, column in (state.observations.columns() | state.calibrated.columns()).items()
+    }
     rays["point"] = (rays["point"] + rays["origin"]) / 2.0
     note_rays(state, 12.0, (state.tracks["label"][landmark] + 1) % 3, rays)
     assert not state.tracks["absence"].any()

@@ -97,7 +97,7 @@ def test_version_2_opens_whole_with_its_classes_and_its_bias():
     assert view.landmarks.positions == pytest.approx(np.array(expected["positions"]), abs=0.03)
     assert view.progress.odometry_bias == pytest.approx(expected["odometry_bias"], abs=1e-6)
     assert {f"{one.name} {one.of}": one.value for one in view.progress.robot} == pytest.approx(expected["robot"])
-    assert len(engine._method.state.anchors) == expected["anchors"] > 0
+    assert len(engine._slam.state.anchors) == expected["anchors"] > 0
     merge = engine.undo(engine.decisions()[-1].id)
     assert engine.progress().merges == expected["merges"] - len(merge.pairs)
 
@@ -112,6 +112,17 @@ def test_version_2_opens_whole_with_what_it_has_forgotten():
     assert view.landmarks.positions == pytest.approx(np.array(expected["positions"]), abs=0.03)
     engine.undo(engine.decisions()[-1].id)
     assert engine.progress().merges < view.progress.merges == expected["merges"]
+
+
+def test_version_2_goes_on_with_a_run_of_boxes_that_was_open():
+    path, sim = VERSION_2.with_stem("version_2_open"), world(route="lap", size=0.6, laps=1.6, sensor="boxes")
+    expected, engine = json.loads(path.with_suffix(".json").read_text()), Engine.load(path, configured(sim))
+    assert engine.view().landmarks.positions == pytest.approx(np.array(expected["positions"]))
+    assert engine.view().landmarks.covariances == pytest.approx(np.array(expected["covariances"]), rel=0.02, abs=1e-4)
+    view, unbroken = feed(engine, list(sim.records())[expected["records"] :]).view(), driven(sim).view()
+    assert view.path_runs.max() == 0 and view.progress.merges > 10
+    assert view.landmarks.ids.tolist() == unbroken.landmarks.ids.tolist()
+    assert view.landmarks.positions == pytest.approx(unbroken.landmarks.positions, abs=0.05)
 
 
 def rewritten(path, name, change):
@@ -151,11 +162,15 @@ def column(name, change):
         (header(labels=[]), "a class that it does not hold"),
         (lambda path: rewritten(path, "tracks/first.npy", lambda _: None), "lacks 'tracks/first'"),
         (column("keyframes/pose", lambda data: data * np.nan), "not finite"),
-        (column("keyframes/step", lambda data: data * 2), "not a pose"),
-        (column("observations/covariance", lambda data: -data), "not a covariance"),
+        (column("keyframes/folded", lambda data: data * 2), "not a pose"),
+        (column("observations/stated", lambda data: data - 1.0), "not a covariance"),
         (column("observations/track", lambda data: data + 10**6), "a track that it does not hold"),
-        (column("tracks/id", lambda data: data * 0), "what it has forgotten"),
-        (column("keyframes/skipped", lambda data: data - 1), "what it has forgotten"),
+        (column("tracks/public_id", lambda data: data * 0), "what it has forgotten"),
+        (column("keyframes/id", lambda data: data // 2), "keyframes are out of order"),
+        (column("observations/scan", lambda data: data + 10**6), "a scan that it does not hold"),
+        (column("scans/sensor", lambda data: data + 5), "a sensor that it does not hold"),
+        (column("scans/model", lambda data: data + 9), "a kind of sensor"),
+        (header(calibrations=[]), "a calibration that it does not hold"),
         (column("tracks/size", lambda data: data[1:]), "wrong shape"),
         (column("tracks/size", lambda data: data.astype(object)), "plain numbers"),
     ],

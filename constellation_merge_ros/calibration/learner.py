@@ -1,0 +1,70 @@
+"""Learns the robot as it drives, and puts what it has learnt in force."""
+
+import numpy as np
+
+from ..backend.estimator import Estimator
+from ..closing.neighbourhood import Neighbourhood
+from ..config import Config
+from ..frontend.frontend import Frontend
+from ..model.run import OpenRun
+from ..objects.scene import Scene
+from ..sensors.odometry import drift_bases, travel_of
+from .steady_errors import Calibrator
+from .tuner import WINDOW, Tuner
+from .values import view_sigmas
+
+
+class Learner:
+    """A change gives the newest keyframes and their scans a new calibration, and they are solved afresh."""
+
+    def __init__(self, scene: Scene, run: OpenRun, frontend: Frontend, estimator: Estimator) -> None:
+        self._scene, self._state, self._run = scene, scene.state, run
+        self._frontend, self._estimator = frontend, estimator
+        self.tuner, self.calibrator = Tuner(scene), Calibrator(scene, fixed=bool(estimator.frozen.keyframes))
+        self.revision = 0
+        """Rises whenever something may have been learnt."""
+
+    def update(self) -> None:
+        """Learn whatever the drive has grown enough for."""
+        if self.tuner.is_due():
+            self.learn_noise()
+        if self.calibrator.is_due():
+            self.learn_steady_errors()
+
+    def learn_noise(self, apply: bool = True) -> None:
+        """Measure the noise and the reach, and with `apply` change the parameters that they contradict."""
+        self._estimator.refresh()
+        self.revision += 1
+        old, new = self._scene.config, self.tuner.learn(apply)
+        if new != old:
+            self._follow_parameters(old, new)
+            self._scene.renew(new)
+            self._frontend.tracker.forget_errors()
+            self._frontend.watchdog.reset()
+            self.apply()
+
+    def learn_steady_errors(self) -> None:
+        """Solve for the odometry's bias, the sensors' mounts and the classes' near faces."""
+        self._estimator.refresh()
+        self.revision += 1
+        before = self._state.calibration.sensors
+        if self.calibrator.learn(Neighbourhood(self._scene, self._estimator.frozen.tracks), self._frontend.delays):
+            self.apply()
+            if self._state.calibration.sensors != before and not self._run.stuck_ns:
+                self._frontend.watchdog.reset()  # The objects leap with a mount, through no fault of the odometry.
+
+    def apply(self) -> None:
+        """Put the bias and the parameters in force for all that they were learnt from."""
+        self._state.calibrate(self._scene.config, max(self._state.robot_start(), len(self._state.keyframes) - WINDOW))
+        self._estimator.rebuild(WINDOW)
+
+    def _follow_parameters(self, old: Config, new: Config) -> None:
+        """Update the estimates that follow from the parameters: the viewpoint's error, and the travel in turns."""
+        state, keyframes, start = self._state, self._state.keyframes, self._state.robot_start()
+        tracks = np.flatnonzero(state.tracks["first"] >= start)
+        before, after = (view_sigmas(state, one)[tracks] ** 2 for one in (old, new))
+        state.tracks["view_variance"][tracks] = after + np.maximum(state.tracks["view_variance"][tracks] - before, 0.0)
+        turns = drift_bases(keyframes["step"][start:], keyframes["seconds"][start:])[:, 1, 2]
+        per_turn = travel_of(new.detections.max_range - old.detections.max_range, 0.0, 1.0)
+        travel = keyframes["travel"][start:] + np.cumsum(turns * keyframes["measured"][start:]) * per_turn
+        keyframes["travel"][start:] = np.maximum.accumulate(travel)
