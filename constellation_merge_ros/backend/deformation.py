@@ -13,7 +13,7 @@ from .atlas import Atlas
 from .estimator import Estimator
 from .smoother import RELINEARIZE_SHIFT
 
-_LONG_PULL = 15.0
+_LONG_GAP = 15.0
 """In thresholds of relinearisation: the gap that one linear step will not close."""
 
 
@@ -42,7 +42,7 @@ def join(estimator: Estimator, merges: list[Merge]) -> None:
     far = newer_component == older_component and are_far_apart(estimator, pairs)
     if far:
         estimator.refresh()
-        estimator.guarded(lambda: _pull_together(estimator, merges))
+        estimator.guarded(lambda: _close_gap(estimator, merges))
     for merge in merges:
         state.join(merge)
     _renew(
@@ -50,7 +50,7 @@ def join(estimator: Estimator, merges: list[Merge]) -> None:
     )
     if far:
         estimator.settle()
-    if (far and estimator.relax()) or newer_component != older_component:
+    if newer_component != older_component:
         estimator.rebuild()
 
 
@@ -89,22 +89,22 @@ def split(estimator: Estimator, withdrawn: Mapping[int, Ints | None], dropped: l
         _renew(estimator, np.flatnonzero(np.isin(before, before[changed])).tolist())
 
 
-def _pull_together(estimator: Estimator, merges: list[Merge]) -> None:
+def _close_gap(estimator: Estimator, merges: list[Merge]) -> None:
     """Bend the map until each pair of landmarks meets, so that robust factors can take over from there."""
     smoother, tracks = estimator.smoother, estimator.state.tracks
     ends = np.concatenate([merge.tracks for merge in merges])
     pairs = tracks["landmark"][ends]
     active = np.vectorize(smoother.is_active)(pairs)
-    pulled = pairs[active.any(axis=1)]
+    closing = pairs[active.any(axis=1)]
     if smoother.first > estimator.frozen.keyframes and tracks["first"][pairs].min() < smoother.first:
         _close_in_atlas(estimator, ends)
-        estimator.restart(smoother.first, pulled)
+        estimator.restart(smoother.first, closing)
     else:
-        smoother.update(pulled)
-    if _gaps(estimator, pairs).max() > _LONG_PULL * RELINEARIZE_SHIFT * estimator.scene.max_range:
-        estimator.stride(pulled)
+        smoother.update(closing)
+    if _gaps(estimator, pairs).max() > _LONG_GAP * RELINEARIZE_SHIFT * estimator.scene.max_range:
+        estimator.stride(closing)
         estimator.smoother.converge(3)
-    estimator.smoother.let_go()
+    estimator.smoother.end_closing()
 
 
 def _close_in_atlas(estimator: Estimator, ends: Ints) -> None:

@@ -45,12 +45,8 @@ class Estimator:
         """How many changes were taken back because the map diverged with them."""
         self._retry_at = 0
         self._changing = False
-        self._careful_until = 0
-        """QR is used while the state has fewer keyframes than this, and then until a loop closes.
-
-        After a first failure it is given up at the first closure, which mostly ends the long chain that caused it.
-        """
         self._careful = False
+        """The present smoother factorises by QR, since Cholesky has refused it."""
         self.guarded(lambda: self.restart(self.smoother.first))  # A saved map stays as it is until there is news.
 
     def _first_active(self, newest: int = 0) -> int:
@@ -65,8 +61,7 @@ class Estimator:
             return action()
         except self._recoverable() as error:
             self._count(error)
-            self._be_careful()
-            self.rebuild()
+            self.rebuild(len(self.state.keyframes) - self.smoother.first, careful=True)
             return None
 
     def _recoverable(self) -> tuple[type[Exception], ...]:
@@ -104,32 +99,23 @@ class Estimator:
         except np.linalg.LinAlgError as error:
             self._count(error)
 
-    def _be_careful(self) -> None:
-        self._careful, self._careful_until = True, len(self.state.keyframes) * 5 // 4 if self.recoveries > 1 else 0
-
-    def relax(self) -> bool:
-        """Leave QR at the next rebuild, if its time is up. Says whether it is."""
-        due = self._careful and len(self.state.keyframes) >= self._careful_until
-        self._careful &= not due
-        return due
-
-    def rebuild(self, newest: int = 0) -> None:
+    def rebuild(self, newest: int = 0, careful: bool = False) -> None:
         """Solve the active keyframes afresh, or at least so many of the newest.
 
         Where that fails, use QR; then start again from the odometry; and then give up.
         """
         state, first = self.state, self._first_active(newest)
         poses, positions = state.keyframes["pose"].copy(), state.tracks["position"].copy()
-        for from_odometry in [False] * (1 if self._careful else 2) + [True] * (not self._changing):
+        for attempt in range(careful, 2 if self._changing else 3):
+            self._careful = attempt > 0
             try:
-                if from_odometry:
+                if attempt == 2:
                     state.dead_reckon(first, self.frozen.tracks)
                 self._solve_afresh(first)
                 self.diverged = False
                 return
             except self._recoverable():
                 state.keyframes["pose"][:], state.tracks["position"][:] = poses, positions
-                self._be_careful()
         self.diverged, self._retry_at = True, len(poses) * 5 // 4 + _BATCH
 
     def _solve_afresh(self, first: int) -> None:
@@ -139,19 +125,19 @@ class Estimator:
             self.smoother.converge()
             self.read()
 
-    def restart(self, first: int, pulled: Ints | None = None) -> None:
+    def restart(self, first: int, closing: Ints | None = None) -> None:
         """Begin a new smoother at the state's estimate. Raises SmootherError."""
         self.smoother = Smoother(self.state, self.scene.max_range, first, self.frozen.tracks, self._careful)
         self._held_covariance = None
         if self.smoother.keyframes_behind():
-            self.smoother.update(pulled)
+            self.smoother.update(closing)
 
     def read(self) -> None:
         """Write the smoother's estimate into the state. Raises SmootherError."""
         self.smoother.read(self.state.keyframes["pose"], self.state.tracks["position"])
         self._read = True
 
-    def stride(self, pulled: Ints | None = None) -> None:
+    def stride(self, closing: Ints | None = None) -> None:
         """Take the smoother's step from the state's estimate safely, where it is a long one.
 
         A step moves poses along arcs but points along straight lines, and where those part far, iSAM2 diverges.
@@ -163,7 +149,7 @@ class Estimator:
             if parting(poses[first:], after) < _MAX_PARTING * self.scene.max_range:
                 return
             self.state.move_keyframes(np.concatenate([poses[:first], after]))
-            self.restart(first, pulled)
+            self.restart(first, closing)
 
     def smooth(self) -> None:
         """Take in what the state has gained, and update the newest keyframe."""
@@ -189,6 +175,7 @@ class Estimator:
         if not self._read:
             self.guarded(self.read)
         if self._first_active() >= self.smoother.first + _ACTIVE and not self.diverged:
+            self._careful = False
             self.guarded(lambda: self.restart(self._first_active()))
 
     def settle(self, rounds: int = 3) -> None:

@@ -40,7 +40,7 @@ def point_prior(landmark: int, position: Floats, sigma: float) -> gtsam.Nonlinea
     return gtsam.PriorFactorPoint3(point_key(landmark), position, diagonal_noise(np.full(3, sigma)))
 
 
-def pull_factor(one: int, other: int, sigma: float) -> gtsam.NonlinearFactor:
+def coincidence_factor(one: int, other: int, sigma: float) -> gtsam.NonlinearFactor:
     """Draws two landmarks together. It is linear and not robust, so it acts from any distance."""
     return gtsam.BetweenFactorPoint3(point_key(one), point_key(other), np.zeros(3), diagonal_noise(np.full(3, sigma)))
 

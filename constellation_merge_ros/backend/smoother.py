@@ -54,7 +54,7 @@ class Smoother:
         self._steps: dict[int, int] = {}
         self._stale_tracks: set[int] = set()
         self._stale_steps: set[int] = set()
-        self._pulls: list[int] = []
+        self._closing_slots: list[int] = []
         self._removals: list[int] = []
 
     def renew(self, tracks: Iterable[int] = (), steps: Iterable[int] = ()) -> None:
@@ -66,13 +66,13 @@ class Smoother:
         """Say whether an active keyframe has seen this landmark."""
         return any(self._state.tracks["last"][track] >= self.first for track in self._state.tracks_of(landmark))
 
-    def update(self, pulled: Ints | None = None) -> int:
+    def update(self, closing: Ints | None = None) -> int:
         """Take in what the state has gained. Returns how many variables were relinearised.
 
-        `pulled` pairs of landmarks are drawn together, from any distance, until `let_go`.
+        The `closing` pairs of landmarks are drawn together, from any distance, until `end_closing`.
         """
         state, graph, values = self._state, gtsam.NonlinearFactorGraph(), gtsam.Values()
-        pairs, added = [] if pulled is None else pulled.tolist(), range(self._keyframes, len(state.keyframes))
+        pairs, added = [] if closing is None else closing.tolist(), range(self._keyframes, len(state.keyframes))
         steps = [*sorted(self._stale_steps), *added]
         removals = self._removals + [self._steps[keyframe] for keyframe in sorted(self._stale_steps)]
         removals += [slot for track in sorted(self._stale_tracks) for slot in self._tracks.pop(track, (0, []))[1]]
@@ -83,7 +83,7 @@ class Smoother:
                 values.insert(point_key(point), state.tracks["position"][point])
             graph.add(factor)
         for one, other in pairs:
-            graph.add(make.pull_factor(one, other, self._shift))
+            graph.add(make.coincidence_factor(one, other, self._shift))
         for keyframe in steps:
             graph.add(self._step_factor(keyframe))
         for keyframe in added:
@@ -95,7 +95,7 @@ class Smoother:
         slots = list(result.getNewFactorsIndices())
         for (track, _), slot in zip(factors, slots, strict=False):
             self._tracks[track][1].append(slot)
-        self._pulls += slots[len(factors) : len(factors) + len(pairs)]
+        self._closing_slots += slots[len(factors) : len(factors) + len(pairs)]
         self._steps.update(zip(steps, slots[len(factors) + len(pairs) :], strict=True))
         return int(result.getVariablesRelinearized())
 
@@ -150,9 +150,9 @@ class Smoother:
             if not self.update() and round_:
                 break
 
-    def let_go(self) -> None:
-        """Have the next update end the pull. Its landmarks must be merged by then."""
-        self._removals, self._pulls = self._removals + self._pulls, []
+    def end_closing(self) -> None:
+        """Have the next update drop the factors that draw pairs together. Its landmarks must be merged by then."""
+        self._removals, self._closing_slots = self._removals + self._closing_slots, []
 
     def estimate(self) -> tuple[Floats, Ints, Floats]:
         """Return the poses of the keyframes that it holds, and its free landmarks with their positions."""

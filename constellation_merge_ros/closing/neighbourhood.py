@@ -130,7 +130,7 @@ class Neighbourhood:
             labels=tracks["label"],
             unique=state.is_unique(tracks["label"]),
             gone=(tracks["absence"] >= 1.0) & (tracks["landmark"] == self.tracks),
-            staying=staying(state)[tracks["label"]],
+            staying=staying(state, self.tracks),
             positions=tracks["position"],
             view_variances=tracks["view_variance"],
             **{name: self._keyframe_rows[tracks[name]] for name in ("first", "last", "nearest")},

@@ -1,6 +1,7 @@
 """Second thoughts: tracks and merges are checked again as evidence arrives, and withdrawn if they prove wrong."""
 
 from collections.abc import Callable
+from itertools import takewhile
 
 import numpy as np
 
@@ -122,10 +123,12 @@ class Rechecker:
 
     def _check_closures(self, stretch: Stretch) -> bool:
         """Undo one recent closure whose two visits have since seen different objects. Says whether there was one."""
-        travel, closures = self._state.keyframes["travel"], [one for one in self._state.merges.values() if one.closure]
+        travel, stamps_ns = self._state.keyframes["travel"], self._state.keyframes["stamp_ns"]
         recent = int(travel.searchsorted(travel[-1] - window_of(self._scene.config)))
-        for merge in reversed(closures):
-            if merge.keyframe >= recent and not merge.by_operator and self._is_contradicted(merge, stretch):
+        automatic = (merge for merge in reversed(self._state.merges.values()) if not merge.by_operator)
+        # Merges stand in the order in which they were made, wherever in the map they were found.
+        for merge in takewhile(lambda one: one.hypothesis.stamp_ns >= stamps_ns[recent], automatic):
+            if merge.closure and merge.keyframe >= recent and self._is_contradicted(merge, stretch):
                 with self._estimator.atomic():
                     reason = "objects that both visits should have seen are missing from one"
                     self._hypotheses.undo(merge.hypothesis.id, reason)

@@ -132,7 +132,8 @@ class Recorder:
         )
         origins = transform(odom_from_base, state.scans["base_from_sensor"][scans, :3, 3])
         columns["depth"] = np.maximum(lengths(mean - origins), 1e-3)
-        track = state.add_track(transform(self._map_from_odom(), mean), columns["keyframe"][0], confirmed)
+        position = transform(self._map_from_odom(), mean)
+        track = state.add_track(position, columns["keyframe"][0], columns["detected"][0], confirmed)
         state.observe(columns | {"track": np.full(len(scans), track)})
         table["track"][row] = state.tracks["id"][track]
         self.entered.append((int(table["serial"][row]), int(table["track"][row])))

@@ -1,18 +1,13 @@
 """Finds the drives that two maps both hold, as when one grew from the other or both from a third."""
 
-from collections import defaultdict
-
 import numpy as np
 
-from ..arrays.geometry import inverse, lengths
+from ..arrays.geometry import inverse
 from ..forgetting.choice import Choice
 from ..forgetting.pruning import heirs, prune
 from ..model.state import MapState, Merge
 from ..records import Flags, Ints
 from ..views import FIGURES, Hypothesis, Status
-
-_SAME_POINT = 0.1
-"""Two maps' copies of one observation differ by less than this share of its range, however each was calibrated."""
 
 
 def same_keyframes(host: MapState, other: MapState, start: int = 0) -> Ints:
@@ -31,32 +26,15 @@ class SharedHistory:
 
     def __init__(self, first: MapState, second: MapState) -> None:
         self._first, self._second = first, second
-        self._keyframes = same_keyframes(first, second)
-        self._tracks = self._same_tracks()
-        # Two robots may start at one instant, each at the origin of its odometry. They do not see the same.
-        begun = self._keyframes[second.tracks["first"]] >= 0
+        self._keyframes, rows = same_keyframes(first, second), {uid: row for row, uid in enumerate(first.tracks["uid"])}
+        self._tracks = np.array([rows.get(uid, -1) for uid in second.tracks["uid"]], int)
+        """For each keyframe and each track of the second map, the first map's copy, or -1."""
+        # Two robots may start at one instant, each at the origin of its odometry. They neither move nor see alike.
         moved = np.isfinite(second.keyframes["step_variances"][self._keyframes >= 0, 0]).any()
-        if not moved or 2 * (self._tracks >= 0).sum() <= begun.sum():
+        if not moved or (self._tracks < 0).all():
             self._keyframes[:], self._tracks[:] = -1, -1
         self.keyframes = int((self._keyframes >= 0).sum())
         self.landmarks = len(set(second.shown_landmarks()[self._tracks >= 0].tolist()) - {-1})
-
-    def _same_tracks(self) -> Ints:
-        """For each track of the second map, the first's that began with the same observation, or -1."""
-        first, second, begun_at = self._first, self._second, defaultdict(list)
-        for track, keyframe in enumerate(first.tracks["first"].tolist()):
-            begun_at[keyframe].append(track)
-        ours, theirs = (
-            state.calibrated["point"][[state.rows_of[track][0] for track in range(len(state.tracks))]]
-            for state in (first, second)
-        )
-        same = np.full(len(second.tracks), -1)
-        for track, keyframe in enumerate(self._keyframes[second.tracks["first"]].tolist()):
-            if others := begun_at.get(keyframe):
-                distances = lengths(ours[others] - theirs[track])
-                if distances.min() <= _SAME_POINT * lengths(theirs[track]):
-                    same[track] = others.pop(int(distances.argmin()))
-        return same
 
     def holds_second(self) -> bool:
         """Say whether the first map holds all that the second does, or has held and forgotten it."""
@@ -93,7 +71,7 @@ class SharedHistory:
         both.tracks["absorbed"][:tracks] = self._first.tracks["absorbed"]
 
     def _merge_copies(self, both: MapState) -> None:
-        """Join each landmark of the second map to the first's landmark that began with the same observation."""
+        """Join each landmark of the second map to the first's landmark of the same uid."""
         offset, copies = len(self._first.tracks), np.flatnonzero(self._tracks >= 0)
         pairs = np.column_stack([copies + offset, self._tracks[copies]])
         pairs = pairs[(both.tracks["landmark"][pairs] >= 0).all(axis=1)]
@@ -122,6 +100,7 @@ def _has_forgotten(host: MapState, other: MapState, missing: Flags) -> bool:
     wanted = other.keyframes["stamp_ns"][missing, None]
     in_gaps = ((stamps[ends - 1] < wanted) & (wanted < stamps[ends])).any(axis=1)
     found = missing[other.tracks["first"]] & (other.shown_landmarks() == np.arange(len(other.tracks)))
-    known = np.isin(other.tracks["first_ns"][found], np.append(host.tracks["first_ns"], host.departed["first_ns"]))
+    known = np.isin(other.tracks["uid"][found], host.tracks["uid"])
+    known |= np.isin(other.tracks["first_ns"][found], host.departed["first_ns"])
     # The host may have merged some of those landmarks since, and then forgotten their tracks.
     return bool(in_gaps.all() and 2 * known.sum() >= len(known) - 1)

@@ -198,10 +198,11 @@ class MapState:
         )
         self.keyframes.write([row], calibrated_steps(self.keyframes, np.array([row]), self.calibrations))
 
-    def add_track(self, position: Floats, first: int, confirmed: bool) -> int:
-        """Add an open track, as a landmark of its own, that begins at a keyframe. Returns its row."""
+    def add_track(self, position: Floats, first: int, detected: Floats, confirmed: bool) -> int:
+        """Add an open track that begins with this detection at a keyframe, and return its row."""
         names = {"landmark": len(self.tracks), "id": self.tracks_made, "public_id": self.tracks_made}
         self.tracks_made, first_ns = self.tracks_made + 1, self.keyframes["stamp_ns"][first]
+        names["uid"] = tables.uid_of(first_ns, detected)
         return self.tracks.append(
             position=position, first=first, first_ns=first_ns, open=True, confirmed=confirmed, **names
         )

@@ -1,8 +1,10 @@
 """The columns of the map's tables. docs/maps.md says what each holds.
 
 Keyframes, tracks and scans have an `id` that rises with the row and never changes. Only the state's own tables refer
-to each other by row; all that is kept outside the state uses ids.
+to each other by row; all that is kept outside the state uses ids. A track's `uid` tells it from those of other maps.
 """
+
+import hashlib
 
 import numpy as np
 
@@ -15,6 +17,12 @@ _OBSERVED = {
     "keyframe": np.int64, "scan": np.int64, "detected": POINT, "stated": COVARIANCE, "size": POINT, "score": float,
     "orientation": (float, 4), "depth": float, "folded": POINT,
 }  # fmt: skip
+
+
+def uid_of(stamp_ns: int, first_sight: np.ndarray) -> int:
+    """Return a track's id among all runs of all robots: 63 bits of a hash of when and where it was first detected."""
+    digest = hashlib.blake2b(str(stamp_ns).encode() + first_sight.astype("<f8").tobytes(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
 
 
 def keyframes() -> Table:
@@ -50,7 +58,7 @@ def calibrated() -> Table:
 def tracks() -> Table:
     """Return an empty table of the tracks that have entered the map."""
     return Table(
-        id=np.int64, public_id=np.int64, label=np.int64, landmark=np.int64, position=POINT, size=POINT,
+        id=np.int64, public_id=np.int64, uid=np.int64, label=np.int64, landmark=np.int64, position=POINT, size=POINT,
         view_variance=float, detections=np.int64, sightings=np.int64, first=np.int64, last=np.int64, nearest=np.int64,
         range=float, open=bool, confirmed=bool, absence=float, first_ns=np.int64, absorbed=np.int64,
     )  # fmt: skip

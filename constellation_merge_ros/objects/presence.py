@@ -82,11 +82,12 @@ def note_rays(state: MapState, reach: float, label: int, rays: dict[str, np.ndar
     tracks["absence"][met] = np.maximum(tracks["absence"][met] - 2.0 * len(poses) / _LEAST_MISSES, -VISIT)
 
 
-def staying(state: MapState) -> Floats:
-    """For each class, the share of its objects that were still there when the robot came back."""
-    tracks, count = state.tracks, len(state.labels)
-    gone = np.bincount(np.append(tracks["label"][state.gone()], state.departed["label"]), minlength=count)
-    if not gone.any():
-        return np.ones(count)
-    met = np.bincount(tracks["label"][list(state.members)], minlength=count) + _LEAST_MISSES
-    return met / (met + gone)
+def staying(state: MapState, tracks: Ints) -> Floats:
+    """For each of these tracks, return the share of its class among them that was still there on a later visit."""
+    labels, landmarks, count = state.tracks["label"][tracks], state.tracks["landmark"][tracks], len(state.labels)
+    missing = labels[(state.tracks["absence"][tracks] >= 1.0) & (landmarks == tracks)]
+    if not (gone := np.bincount(np.append(missing, state.departed["label"]), minlength=count)).any():
+        return np.ones(len(tracks))
+    merged = np.unique(landmarks[(landmarks >= 0) & (landmarks != tracks)])
+    met = np.bincount(state.tracks["label"][merged], minlength=count) + _LEAST_MISSES
+    return (met / (met + gone))[labels]

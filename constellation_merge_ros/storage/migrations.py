@@ -44,6 +44,8 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
     count, (forgotten_tracks, header["forgotten_closures"]) = len(arrays["keyframes/run"]), header["forgotten"]
     arrays["keyframes/id"] = np.cumsum(arrays["keyframes/skipped"] + 1) - 1
     arrays["tracks/public_id"] = arrays["tracks/id"]
+    firsts = zip(arrays["tracks/first_ns"].tolist(), arrays["tracks/public_id"][:, None], strict=True)
+    arrays["tracks/uid"] = np.array([tables.uid_of(*first) for first in firsts], np.int64)
     arrays["tracks/id"] = forgotten_tracks + np.arange(len(arrays["tracks/public_id"]))
     header |= {"tracks_made": forgotten_tracks + len(arrays["tracks/id"]), "scans_made": header["scans"]}
     header |= {"unmerged": [], "links": header["ties"]}

@@ -35,7 +35,7 @@ def test_a_failed_smoother_is_rebuilt_from_the_record(clean, place):
     feed(engine, records[:500], finish=False)
     spoiled, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     spoiled.add(factors.point_prior(9999, np.full(3, place), 1.0))
-    spoiled.add(factors.pull_factor(9999, 0, 1.0))
+    spoiled.add(factors.coincidence_factor(9999, 0, 1.0))
     values.insert(point_key(9999), np.zeros(3))
     engine._slam.estimator.smoother.isam.update(spoiled, values)
     view = feed(engine, records[500:]).view()

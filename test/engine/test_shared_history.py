@@ -1,6 +1,8 @@
 """Joining maps that hold some of the same drives."""
 
 import json
+from dataclasses import replace
+from itertools import islice
 from types import SimpleNamespace
 
 import numpy as np
@@ -75,6 +77,15 @@ def test_the_common_history_of_two_maps_counts_once_and_the_later_visit_decides(
 
 def test_an_older_map_of_another_robot_brings_no_object_back(family):
     assert holds_the_taken_object(family.parent) and not holds_the_taken_object(joined(family, "child", "stranger"))
+
+
+def test_two_robots_with_the_same_clock_and_odometry_in_other_places_share_nothing(tmp_path):
+    elsewhere = world(**ROUND | {"world_seed": 3}, seed=0, laps=2.3, start_time=1.7e9)
+    poses = {one.stamp_ns: one.odom_from_base for one in DAYS[0].records()}
+    alike = (replace(one, odom_from_base=poses[one.stamp_ns]) for one in islice(elsewhere.records(), 60))
+    feed(Engine(configured(elsewhere)), alike).save(tmp_path / "other")
+    driven(DAYS[0]).save(tmp_path / "one")
+    assert not join_maps([tmp_path / "one", tmp_path / "other"], Config())[1]["joined"]
 
 
 def test_two_maps_that_go_on_from_one_open_run_are_joined(tmp_path):

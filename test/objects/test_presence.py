@@ -36,7 +36,7 @@ def test_objects_that_were_taken_away_leave_the_map_and_are_listed(taken, tmp_pa
     assert objects_of(view.gone) == taken and not set(taken) & set(objects_of(view.landmarks))
     assert view.progress.landmarks == len(view.landmarks.ids)
     assert view.gone.last_seen_ns.max() <= SIM.drive.stamps_ns[0] + LAP_NS < np.median(view.landmarks.last_seen_ns)
-    rates = staying(engine._slam.state)[engine._slam.state.tracks["label"]]
+    rates = staying(engine._slam.state, np.arange(len(engine._slam.state.tracks)))
     assert rates[view.gone.ids].max() < 0.9 and rates.max() == 1.0
 
     payload = topics.map_payloads(view, "map")["~/landmark_history"]
