@@ -18,7 +18,7 @@ WITH_RECORDINGS = {
 }
 SIMULATED = {
     "seeds": [seeds.run],
-    "honesty": [honesty.run, honesty.many_laps],
+    "honesty": [honesty.run, honesty.streets, honesty.many_laps],
     "sureness": [sureness.run],
     "strangers": [maps.simulated],
     "paper": [

@@ -55,7 +55,7 @@ def _timed_drive(sim, method):
     engine, seconds, sizes = Engine(Config().updated(sim.parameters), keep_history=True), Counter(), []
     merger = engine._slam.stretches.merger
     if method:
-        merger = engine._slam.stretches.merger = FullMerger(engine.config, engine._slam, method)
+        merger = engine._slam.stretches._merger = FullMerger(engine.config, engine._slam, method)
         merger.recover = _adding_time(seconds, "covariance")(merger.recover)
     merger.associate = _adding_time(seconds, "association")(merger.associate)
     marginals = patch.object(LocalMarginals, "update", _adding_time(seconds, "covariance")(LocalMarginals.update))

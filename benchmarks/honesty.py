@@ -66,6 +66,15 @@ def run(count=40, first=0, workers=None):
     return _MEAN_LIMITS[0] <= mean <= _MEAN_LIMITS[1] and inside >= _LEAST_INSIDE
 
 
+def streets(count=8, workers=None):
+    """Says whether the covariance is honest where most of the map is held still, in many local maps."""
+    scenarios = [replace(_scenario(seed), route="streets", size=1.0, speed=4.0) for seed in range(count)]
+    results = in_parallel(_run, scenarios, workers)
+    print_table(["Route", *_FIGURES], [["Streets", *_cells(results)]])
+    mean, inside = np.mean(results, axis=0)
+    return _MEAN_LIMITS[0] <= mean <= _MEAN_LIMITS[1] and inside >= _LEAST_INSIDE
+
+
 def many_laps(count=16, workers=None):
     """Says whether a map that has forgotten most of its visits claims no more than it knows."""
     scenarios = [replace(_scenario(seed), route="lap", size=0.6, laps=25.0) for seed in range(count)]

@@ -5,6 +5,7 @@ The graph adds only how stiff the map is. That is enough to spread a new loop cl
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -110,7 +111,11 @@ class Atlas:
     def covariance(self, keyframe: int) -> Floats:
         """Return the covariance of a node's pose, as a twist in its own frame."""
         with solver_failures():
-            return gtsam.Marginals(self._graph, self._values).marginalCovariance(pose_key(keyframe))
+            return self._marginals.marginalCovariance(pose_key(keyframe))
+
+    @cached_property
+    def _marginals(self) -> gtsam.Marginals:
+        return gtsam.Marginals(self._graph, self._values)
 
     def close_loop(self, newer: int, older: int, landmarks: Ints, older_from_newer: Floats) -> Floats:
         """Return every keyframe's pose once this motion has laid one node's landmarks onto the other node's map."""

@@ -35,7 +35,7 @@ class Estimator:
     def __init__(self, scene: Scene, frozen: Frozen) -> None:
         self.scene, self.state, self.frozen = scene, scene.state, frozen
         self.smoother = Smoother(self.state, scene.max_range, self._first_active(), frozen.tracks)
-        self._held_covariance: Floats | None = None
+        self._atlas: Atlas | None = None
         self._read = True
         """The state holds the newest estimate."""
         self.recoveries = 0
@@ -50,8 +50,9 @@ class Estimator:
         self.guarded(lambda: self.restart(self.smoother.first))  # A saved map stays as it is until there is news.
 
     def _first_active(self, newest: int = 0) -> int:
+        """All that follows a fixed map is active, since no closure may bend that map."""
         oldest = len(self.state.keyframes) - max(newest, _ACTIVE)
-        return max(self.state.key_of(oldest) if oldest > 0 else 0, self.frozen.keyframes)
+        return self.frozen.keyframes or (self.state.key_of(oldest) if oldest > 0 else 0)
 
     def guarded(self, action: Callable[[], _Result]) -> _Result | None:
         """The result of an action on the smoother, or None if that failed and was rebuilt."""
@@ -128,7 +129,7 @@ class Estimator:
     def restart(self, first: int, closing: Ints | None = None) -> None:
         """Begin a new smoother at the state's estimate. Raises SmootherError."""
         self.smoother = Smoother(self.state, self.scene.max_range, first, self.frozen.tracks, self._careful)
-        self._held_covariance = None
+        self._atlas = None
         if self.smoother.keyframes_behind():
             self.smoother.update(closing)
 
@@ -202,16 +203,17 @@ class Estimator:
 
     def _carried_covariance(self, points: Floats) -> Floats:
         """Return the (n, 6, 6) covariance that the held part of the map adds to poses at these points."""
-        first = self.smoother.first
+        state, first, tracks = self.state, self.smoother.first, self.state.tracks
         if first == self.frozen.keyframes:
             return np.zeros((len(points), 6, 6))
-        pose = self.state.keyframes["pose"][first]
-        if self._held_covariance is None:
-            own = Atlas(self.state, self.scene.max_range, np.array([first])).covariance(first)
-            self._held_covariance = rotated(np.kron(np.eye(2), pose[:3, :3]), own)
-        carried = np.tile(np.eye(6), (len(points), 1, 1))
+        # The active keyframes hang on the held local map that they last shared a landmark with, or on their own start.
+        seen = tracks["landmark"][(tracks["last"] >= first) & (tracks["landmark"] >= 0)]
+        held = seen[tracks["last"][seen] < first]
+        key = state.key_of(tracks["nearest"][held[-1]]) if len(held) else first
+        self._atlas = self._atlas or Atlas(state, self.scene.max_range, np.array([first]))
+        pose, carried = state.keyframes["pose"][key], np.tile(np.eye(6), (len(points), 1, 1))
         carried[:, 3:] = motion_jacobian(points - pose[:3, 3])
-        return rotated(carried, self._held_covariance)
+        return rotated(carried @ np.kron(np.eye(2), pose[:3, :3]), self._atlas.covariance(key))
 
     def point_covariances(self, landmarks: Ints) -> Floats:
         """Return the (n, 3, 3) covariances of landmarks in the map frame. Raises SmootherError."""

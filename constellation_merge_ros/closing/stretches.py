@@ -18,7 +18,7 @@ class Stretches:
     def __init__(self, scene: Scene, fixed: int) -> None:
         """The first `fixed` tracks are a fixed map."""
         self._scene, self._state, self._fixed = scene, scene.state, fixed
-        self.merger = Merger(self._config())
+        self._merger = Merger(self._config())
         self._near: dict[bool, Neighbourhood] = {}
         """Around the newest keyframe, and around the earlier one that was last looked at."""
         self._epoch, self._revision = (scene.epoch, scene.state.tuning.settled), -1
@@ -29,20 +29,25 @@ class Stretches:
             return config
         return replace(config, merging=replace(config.merging, min_evidence=_CAUTION * config.merging.min_evidence))
 
+    @property
+    def merger(self) -> Merger:
+        """The merger, without any cache that the map has outdated."""
+        if self._epoch != (epoch := (self._scene.epoch, self._state.tuning.settled)):
+            self._epoch, self._near = epoch, {}
+            self._merger.reset(self._config())
+        if self._revision != self._state.revision:
+            self._revision = self._state.revision
+            self._merger.map_changed()
+        return self._merger
+
     def at(self, keyframe: int) -> Stretch:
         """Return the stretch that ends at one of the state's keyframes, with its local marginals up to date."""
-        state, newest = self._state, keyframe == len(self._state.keyframes) - 1
-        if self._epoch != (epoch := (self._scene.epoch, state.tuning.settled)):
-            self._epoch, self._near = epoch, {}
-            self.merger.reset(self._config())
-        if self._revision != state.revision:
-            self._revision = state.revision
-            self.merger.map_changed()
+        merger, newest = self.merger, keyframe == len(self._state.keyframes) - 1
         before = self._near.get(newest)
         if before is None or not before.serves(keyframe):
             self._near[newest] = near = Neighbourhood(self._scene, self._fixed, keyframe)
             if newest and not (before and before.is_whole and near.is_whole):
-                self.merger.map_changed()
-                self.merger.search_again()
+                merger.map_changed()
+                merger.search_again()
         near = self._near[newest]
-        return self.merger.stretch(near.graph(), near.row_of(keyframe))
+        return merger.stretch(near.graph(), near.row_of(keyframe))

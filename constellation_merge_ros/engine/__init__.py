@@ -190,7 +190,7 @@ class Engine:
         if run.latest is not None and not slam.localized():
             motion = map_from_base @ inverse(frontend.map_from_odom() @ run.latest.odom_from_base)
             slam.estimator.place(frontend.in_plane(motion), (max(position_sigma, 0.1), max(rotation_sigma, 0.05)))
-            self._changed_by_hand()
+            self._look_again()
 
     def accept(self, hypothesis_id: int) -> Hypothesis:
         """Merge a hypothesis, whatever its evidence. Raises MergeError."""
@@ -198,7 +198,7 @@ class Engine:
 
     def reject(self, hypothesis_id: int) -> Hypothesis:
         """Refuse an open hypothesis for good. Raises MergeError."""
-        return self._operate(self._slam.hypotheses.reject, hypothesis_id)
+        return self._changed_by_hand(self._slam.hypotheses.reject(hypothesis_id))
 
     def undo(self, hypothesis_id: int) -> Hypothesis:
         """Take a merge back for good. Raises MergeError."""
@@ -213,10 +213,13 @@ class Engine:
                 self._slam.estimator.polish()
         except AbandonedError as error:
             raise MergeError(f"the solve for hypothesis {hypothesis_id} failed, and the map is unchanged") from error
-        self._changed_by_hand()
+        return self._changed_by_hand(hypothesis)
+
+    def _changed_by_hand(self, hypothesis: Hypothesis) -> Hypothesis:
+        self._look_again()
         return published(self._slam.state, hypothesis)
 
-    def _changed_by_hand(self) -> None:
+    def _look_again(self) -> None:
         self._slam.schedule.hurry()
         self._slam.stretches.merger.search_again()
         self._revision += 1
@@ -227,7 +230,7 @@ class Engine:
         self.config = config
 
     def progress(self) -> Progress:
-        """The small part of the state."""
+        """Return the part of the state that is cheap enough to take after every input."""
         slam, state = self._slam, self._slam.state
         landmarks, merges = self._shown().count_landmarks()
         if self._learnt[0] != (stage := (slam, slam.learner.revision, len(slam.frontend.conventions.wrong))):
@@ -261,7 +264,7 @@ class Engine:
         )
 
     def map_from_odom(self) -> Floats:
-        """As in `progress`, for a caller that needs nothing else."""
+        """Return the correction to the odometry, for a caller that needs no more of `progress`."""
         return self._slam.frontend.map_from_odom()
 
     def uncertainty(self) -> PoseUncertainty:
@@ -278,7 +281,7 @@ class Engine:
         return replace(known, odom_from_base=latest.odom_from_base) if slam.run.stuck_ns else known
 
     def view(self) -> MapView:
-        """The whole map."""
+        """Return the whole map."""
         slam, state = self._slam, self._slam.state
         poses, positions = slam.estimator.estimate()
         shown = len(self._shown().tracks)
@@ -290,8 +293,8 @@ class Engine:
         return MapView(self.progress(), landmarks, stamps, poses, unbroken_drives(state), hypotheses, gone)
 
     def fit(self) -> Fit:
-        """How well the detections agree with the map."""
-        return describe_fit(self._slam.state, self._slam.scene.config.detections.max_range)
+        """Return how well the detections agree with the map."""
+        return describe_fit(self._slam.state, self._slam.scene.max_range)
 
     def decisions(self) -> list[Hypothesis]:
         """Every merge that can be undone: all in force, but for those of visits that the map has forgotten."""

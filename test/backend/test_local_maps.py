@@ -98,3 +98,13 @@ def test_a_robot_is_found_in_a_part_of_the_map_that_is_held_still(city, tmp_path
     sim = world(**STREETS, world_seed=0, seed=1, part=(0.1, 0.3), start_time=1.8e9)
     progress = feed(Engine.load(tmp_path / "map", configured(sim, **SPACING)), sim.records(), finish=False).progress()
     assert progress.localized and progress.landmarks < city[0].progress().landmarks + 20
+
+
+def test_only_localising_bends_nothing_however_far_the_robot_drives(city, tmp_path, monkeypatch):
+    monkeypatch.setattr(estimator, "_ACTIVE", 30)
+    city[0].save(tmp_path / "map")
+    sim = world(**STREETS, world_seed=0, seed=2, part=(0.1, 0.3), start_time=1.8e9, noise="high")
+    engine = Engine.load(tmp_path / "map", configured(sim, **SPACING, localization_only=True))
+    before, after = engine.view(), feed(engine, sim.records()).view()
+    assert after.progress.localized and np.array_equal(after.landmarks.positions, before.landmarks.positions)
+    assert np.array_equal(after.path[: len(before.path)], before.path)

@@ -64,6 +64,18 @@ def test_landmarks_keep_their_ids_their_counts_and_their_first_stamps(life):
     assert [late.track_count(one) for one in late.ids] == [len(set(rows[rows[:, 3] == one, 2])) for one in late.ids]
 
 
+def test_the_map_is_sound_in_the_very_step_in_which_it_forgets(life, tmp_path):
+    engine, records = (
+        Engine.load(life.folder / f"{life.whole}", configured(SIM)),
+        iter(np.hstack(life.laps[life.whole + 1 :])),
+    )
+    while not engine.progress().forgotten_keyframes:
+        engine.add(next(records))
+    engine.save(tmp_path / "map")
+    fresh = Engine.load(tmp_path / "map", configured(SIM)).view().landmarks
+    assert engine.view().landmarks.covariances == pytest.approx(fresh.covariances)
+
+
 def test_an_object_that_has_long_gone_is_only_listed(life):
     engine = Engine.load(life.end, configured(SIM))
     gone = engine.view().gone
