@@ -36,7 +36,7 @@ def transposed(matrices: Floats) -> Floats:
 
 
 def inverse(pose: Floats) -> Floats:
-    """b_from_a, given a_from_b."""
+    """Return b_from_a, given a_from_b."""
     if pose.ndim == 2:
         a, b, c, x, d, e, f, y, g, h, i, z = pose[:3].ravel().tolist()
         x, y, z = a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z
@@ -46,25 +46,25 @@ def inverse(pose: Floats) -> Floats:
 
 
 def rigid(pose: Floats) -> Floats:
-    """The pose without the rounding errors of its rotation, which products with `inverse` would multiply."""
+    """Return the pose without its rotation's rounding errors, which products with `inverse` would multiply."""
     rotation = pose[..., :3, :3]
     return assemble(rotation @ (3.0 * EYE - transposed(rotation) @ rotation) / 2.0, pose[..., :3, 3])
 
 
 def transform(pose: Floats, points: Floats) -> Floats:
-    """Points moved by one pose, or each by its own."""
+    """Return the points moved by one pose, or each by its own."""
     if pose.ndim == 2:
         return points @ pose[:3, :3].T + pose[:3, 3]
     return (pose[..., :3, :3] @ points[..., None])[..., 0] + pose[..., :3, 3]
 
 
 def rotated(rotation: Floats, covariances: Floats) -> Floats:
-    """R C R'."""
+    """Return R C R': the covariances C on the axes that R rotates into."""
     return rotation @ covariances @ rotation.swapaxes(-1, -2)
 
 
 def outer(vectors: Floats) -> Floats:
-    """v v'."""
+    """Return the outer product v v' of each vector with itself."""
     return vectors[..., :, None] * vectors[..., None, :]
 
 
@@ -80,7 +80,7 @@ def dots(one: Floats, other: Floats) -> Floats:
 
 
 def cross(one: Floats, other: Floats) -> Floats:
-    """As NumPy's, in a quarter of its time on a few vectors."""
+    """Return the cross product. On a few vectors it takes a quarter of the time of NumPy's."""
     return (skew(one) @ other[..., None])[..., 0]
 
 
@@ -90,14 +90,14 @@ def skew(vectors: Floats) -> Floats:
 
 
 def motion_jacobian(points: Floats) -> Floats:
-    """(..., 3, 6): how points move under a small twist about the origin, rotation first."""
+    """Return (..., 3, 6): how points move under a small twist about the origin, rotation first."""
     jacobian = np.empty((*points.shape[:-1], 3, 6))
     jacobian[..., :3], jacobian[..., 3:] = -skew(points), EYE
     return jacobian
 
 
 def exponential(twist: Floats) -> Floats:
-    """The motion of one twist, rotation first."""
+    """Return the motion of one twist, rotation first: the exponential map of SE(3)."""
     x, y, z, *shift = twist.tolist()
     angle = max(math.sqrt(x * x + y * y + z * z), 1e-9)
     x, y, z, sine, versine = x / angle, y / angle, z / angle, math.sin(angle), 1.0 - math.cos(angle)
@@ -108,7 +108,7 @@ def exponential(twist: Floats) -> Floats:
 
 
 def angle_of(pose: Floats) -> float:
-    """How far one pose turns, rad."""
+    """Return the angle of one pose's rotation, rad."""
     (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = pose[:3, :3].tolist()
     return math.atan2(math.hypot(zy - yz, xz - zx, yx - xy), xx + yy + zz - 1.0)
 
@@ -120,14 +120,14 @@ def motion_between(start: Floats, end: Floats) -> tuple[float, float]:
 
 
 def turn_vectors(rotations: Floats) -> Floats:
-    """The axis times the angle of rotation matrices that turn by less than half a circle."""
+    """Return the rotation vectors (axis times angle) of matrices that turn by less than half a circle."""
     sines = rotations.reshape(*rotations.shape[:-2], 9) @ _GENERATORS.T / 2.0
     sine = np.maximum(lengths(sines), 1e-12)
     return sines * (np.arctan2(sine, (np.einsum("...ii->...", rotations) - 1.0) / 2.0) / sine)[..., None]
 
 
 def rotations_of(turns: Floats) -> Floats:
-    """The rotation matrices of these axes times angles."""
+    """Return the rotation matrices of these rotation vectors."""
     halves, swept = np.maximum(lengths(turns), 1e-12)[..., None, None] / 2.0, skew(turns)
     swept = swept * (np.sin(halves) / halves)
     return EYE + np.cos(halves) * swept + swept @ swept / 2.0

@@ -6,11 +6,11 @@ from ..records import Floats
 from .geometry import dots
 
 _LONG = 40
-"""On a shorter stack, the calls cost more than they save."""
+"""On a stack shorter than this, the closed forms' many NumPy calls cost more than they save."""
 
 
 def whitening(covariances: Floats) -> Floats:
-    """The inverse of each lower Cholesky factor. Raises LinAlgError."""
+    """Return the inverse of each lower Cholesky factor. Raises LinAlgError."""
     root = np.linalg.cholesky(covariances)
     if root.size < 9 * _LONG:
         return np.linalg.inv(root)
@@ -23,17 +23,17 @@ def whitening(covariances: Floats) -> Floats:
 
 
 def mahalanobis(residuals: Floats, covariances: Floats) -> Floats:
-    """r' inv(C) r."""
+    """Return the squared Mahalanobis distance r' inv(C) r of each residual."""
     return dots(residuals, np.linalg.solve(covariances, residuals[..., None])[..., 0])
 
 
 def traces(matrices: Floats) -> Floats:
-    """The sum of each diagonal."""
+    """Return the trace of each matrix."""
     return matrices[..., 0, 0] + matrices[..., 1, 1] + matrices[..., 2, 2]
 
 
 def largest_variances(covariances: Floats) -> Floats:
-    """The largest eigenvalue of each."""
+    """Return the largest eigenvalue of each covariance."""
     if covariances.size < 9 * _LONG:
         return np.linalg.eigvalsh(covariances)[..., -1]
     xx, _, _, xy, yy, _, xz, yz, zz = covariances.reshape(-1, 9).T

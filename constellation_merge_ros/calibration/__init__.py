@@ -1,1 +1,1 @@
-"""What the drive shows of the robot: its noise, its steady errors, and the faults of its set-up."""
+"""Learns the robot from its drive: its noise, its systematic errors, and the faults of its set-up."""

@@ -1,4 +1,4 @@
-"""Which of the given values the drive contradicts, and what takes their place.
+"""Decides which of the given values the drive contradicts, and what takes their place.
 
 A track shows only the errors that change within seconds. Slower ones can be several times as large, and a user who
 states sigmas may know of them. So stated sigmas keep their proportions, while the defaults give way one by one.
@@ -23,7 +23,7 @@ _SIGMAS = (*ODOMETRY_SIGMAS, "range_sigma", "bearing_sigma", "pixel_sigma", "pos
 
 
 def slowness(in_force: Config, found: Mapping[Name, Interval], revisits: float) -> float:
-    """How many times the measured noise the revisits show, given how many times the noise in force they show."""
+    """Return the noise on revisits as a multiple of that measured. `revisits` is its multiple of that in force."""
     sigmas = {name: value for name in found if name[0] in _SIGMAS and (value := value_of(in_force, name))}
     return max(revisits / max(float(np.mean(_common_factor(found, sigmas))), 1e-3), 1.0)
 
@@ -31,7 +31,7 @@ def slowness(in_force: Config, found: Mapping[Name, Interval], revisits: float) 
 def choose(
     given: Config, in_force: Config, found: Mapping[Name, Interval], slow: float, may_lower: bool
 ) -> dict[Name, float]:
-    """The values that are to differ from those given. `slow` is 0 until there have been revisits."""
+    """Return the values that are to differ from those given. `slow` is from `slowness`, or 0 before any revisit."""
     found = {name: interval for name, interval in found.items() if not given.learning.holds(name[0])}
     values = {name: _extent(name, given, in_force, found[name]) for name in found if name[0] not in _SIGMAS}
     sigmas = {name: interval for name, interval in found.items() if name[0] in _SIGMAS}
@@ -57,7 +57,7 @@ def _states_sigmas(config: Config) -> bool:
 
 
 def _extent(name: Name, given: Config, in_force: Config, interval: Interval) -> float:
-    """The plane of motion, the reach or the keyframes' spacing."""
+    """Choose `planar`, `max_range` or the keyframes' spacing. The given value stays unless it is contradicted."""
     stated, (_, low, high) = value_of(given, name), interval
     if name[0] == "planar":
         return max(stated, high)
@@ -71,7 +71,7 @@ def _extent(name: Name, given: Config, in_force: Config, interval: Interval) -> 
 
 
 def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval], slow: float) -> dict[Name, float]:
-    """One factor for all, and another for a sigma that is grossly wrong even then."""
+    """Scale all the stated sigmas by one factor, and correct singly any that is grossly wrong even then."""
     found = dict(found)
     if ("position_sigma", "") in found:
         found = {("position_sigma", label): (0.0, 0.0, np.inf) for label in given.detections.sigma_by_class()} | found
@@ -100,13 +100,13 @@ def _scaled(given: Config, in_force: Config, found: Mapping[Name, Interval], slo
 
 
 def _common_factor(found: Mapping[Name, Interval], values: Mapping[Name, float], spare: int = 0) -> tuple[float, float]:
-    """The range of multiples of these values that lie nearest to their intervals in sum: the median of the ends."""
+    """Return the range of factors that bring these values nearest to their intervals: the median of the ends."""
     ends = sorted(end / value for name, value in values.items() for end in found[name][1:])
     return ends[len(values) - 1 - spare], ends[len(values)]
 
 
 def _measured(in_force: Config, found: Mapping[Name, Interval], reach: float) -> dict[Name, float]:
-    """Each sigma by itself."""
+    """Choose each sigma from its own measurement, for a user who has stated none."""
     values: dict[Name, float] = {}
     # In boxes the viewpoint's error passes for depth, so there it cannot be told and the default stays.
     boxes = any(kind == "pixel_sigma" for kind, _ in found)

@@ -23,22 +23,22 @@ class Bundle:
     effects: Floats
     """(n, m) how m independent causes move the errors."""
     causes: Floats
-    """(m, 1 + k) the variance of each cause, likewise."""
+    """(m, 1 + k) each cause's variance: a known part, then its share of each of the k."""
 
 
 @dataclass(frozen=True)
 class Components:
-    """k variances."""
+    """The estimates of k variances."""
 
     likeliest: Floats
-    """With the prior."""
+    """The most probable variances, given the data and the prior."""
     measured: Floats
     errors: Floats
-    """By the data alone, and the standard error of that. A measured variance may be negative."""
+    """The variances from the data alone, which may be negative, and their standard errors."""
 
 
 def solve_components(bundles: list[Bundle], guesses: Floats, start: Floats) -> Components:
-    """Raises LinAlgError."""
+    """Estimate the variances, iterating from `start` with a prior about `guesses`. Raises LinAlgError."""
     variances = start
     spare: list[Floats] = [np.zeros(len(bundle.errors)) for bundle in bundles]
     for round_ in range(_MAX_ROUNDS):
@@ -53,17 +53,17 @@ def solve_components(bundles: list[Bundle], guesses: Floats, start: Floats) -> C
             break
         variances = variances * np.exp(np.clip(step, -_MAX_STEP, _MAX_STEP))
     own = covariance.diagonal()
-    said = np.maximum(1.0 / own - 1.0 / _PRIOR**2, 1e-12)
+    precision = np.maximum(1.0 / own - 1.0 / _PRIOR**2, 1e-12)
     # Real errors are not quite the model's, which shows as bundles that disagree by more than they should.
     spread = ((scores - scores.mean(axis=0)) @ covariance) ** 2
     excess = np.maximum(spread.sum(axis=0) / np.maximum((covariance @ information @ covariance).diagonal(), 1e-18), 1.0)
     return Components(
-        variances, variances * (1.0 + (step / own - prior_score) / said), variances * np.sqrt(excess / said)
+        variances, variances * (1.0 + (step / own - prior_score) / precision), variances * np.sqrt(excess / precision)
     )
 
 
 def _score(bundle: Bundle, variances: Floats, spare: Floats) -> tuple[Floats, Floats, Floats]:
-    """The likelihood's gradient and average information, and the spare variance that each outlier needs."""
+    """Return the log likelihood's gradient and average information, and the spare variance each outlier needs."""
     weights, effects = np.append(1.0, variances), bundle.effects
     covariance = (effects * (bundle.causes @ weights)) @ effects.T + np.diag(bundle.own @ weights + spare)
     whiten = lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]

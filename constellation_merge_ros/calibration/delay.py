@@ -1,6 +1,6 @@
-"""By how much a sensor's stamps are late: the lag of the odometry at which its objects stand still best.
+"""Estimates how late a sensor's stamps are: the lag of the odometry at which its objects stand most still.
 
-The graph cannot tell. There a small delay averages the odometry's noise, and so seems to fit any robot.
+The factor graph cannot show this. There a small delay averages the odometry's noise, and so seems to fit any robot.
 """
 
 from collections import deque
@@ -13,18 +13,18 @@ from ..records import Floats, Odometry, Scan
 _LAGS_S = np.arange(-15, 51) * 0.02
 _APART_S, _POINTS, _LEAST_PAIRS, _PAIRS = 0.35, 12, 10, 1000
 _PLENTY, _THINNING = 200, 5
-"""After so many pairs, one in so many is looked at."""
+"""After the first 200 pairs of scans, only one in 5 is used."""
 _LEAST_S = 0.09
 """A shorter lag may just as well be an error in where the sensor sits."""
 _LEAST_TURN = 0.03
 _REACH = 0.1
-"""A detection fits one of the other scan within this share of its range."""
+"""A detection matches one of the other scan if it lies within this share of its range."""
 _PROOF = 4.5
-"""In standard errors, by which a lag must fit better than none."""
+"""A lag must fit better than no lag by this many standard errors."""
 
 
 class Delay:
-    """Of one sensor with 3D detections, from its latest pairs of scans."""
+    """Estimates the delay of one sensor with 3D detections, from its latest pairs of scans."""
 
     def __init__(self) -> None:
         self._scans: deque[Scan] = deque(maxlen=4)
@@ -32,7 +32,7 @@ class Delay:
         self._misfits: deque[Floats] = deque(maxlen=_PAIRS)
 
     def add(self, scan: Scan, recent: deque[Odometry]) -> None:
-        """Take a scan as its mount has it, and this run's latest odometry."""
+        """Add a scan, and score each lag on an earlier pair of scans. `recent` is this run's latest odometry."""
         if self._scans and 0 <= scan.stamp_ns - self._scans[-1].stamp_ns < _APART_S * 1e9:
             return
         self._scans.append(scan)
@@ -64,7 +64,7 @@ class Delay:
         self._misfits.append(weight * np.minimum(misfits / reach, 1.0).mean(axis=1))
 
     def interval(self) -> tuple[float, float, float] | None:
-        """The best lag, and the ends of those that fit about as well; None where the drive does not bound it."""
+        """Return the best lag and the range of those that fit about as well, or None if the drive does not bound it."""
         if len(self._misfits) < _LEAST_PAIRS:
             return None
         misfits = np.array(self._misfits)
@@ -76,7 +76,7 @@ class Delay:
         return (float(_LAGS_S[best]), float(fitting[0] - blur), float(fitting[-1] + blur)) if bounded else None
 
     def estimate(self, before: float) -> float:
-        """The best lag, s, if that is proven to be better than the one in force."""
+        """Return the best lag, s, if it is proven better than the one in force, and otherwise the one in force."""
         if len(self._misfits) < _LEAST_PAIRS:
             return before
         misfits = np.array(self._misfits)

@@ -9,7 +9,7 @@ from .values import value_of
 
 
 def describe_robot(state: MapState, given: Config, in_force: Config) -> tuple[Learnt, ...]:
-    """Those of the whole robot, then each sensor's, then each class's."""
+    """Return the values of the whole robot, then each sensor's, then each class's."""
     tuning = state.tuning
     whole = ("planar", "minimum_travel_distance", *ODOMETRY_SIGMAS, "max_range", "position_sigma")
     values: dict[Name, float] = {(kind, ""): value_of(in_force, (kind, "")) for kind in whole}

@@ -1,4 +1,4 @@
-"""What the drive shows of the noise, the sensors' reach and the plane of motion, each with its 95% interval."""
+"""Measures the noise, the sensors' reach and the plane of motion from the drive, each with its 95% interval."""
 
 import numpy as np
 
@@ -18,11 +18,11 @@ _LEAST_SEGMENTS, _LEAST_REVISITS = 3, 10
 _QUANTILES, _BEYOND = (0.9, 0.99), (1.25, 1.05)
 """The reach is the lesser of two quantiles of the ranges, each widened. A few boxes are placed far too far."""
 _ROOM = 0.25
-"""An object's apparent centre stays within it, and so within this share of the way to the next."""
+"""An object's apparent centre stays inside the object, and so within this share of the distance to the next."""
 
 
 def measure_robot(state: MapState, first: int, given: Config, config: Config) -> dict[Name, Interval]:
-    """From a keyframe on; `config` is in force. Empty where the drive is too short. Raises LinAlgError."""
+    """Measure from keyframe `first` on, with `config` in force. A short drive gives {}. Raises LinAlgError."""
     tuning, flat = state.tuning, _is_flat(state, first)
     found = _reach(state, first, given.detections.max_range)
     reach = found["max_range", ""][0] if found else config.detections.max_range
@@ -42,7 +42,7 @@ def measure_robot(state: MapState, first: int, given: Config, config: Config) ->
         return _interval(float(values.sum()), float(np.linalg.norm(errors)))
 
     found |= {(kind, ""): summed({(kind, ""): 1.0}) for kind in ODOMETRY_SIGMAS}
-    # What changes from one look to the next, whatever the range, counts as the range's and as the viewpoint's.
+    # Jitter between observations that does not grow with range counts in both range_sigma and position_sigma.
     views = {label: {("position_sigma", label): 1.0, ("jitter", label): 1.0} for label in scatter.shares}
     sureness = {label: sum(parts[name][1] ** 2 for name in names) ** -1.0 for label, names in views.items()}
     found |= {("position_sigma", label): summed(views[label]) for label in sorted(set(views) - {OTHERS, ""})}
@@ -56,14 +56,14 @@ def measure_robot(state: MapState, first: int, given: Config, config: Config) ->
     for topic, sensor in state.bias.sensors.items():
         for kind in () if sensor.states_covariances else MODELS[sensor.model].sigmas:
             found[kind, topic] = summed({(kind, topic): 1.0} | (jitter if kind == "range_sigma" else {}))
-    # Flat odometry says nothing of ramps. The objects do, unless the sensor gives no heights either.
+    # Flat odometry cannot show ramps. The objects can, unless the sensor gives no heights either.
     ramps = any(summed({(kind, ""): 1.0})[1] > 0.5 * _guess(config, (kind, "")) for kind in ("lift", "tilt"))
     planar = float(flat and not ramps)
     return found | {("planar", ""): (planar, planar, planar)}
 
 
 def revisit_noise(state: MapState, first: int) -> float | None:
-    """How far off the objects stood that were seen again, as a multiple of what the noise in force predicted."""
+    """Return the error of objects that were seen again, as a multiple of what the noise in force predicted."""
     costs = [
         merge.hypothesis.jc
         for number, merge in state.merges.items()
@@ -75,7 +75,7 @@ def revisit_noise(state: MapState, first: int) -> float | None:
 
 
 def _guess(config: Config, name: Name) -> float:
-    """The sigma that a solve starts from."""
+    """Return the sigma that a solve starts from."""
     kind, of = name
     if kind == "outline":
         return 0.01
@@ -84,7 +84,7 @@ def _guess(config: Config, name: Name) -> float:
 
 
 def _interval(variance: float, error: float) -> Interval:
-    """Of a sigma, from its square. A larger variance would have a larger error too, which stretches the upper end."""
+    """Return a sigma's interval from its variance. A larger variance has a larger error, which raises the top."""
     variance = max(variance, 0.0)
     high = variance + 2.0 * error + 2.0 * error**2 / max(variance, error, 1e-30)
     return variance**0.5, max(variance - 2.0 * error, 0.0) ** 0.5, high**0.5
@@ -96,7 +96,7 @@ def _is_flat(state: MapState, first: int) -> bool:
 
 
 def _reach(state: MapState, first: int, limit: float) -> dict[Name, Interval]:
-    """The range that holds nearly all sightings, and the keyframe spacing that suits it."""
+    """Measure the range that holds nearly all observations, and the keyframe spacing that suits it."""
     observations, calibrated, tracks = state.observations, state.calibrated, state.tracks
     rows = np.flatnonzero((observations["keyframe"] >= first) & (tracks["landmark"][observations["track"]] >= 0))
     count = len(np.unique(observations["track"][rows]))

@@ -29,11 +29,11 @@ class Scatter:
     names: list[Name]
     bundles: list[Bundle]
     shares: dict[str, float]
-    """Of the observations, by class. The rarer classes count as one, under OTHERS."""
+    """Each class's share of the observations. The rarer classes count as one, under OTHERS."""
 
 
 def gather(state: MapState, first: int, reach: float, view_sigmas: Floats, flat: bool) -> Scatter:
-    """From a keyframe on. `flat` odometry says nothing of height, roll and pitch, so those get sigmas of their own."""
+    """Return a bundle for each segment from keyframe `first` on. If `flat`, height and tilt get their own sigmas."""
     observations, tracks = state.observations, state.tracks
     rows = _usable_rows(state, first)
     labels = tracks["label"][observations["track"][rows]]
@@ -66,7 +66,7 @@ def gather(state: MapState, first: int, reach: float, view_sigmas: Floats, flat:
 
 
 def _usable_rows(state: MapState, first: int) -> Ints:
-    """Of each sensor's first scan at each keyframe; later ones hold the odometry's noise since."""
+    """Return the observations of each sensor's first scan at each keyframe. Later scans hold odometry noise too."""
     observations, calibrated = state.observations, state.calibrated
     rows = np.flatnonzero((observations["keyframe"] >= first) & (calibrated["sensor"] >= 0))
     rows = rows[state.tracks["landmark"][observations["track"][rows]] >= 0]
@@ -79,7 +79,7 @@ def _usable_rows(state: MapState, first: int) -> Ints:
 
 
 def _measured_axes(state: MapState, rows: Ints) -> Flags:
-    """(n, 3) along the line of sight, sideways and upwards. A ray has no range, and a scanner no elevation."""
+    """Flag (n, 3) the measured axes: range, sideways, upwards. A ray has no range, and a scanner no elevation."""
     calibrated, measured = state.calibrated, np.ones((len(rows), 3), bool)
     measured[:, 0] = calibrated["ranged"][rows]
     for sensor in range(len(state.bias.sensors)):
@@ -89,7 +89,7 @@ def _measured_axes(state: MapState, rows: Ints) -> Flags:
 
 
 def _principal_rays(state: MapState, rows: Ints) -> Floats:
-    """(sensors, 3) on the robot's axes: through the middle of all that each has seen, as long as its focal length."""
+    """Return each sensor's (3,) optical axis on the robot's axes: the middle of its views, times its focal length."""
     calibrated, rays = state.calibrated, np.tile(EYE[0], (len(state.bias.sensors), 1))
     for number, sensor in enumerate(state.bias.sensors.values()):
         own = rows[calibrated["sensor"][rows] == number]
@@ -102,7 +102,7 @@ def _principal_rays(state: MapState, rows: Ints) -> Floats:
 
 
 def _segments(state: MapState, first: int, length: float) -> list[tuple[int, int]]:
-    """The first keyframe of each and the one after its last, newest first. Travel leaps between runs."""
+    """Return each segment's first keyframe and the one after its last, newest first. None spans two runs."""
     travel, segments = state.keyframes["travel"], []
     end = len(travel)
     while end > first:
@@ -112,7 +112,7 @@ def _segments(state: MapState, first: int, length: float) -> list[tuple[int, int
 
 
 def _chosen(state: MapState, rows: Ints, inside: Ints) -> Ints:
-    """Some observations of the longest tracks, spread over each."""
+    """Choose some observations of the longest tracks, spread evenly over each."""
     tracks = state.observations["track"][rows[inside]]
     numbers, counts = np.unique(tracks, return_counts=True)
     longest = np.argsort(-counts, kind="stable")[: min(_MAX_TRACKS, int((counts > 1).sum()))]
@@ -126,7 +126,7 @@ def _chosen(state: MapState, rows: Ints, inside: Ints) -> Ints:
 def _bundle(
     state: MapState, rows: Ints, faces: Ints, measured: Flags, wobbles: Floats, focals: Floats, count: int, flat: bool
 ) -> Bundle:
-    """The errors that the observations would have on the odometry's own path. `faces` are their classes' columns."""
+    """Return the observations' errors on the odometry's own path. `faces` are the columns of their classes."""
     keyframes, tracks = state.observations["keyframe"][rows], state.observations["track"][rows]
     sensors, rays = state.calibrated["sensor"][rows], ~state.calibrated["ranged"][rows]
     poses, places = state.keyframes["pose"][keyframes], state.tracks["position"][state.tracks["landmark"][tracks]]
@@ -165,7 +165,7 @@ def _bundle(
 
 
 def _steps(state: MapState, steps: Ints, count: int, flat: bool) -> tuple[Floats, Floats]:
-    """(s, 6) the twist by which each estimated step departs from the odometry, and (6 s, 1 + k) its variance."""
+    """Return (s, 6) the twist by which each estimated step departs from the odometry, and its (6s, 1 + k) variance."""
     keyframes = state.keyframes
     after, expected = keyframes["pose"][steps], keyframes["pose"][steps - 1] @ keyframes["step"][steps]
     turns = turn_vectors(after[:, :3, :3] @ transposed(expected[:, :3, :3]))

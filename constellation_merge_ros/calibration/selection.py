@@ -1,4 +1,4 @@
-"""Which of some small corrections are really there. Most robots need few of them, and a needless one adds noise.
+"""Selects the small corrections that are really there. Most robots need few of them, and a needless one adds noise.
 
 The data's likelihood is a Gaussian in the terms, given by its information matrix and its information vector.
 """
@@ -10,18 +10,18 @@ import numpy as np
 from ..records import Flags, Floats
 
 PRESENT = 0.15
-"""The prior chance of each term."""
+"""The prior chance that a term is present."""
 _PROOF = 3.0
 """The log odds that a term needs before it is first applied, so that a sound robot is left alone."""
 
 
 def given(information: Floats, info_vector: Floats, known: Flags, values: Floats) -> tuple[Floats, Floats]:
-    """The likelihood of the other terms, once some have these values."""
+    """Condition on the values of the `known` terms, and return the likelihood of the others."""
     return information[~known][:, ~known], info_vector[~known] - information[~known][:, known] @ values
 
 
 def without(information: Floats, info_vector: Floats, free: Flags, sigmas: Floats) -> tuple[Floats, Floats]:
-    """The likelihood of the other terms, while some may be whatever these sigmas allow."""
+    """Marginalise the `free` terms under a prior of these sigmas, and return the likelihood of the others."""
     gain = np.linalg.solve(information[free][:, free] + np.diag(sigmas**-2), information[free][:, ~free]).T
     return information[~free][:, ~free] - gain @ information[free][:, ~free], info_vector[~free] - gain @ info_vector[
         free
@@ -29,7 +29,7 @@ def without(information: Floats, info_vector: Floats, free: Flags, sigmas: Float
 
 
 def _models(information: Floats, info_vector: Floats, sigmas: Floats, present: Flags) -> tuple[Floats, Floats, Floats]:
-    """The mean, covariance and log posterior of each choice of which terms are present."""
+    """Return the mean, covariance and log posterior of each choice of which terms are present."""
     variances = np.where(present, 1.0, 1e-8) * sigmas**2
     covariances = np.linalg.inv(information + np.eye(len(sigmas)) / variances[:, None])
     means = covariances @ info_vector
@@ -38,7 +38,7 @@ def _models(information: Floats, info_vector: Floats, sigmas: Floats, present: F
 
 
 def best_of_all(information: Floats, info_vector: Floats, sigmas: Floats, applied: Flags) -> tuple[Floats, Floats]:
-    """For a few terms: those that are proven, and their mean squared error over every choice."""
+    """Try every choice of a few terms. Return the proven ones' values, and their mean squared error over all."""
     present = np.array(list(product((False, True), repeat=len(sigmas))))
     means, covariances, scores = _models(information, info_vector, sigmas, present)
     weights = np.exp(scores - np.logaddexp.reduce(scores))
@@ -48,7 +48,7 @@ def best_of_all(information: Floats, info_vector: Floats, sigmas: Floats, applie
 
 
 def best_by_steps(information: Floats, info_vector: Floats, sigmas: Floats, applied: Flags) -> tuple[Floats, Floats]:
-    """For many terms: those that are proven, found by adding or dropping one at a time, and their covariance."""
+    """Select among many terms by adding or dropping one at a time. Return their values and their covariance."""
     chosen, toggles = applied, np.eye(len(sigmas) + 1, len(sigmas), -1, bool)
     for _ in range(4 * len(toggles)):
         present = chosen ^ toggles

@@ -1,4 +1,4 @@
-"""Learns the steady errors of odometry and sensors along with the map."""
+"""Learns the systematic errors of odometry and sensors along with the map."""
 
 from contextlib import suppress
 
@@ -19,22 +19,22 @@ from .values import value_of
 
 _HELD = 1e-5
 _GYRO_SIGMA = 0.002
-"""Drift by time is a gyro's, rad/s, however poor the wheels. A loose prior lets a long wait swing the whole map."""
+"""The prior on drift with time is a gyro's, rad/s. A looser one would let a long wait swing the whole map."""
 _MOUNT_SIGMAS = (0.05, 0.05, 0.05, _HELD, 0.01)
-"""The delay is measured apart from the graph."""
+"""The prior sigmas of MOUNT_TERMS. The delay is held, because it is measured apart from the graph."""
 _MAX_CLASSES = 8
-"""The most often seen classes have a near face of their own."""
+"""This many of the most often seen classes have a near face of their own."""
 
 
 class Calibrator:
-    """With a `fixed` map, what that says of its classes stays."""
+    """Learns the odometry's bias, the sensors' mounts and, unless the map is `fixed`, the classes' near faces."""
 
     def __init__(self, scene: Scene, fixed: bool) -> None:
         self._scene, self._state, self._fixed = scene, scene.state, fixed
 
     @property
     def _sigmas(self) -> Floats:
-        """Of each term, where it is present. Noisy odometry is also more biased, and a far-sighted robot is large."""
+        """The prior sigma of each term of the bias. Noisy odometry is more biased, and a far-sighted robot is large."""
         shift, turn = self._scene.config.odometry.translation_sigma, self._scene.config.odometry.rotation_sigma
         return np.array([shift, 0.1, 0.5 * turn, min(0.25 * turn, _GYRO_SIGMA), 0.05, 0.005 * self._scene.max_range])
 
@@ -54,7 +54,7 @@ class Calibrator:
         return made - max(bias.learnt_at, bias.since) >= min(max((made - bias.since) // 6, 6), WINDOW // 4)
 
     def learn(self, whole: Neighbourhood, delays: dict[str, Delay]) -> bool:
-        """Solve for the errors. Says whether they have changed."""
+        """Solve for the errors, and say whether they have changed."""
         bias, count, start = self._state.bias, len(self._state.keyframes), self._state.robot_start()
         bias.learnt_at = self._state.keyframes_made
         unrelated = np.flatnonzero(~np.isfinite(self._state.keyframes["step_variances"][:, 0]))[-1]
@@ -88,7 +88,7 @@ class Calibrator:
         bias.learnt_from, bias.pose_effects = len(keyframes), found.pose_effects
 
         likelihood = self._sensors_likelihood(found.information, info_vector)
-        self._note_sureness(names, stated, sigmas, *likelihood)
+        self._note_intervals(names, stated, sigmas, *likelihood)
         terms, covariance = best_by_steps(*likelihood, sigmas, np.abs(solved) > 1e-12)
         sensors = terms if _moved(terms - solved, covariance) else solved.copy()
         sensors[mounts:] = np.maximum(sensors[mounts:], -stated[mounts:])  # No object's centre lies before its face.
@@ -116,7 +116,7 @@ class Calibrator:
         return (whose[:, None, :, None] * own[:, :, None]).reshape(len(rows), 3, -1)
 
     def _faces(self, rows: Ints) -> tuple[list[int], Floats, Floats]:
-        """Some classes, the prior sigma of each one's near face, and (n, 3, classes) how that moves the rows."""
+        """Return the commonest classes, each near face's prior sigma, and (n, 3, classes) how it moves the rows."""
         tracks, observations, calibrated = self._state.tracks, self._state.observations, self._state.calibrated
         landmarks = tracks["landmark"][observations["track"][rows]]
         labels = np.where(~calibrated["ranged"][rows] | self._fixed, -1, tracks["label"][landmarks])
@@ -134,13 +134,13 @@ class Calibrator:
         information, info_vector = without(
             information, info_vector, np.arange(len(info_vector)) < len(TERMS), self._sigmas
         )
-        # The viewpoint's error repeats itself along a track, so the observations say less than their number suggests.
+        # The viewpoint's error repeats along a track, so the observations hold less information than if independent.
         return information / SLACK**2, info_vector / SLACK**2
 
-    def _note_sureness(
+    def _note_intervals(
         self, names: list[Name], stated: Floats, sigmas: Floats, information: Floats, info_vector: Floats
     ) -> None:
-        """A term counts as measured once the drive has halved the doubt about it."""
+        """Record the interval of each term whose sigma the drive has at least halved."""
         covariance = np.linalg.inv(information + np.diag(sigmas**-2))
         means, errors = stated + covariance @ info_vector, np.sqrt(covariance.diagonal())
         for row in np.flatnonzero(errors < 0.5 * sigmas).tolist():
@@ -154,7 +154,7 @@ class Calibrator:
     def _learn_odometry(
         self, information: Floats, info_vector: Floats, found: Evidence, range_variance: float, steady: float
     ) -> bool:
-        """From the likelihood of the bias and on what is left of the near faces. Says whether the terms changed."""
+        """Update the bias from the joint likelihood of it and the remaining near face. Say whether it changed."""
         bias, spread = self._state.bias, np.linalg.inv(information + np.diag(np.append(self._sigmas, SLACK) ** -2))
         mismatch, steady = spread[0] @ info_vector, steady + (spread[-1] @ info_vector) ** 2
         bias.mismatch = float(mismatch) if mismatch**2 > 9.0 * SLACK**2 * spread[0, 0] else 0.0
@@ -180,10 +180,10 @@ class Calibrator:
 
 
 def _moved(change: Floats, covariance: Floats) -> bool:
-    """Some term has changed by half its sigma, which is worth solving the map afresh."""
+    """Say whether some term has changed by half its sigma, which is worth solving the map afresh."""
     return bool((change**2 > 0.25 * covariance.diagonal()).any())
 
 
 def _sensor_is_off(mismatch: float, wheels: float, sensor: float) -> bool:
-    """Which of two variances explains a mismatch of scale better. Wheels are the usual culprit."""
+    """Say whether the sensor explains a mismatch of scale better than the wheels, which are the usual cause."""
     return bool(mismatch**2 * (1.0 / wheels - 1.0 / sensor) > np.log(sensor / wheels) + 2.0)

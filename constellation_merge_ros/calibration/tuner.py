@@ -14,12 +14,12 @@ from .measuring import measure_robot, revisit_noise
 from .values import tuned, value_of
 
 _FIRST, WINDOW = 16, 2000
-"""The keyframes that the first measurement waits for, and the newest that anything is learnt from."""
+"""The first measurement waits for 16 keyframes, and nothing is learnt from more than the newest 2000."""
 _REHEARSAL = 256
 
 
 class Tuner:
-    """The scene holds the user's values, and the state's tuning holds what is learnt."""
+    """Learns the parameters in force. The scene holds the user's values, and the state's tuning what is learnt."""
 
     def __init__(self, scene: Scene) -> None:
         self._scene, self._state = scene, scene.state

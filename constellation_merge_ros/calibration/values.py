@@ -15,7 +15,7 @@ _BY_CLASS = {"position_sigma": "detections.class_position_sigmas", "near_face": 
 
 
 def parameter_of(name: Name) -> str:
-    """The parameter that holds a value."""
+    """Return the name of the parameter that holds a value."""
     kind, of = name
     if of:
         return _BY_CLASS.get(kind, "detections.sensor_values")
@@ -23,7 +23,7 @@ def parameter_of(name: Name) -> str:
 
 
 def value_of(config: Config, name: Name) -> float:
-    """As these parameters have it."""
+    """Return the value that these parameters give to a name."""
     (kind, of), detections = name, config.detections
     if kind in SENSOR_VALUES:
         return detections.of_sensor(of, kind)
@@ -35,25 +35,25 @@ def value_of(config: Config, name: Name) -> float:
 
 
 def view_sigmas(state: MapState, config: Config) -> Floats:
-    """The position_sigma of each track's class."""
+    """Return the position_sigma of each track's class."""
     by_class, usual = config.detections.sigma_by_class(), config.detections.position_sigma
     return np.array([by_class.get(label, usual) for label in state.labels])[state.tracks["label"]]
 
 
 def entry_of(name: Name, value: float) -> str:
-    """A sensor's or a class's value, as its parameter lists it."""
+    """Format a sensor's or a class's value as an entry of its parameter's list."""
     kind, of = name
     return f"{of}:{value + 0.0:.3g}" if kind in _BY_CLASS else f"{escape(of)}:{kind}:{value + 0.0:.3g}"
 
 
 def within_limits(name: Name, value: float) -> float:
-    """The nearest value of three digits that the parameters can hold."""
+    """Return the nearest value of three digits that the parameter can hold."""
     low, high = SENSOR_VALUES.get(name[0]) or find_parameter(parameter_of(name)).limits or (0.0, 100.0)
     return float(f"{min(max(value, low), high):.3g}")
 
 
 def with_values(config: Config, values: Mapping[Name, float]) -> Config:
-    """Of two entries in a list, the later holds."""
+    """Return the parameters with these values. A sensor's or a class's is appended to its list, and so overrides."""
     given = config.values()
     for name, value in values.items():
         parameter = parameter_of(name)
@@ -65,7 +65,7 @@ def with_values(config: Config, values: Mapping[Name, float]) -> Config:
 
 
 def tuned(config: Config, tuning: Tuning) -> Config:
-    """The parameters in force."""
+    """Return the parameters in force: those given, with the learnt changes that still apply."""
     return with_values(
         config,
         {

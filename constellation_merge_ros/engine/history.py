@@ -12,15 +12,15 @@ from ..model.tables import POSE
 from ..records import Floats, Ints, Scan
 
 _BATCH = 4096
-"""So many poses are worked out at once, which bounds the memory for it."""
+"""This many poses are computed at once, which bounds the memory that it takes."""
 
 
 class History:
-    """Poses by their keyframe and detections by their track, so that both follow later corrections."""
+    """Keeps poses by their keyframe and detections by their track, so that both follow later corrections."""
 
     def __init__(self) -> None:
         self._poses = Table(stamp_ns=np.int64, keyframe=np.int64, odom_from_base=POSE, lodged=bool)
-        """A pose whose keyframes were forgotten lodges with one nearby, as if that one's odometry had led to it."""
+        """A pose is `lodged` if its keyframes were forgotten. It is then kept relative to one nearby that stays."""
         self._detections = Table(stamp_ns=np.int64, index=np.int64, serial=np.int64)
         self._tracks = Table(serial=np.int64, id=np.int64, heir=np.int64, landmark=np.int64)
         """`heir` is the id of the track that stands for it. Where that is -1, it ended in `landmark`, or in none."""
@@ -32,7 +32,7 @@ class History:
         self._poses.append(stamp_ns=stamp_ns, keyframe=keyframe, odom_from_base=odom_from_base)
 
     def carried(self, stamp_ns: int, keyframe: int) -> None:
-        """The poses since a stamp belong to the run that begins with this keyframe."""
+        """Assign the poses after a stamp to the run that begins with this keyframe, because the robot was carried."""
         earlier = np.flatnonzero(self._poses["stamp_ns"] <= stamp_ns).max(initial=-1)
         self._poses["keyframe"][earlier + 1 :] = keyframe
 
@@ -47,7 +47,7 @@ class History:
             self._tracks.append(serial=serial, id=number, heir=number)
 
     def forget(self, forgotten: Forgotten) -> None:
-        """Do without the keyframes and tracks that the state has lost."""
+        """Move the poses and tracks that refer to forgotten keyframes and tracks over to ones that stay."""
         state, kept, poses, keyframes = (
             forgotten.before,
             forgotten.choice.keyframes,
@@ -72,14 +72,14 @@ class History:
             table.keep(np.zeros(len(table), bool))
 
     def trajectory(self, state: MapState) -> tuple[Ints, Floats]:
-        """The stamp and map_from_base of each pose."""
+        """Return the stamp and map_from_base of each pose."""
         if not self._sealed:
             return self._trajectory(state)
         parts = [*self._sealed, self._trajectory(state)]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def associations(self, state: MapState, below: int) -> Ints:
-        """(n, 4): the stamp, index, track and landmark of each detection whose landmark's row is below a bound."""
+        """Return (n, 4) each detection's stamp, index, track and landmark, for landmarks in rows less than `below`."""
         return np.concatenate([*(part[2] for part in self._sealed), self._associations(state, below)])
 
     def _trajectory(self, state: MapState) -> tuple[Ints, Floats]:
@@ -103,7 +103,7 @@ class History:
         return interpolate(keyframes["pose"][before] @ ends[0], keyframes["pose"][after] @ ends[1], share)
 
     def _landmarks(self, state: MapState, below: int) -> Ints:
-        """The id of each track's landmark, or -1."""
+        """Return the public id of each track's landmark, or -1."""
         heirs, shown = self._tracks["heir"], state.shown_landmarks()
         ids = np.append(np.where((shown >= 0) & (shown < below), state.tracks["public_id"][shown], -1), -1)
         return np.where(heirs >= 0, ids[state.tracks.rows(heirs)], self._tracks["landmark"])

@@ -1,4 +1,4 @@
-"""The map as the outputs want it."""
+"""Describes the state's landmarks, hypotheses and residuals for the outputs."""
 
 from collections import Counter
 from dataclasses import fields, replace
@@ -18,7 +18,7 @@ from ..views import Fit, Hypothesis, Landmarks
 def describe_landmarks(
     state: MapState, positions: Floats, slam: SlamGraph, marginals: LocalMarginals, below: int
 ) -> tuple[Landmarks, Landmarks]:
-    """The landmarks in rows below a bound, counting only the tracks below it: those present, and those gone."""
+    """Return the landmarks that are present and those that have gone, from the tracks in rows less than `below`."""
     marginals = marginals.updated_copy(slam)
     tracks = np.flatnonzero(state.shown_landmarks()[:below] >= 0)
     gone = state.gone()[state.tracks["landmark"][tracks]]
@@ -27,12 +27,12 @@ def describe_landmarks(
 
 
 def published(state: MapState, hypothesis: Hypothesis) -> Hypothesis:
-    """With its landmarks' ids in place of their rows."""
+    """Return the hypothesis with its landmarks' public ids in place of their rows."""
     return replace(hypothesis, pairs=state.tracks["public_id"][hypothesis.pairs])
 
 
 def unbroken_drives(state: MapState) -> Ints:
-    """A number for each keyframe, which rises at each new run and after each forgotten stretch."""
+    """Return a number for each keyframe, which rises at each new run and after each forgotten stretch."""
     runs = state.keyframes["run"]
     return np.cumsum((np.diff(runs, prepend=0) > 0) | (np.diff(state.keyframes["id"], prepend=-1) > 1))
 
@@ -105,7 +105,7 @@ def _described(
 
 
 def repeated_markers(state: MapState) -> tuple[str, ...]:
-    """The unique classes that several landmarks of one component have, now that the robot has gone by them."""
+    """Return the unique classes that several landmarks of one component have, once the robot has passed them."""
     if not state.unique:
         return ()
     tracks = state.tracks
@@ -119,7 +119,7 @@ def repeated_markers(state: MapState) -> tuple[str, ...]:
 
 
 def describe_fit(state: MapState, reach: float) -> Fit:
-    """From the state's own estimates."""
+    """Return the residuals of this robot's observations against the state's own estimates."""
     observations, calibrated, tracks = state.observations, state.calibrated, state.tracks
     landmarks = state.shown_landmarks()[observations["track"]]
     rows = np.flatnonzero((landmarks >= 0) & (observations["keyframe"] >= state.robot_start()))

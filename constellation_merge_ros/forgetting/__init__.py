@@ -16,7 +16,7 @@ from .folding import fold
 from .pruning import heirs, prune
 
 _SETTLING = 3.0
-"""The latest travel is still being merged and rechecked, so none of it is forgotten: this many stretches."""
+"""This many of the latest stretches are never forgotten, because they are still being merged and rechecked."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Which keyframes the map can spare.
+"""Chooses the keyframes that the map can spare.
 
 A place keeps its first visit, which holds the map's frame still, and its latest ones, which show the world as it is.
 """
@@ -17,7 +17,7 @@ _PLACE = 0.25
 _FIRST, _LATEST = 1.0, 3.0
 """The travel through a place that is kept from the beginning and from the end, in radii. One pass is up to 2."""
 _SIGHTED = 4.0
-"""Likewise, the latest travel with a landmark in view."""
+"""The latest travel with each landmark in view is kept too: this much, in radii."""
 _LONG_GONE = 3.0 * VISIT
 """The absence at which an object is no longer expected back."""
 _WORTH_SHARE, _WORTH_KEYFRAMES = 1.0 / 3.0, 200
@@ -26,7 +26,7 @@ _WORTH_SHARE, _WORTH_KEYFRAMES = 1.0 / 3.0, 200
 
 @dataclass(frozen=True)
 class Choice:
-    """What stays, by the rows of the state as it is before."""
+    """What stays, by the rows that the state has before it is pruned."""
 
     keyframes: Flags
     observations: Flags
@@ -38,7 +38,7 @@ class Choice:
 
 
 def choose(state: MapState, reach: float, before: int) -> Choice | None:
-    """Only keyframes before a given one go. None while too few would."""
+    """Choose what stays. Only keyframes earlier than `before` may go. Return None while too few would."""
     travel, radius = state.keyframes["travel"], _PLACE * reach
     enough = max(_WORTH_SHARE * len(travel), _WORTH_KEYFRAMES)
     if before < enough:
@@ -66,7 +66,7 @@ def choose(state: MapState, reach: float, before: int) -> Choice | None:
 
 
 def _latest_sightings(state: MapState, wanted: Flags, radius: float) -> Ints:
-    """The keyframes that last saw these tracks' landmarks. An open track counts apart, as it may yet be dropped."""
+    """Return the keyframes that last saw these tracks' landmarks. An open track counts apart: it may be dropped."""
     rows = np.flatnonzero(wanted[state.observations["track"]])
     tracks, keyframes = state.observations["track"][rows], state.observations["keyframe"][rows]
     groups = np.where(state.tracks["open"][tracks], -1 - tracks, state.tracks["landmark"][tracks])
@@ -77,7 +77,7 @@ def _latest_sightings(state: MapState, wanted: Flags, radius: float) -> Ints:
 
 
 def _other_travel(places: Floats, travel: Floats) -> tuple[Floats, Floats]:
-    """How much travel led through each keyframe's place before its own pass, and after. All is in radii."""
+    """Return the travel through each keyframe's place before its own pass, and after it. All is in radii."""
     steps = np.minimum(np.diff(travel, prepend=travel[0]), 1.0)
     # Only the ends of each cell's travel can matter, which bounds the pairs however often a place was visited.
     cells = np.unique(np.floor(2.0 * places), axis=0, return_inverse=True)[1].ravel()
@@ -92,13 +92,13 @@ def _other_travel(places: Floats, travel: Floats) -> tuple[Floats, Floats]:
 
 
 def _sums_around(groups: Ints, amounts: Floats) -> tuple[Floats, Floats]:
-    """The sums of what comes before each amount in its group, and after it. The groups are sorted."""
+    """Return the sums of what comes before each amount in its group, and after it. The groups are sorted."""
     sums = np.append(0.0, np.cumsum(amounts))
     return sums[:-1] - sums[groups.searchsorted(groups)], sums[groups.searchsorted(groups, "right")] - sums[1:]
 
 
 def _with_margins(needed: Flags, travel: Floats, margin: float, least_gap: float) -> Flags:
-    """Some travel stays to each side of what is needed, so that objects hold it, and so does a short gap."""
+    """Flag the needed keyframes, a margin to each side so that landmarks constrain them, and any short gap."""
     marks = travel[needed]
     behind = marks[np.maximum(marks.searchsorted(travel, "right") - 1, 0)]
     ahead = marks[np.minimum(marks.searchsorted(travel), len(marks) - 1)]

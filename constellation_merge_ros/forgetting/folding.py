@@ -1,4 +1,4 @@
-"""Keeps what forgotten visits have said of the map, as offsets on the measurements that stay.
+"""Keeps the effect of forgotten visits on the map, as offsets on the measurements that stay.
 
 Without those visits the optimum would move. Each offset is what that move would change in its measurement, so
 the optimum stays, and so does every residual. No weight is raised: the map is better than it claims, never worse.
@@ -14,7 +14,7 @@ from ..records import Floats
 
 
 def fold(state: MapState, max_range: float) -> None:
-    """For a pruned state whose estimates are still those of the whole. Raises SmootherError or LinAlgError."""
+    """Add the offsets to a pruned state whose estimates are unchanged. Raises SmootherError or LinAlgError."""
 
     def solve(careful: bool) -> tuple[Floats, Floats]:
         smoother = Smoother(state, max_range, careful=careful)
@@ -31,7 +31,7 @@ def fold(state: MapState, max_range: float) -> None:
 
 
 def _add_offsets(state: MapState, poses: Floats, positions: Floats) -> None:
-    """From these estimates to the state's own."""
+    """Add the offsets that move the optimum from these estimates to the state's own."""
     observations, own_poses = state.observations, state.keyframes["pose"]
     landmarks = state.tracks["landmark"][observations["track"]]
     rows = np.flatnonzero(landmarks >= 0)

@@ -12,15 +12,15 @@ from ..views import Status
 from .choice import Choice
 
 _LISTED = 200
-"""So many of the objects that have long gone stay on the list, or as many as the map has landmarks."""
+"""This many of the objects that have long gone stay listed, or as many as the map has landmarks, if more."""
 _UNKNOWN_TURN, _UNKNOWN_SHIFT = 1.0, 1e6
-"""The variances at which odometry no longer says anything."""
+"""At these variances, a step of odometry carries no information."""
 
 
 def heirs(state: MapState, kept: Flags) -> Ints:
-    """For each track, the one that takes its place among the merges: itself, if it stays; -1 if none of them does.
+    """Return, for each track, the one that takes its place in the merges: itself if it stays, or -1 if none does.
 
-    The merges of a landmark form a tree. It shrinks along its own edges, so each that is left still parts two groups.
+    A landmark's merges form a tree. It is contracted along its edges, so each merge that is left can still be undone.
     """
     pairs = np.concatenate([np.zeros((0, 2), int), *(merge.tracks for merge in state.merges.values())])
     groups, survivor = DisjointSet(range(len(kept))), np.where(kept, np.arange(len(kept)), -1)
@@ -33,12 +33,12 @@ def heirs(state: MapState, kept: Flags) -> Ints:
 
 
 def prune(state: MapState, choice: Choice, heir_of: Ints) -> None:
-    """The ids and estimates of all that stays are left as they are. This is the one place where rows move."""
+    """Remove all that the choice leaves out. The rest keeps its ids and estimates. Rows move nowhere else."""
     keyframes: Ints = np.cumsum(choice.keyframes) - choice.keyframes  # One that goes gives way to the next that stays.
     tracks = np.where(choice.tracks, np.cumsum(choice.tracks) - 1, -1)
     _list_departed(state, choice)
-    _bequeath(state, choice.tracks)
-    _rehang(state, keyframes, np.append(tracks, -1)[heir_of])
+    _hand_over(state, choice.tracks)
+    _move_merges(state, keyframes, np.append(tracks, -1)[heir_of])
     _keep_hypotheses(state, keyframes, tracks)
     _bridge(state, choice.keyframes)
     state.votes = {int(tracks[track]): votes for track, votes in state.votes.items() if choice.tracks[track]}
@@ -90,8 +90,8 @@ def _list_departed(state: MapState, choice: Choice) -> None:
     departed["keyframe"][:] = hosts
 
 
-def _bequeath(state: MapState, kept: Flags) -> None:
-    """Each landmark's oldest track that stays takes over its name, and the counts of the tracks that go."""
+def _hand_over(state: MapState, kept: Flags) -> None:
+    """Give each landmark's ids, and the counts of its tracks that go, to its oldest track that stays."""
     tracks = state.tracks
     for landmark, members in state.members.items():
         going = [track for track in members if not kept[track]]
@@ -109,12 +109,12 @@ def _bequeath(state: MapState, kept: Flags) -> None:
                 state.votes[heir][label] = state.votes[heir].get(label, 0) + count
 
 
-def _rehang(state: MapState, keyframes: Ints, heir_of: Ints) -> None:
+def _move_merges(state: MapState, keyframes: Ints, heir_of: Ints) -> None:
     """Move the merges, refusals and anchors to the new rows of their tracks' heirs."""
     merges, state.merges = state.merges, {}
     for number, merge in merges.items():
         if _distinct(heir_of[merge.tracks]).any():
-            state.merges[number] = _rehung(state, merge, int(keyframes[merge.keyframe]), heir_of)
+            state.merges[number] = _moved_merge(state, merge, int(keyframes[merge.keyframe]), heir_of)
         else:
             state.forgotten_closures += merge.closure
     refusals = heir_of[np.array(state.refusals, int).reshape(-1, 2)]
@@ -122,7 +122,7 @@ def _rehang(state: MapState, keyframes: Ints, heir_of: Ints) -> None:
     state.anchors = {int(heir_of[track]): anchor for track, anchor in state.anchors.items() if heir_of[track] >= 0}
 
 
-def _rehung(state: MapState, merge: Merge, keyframe: int, heir_of: Ints) -> Merge:
+def _moved_merge(state: MapState, merge: Merge, keyframe: int, heir_of: Ints) -> Merge:
     tracks = merge.tracks[_distinct(heir_of[merge.tracks])]
     pairs, ends = merge.hypothesis.pairs, merge.hypothesis.ends
     if not _distinct(heir_of[pairs]).any():
@@ -137,7 +137,7 @@ def _distinct(pairs: Ints) -> Flags:
 
 
 def _bridge(state: MapState, kept: Flags) -> None:
-    """One step spans each gap, with a bound on the noise of all the steps that it replaces."""
+    """Span each gap with one step, whose noise bounds that of all the steps that it replaces."""
     keyframes, rows, components = state.keyframes, np.flatnonzero(kept), state.components()
     poses, variances = keyframes["pose"], keyframes["step_variances"]
     for gap in np.flatnonzero(np.diff(rows) > 1).tolist():

@@ -1,4 +1,4 @@
-"""The paper, on arrays. It needs neither ROS nor GTSAM."""
+"""The constellation merging of Frey, Steiner and How ("the paper"), on arrays. It needs neither ROS nor GTSAM."""
 
 from .points import PointMap, PointMatch
 

@@ -1,7 +1,7 @@
-"""Ties the stretch's tracks to the map around them, while the drift is still below the objects' spacing.
+"""Associates a stretch's tracks with the map around them, while the drift is still below the objects' spacing.
 
 The rival associations are weighed afresh in every step, from the joint covariance, and a pair is merged only once
-all of them agree on it. Until then later sightings have their say.
+all of them agree on it. Until then, later observations can still change the outcome.
 """
 
 from itertools import compress
@@ -20,13 +20,13 @@ _MAX_CANDIDATES = 8
 _CLUTTER_LASTS, _MISSED, _HIDDEN = 0.02, 0.1, 1e-4
 """The chances that a false detection is followed by another, and that an object is missed once, or all the time."""
 _PATIENCE = 2
-"""For so many steps, news of the witnesses alone may gather before the same pairs are weighed again."""
+"""If only pairs that cannot be merged yet have changed, the next solve is put off this many times."""
 _ROOM = 0.6
-"""The share of the usual spacing that an object keeps free of others."""
+"""An object keeps this share of the usual spacing free of other objects."""
 
 
 class Associator:
-    """Remembers what it has ruled out and what it has weighed, so as not to solve for either again."""
+    """Associates single landmarks. It remembers the pairs that it has ruled out or weighed, to save solves."""
 
     def __init__(self) -> None:
         self._ruled_out: set[tuple[int, int]] = set()
@@ -34,11 +34,11 @@ class Associator:
         self._put_off = 0
 
     def associate(self, stretch: Stretch) -> list[Assessment]:
-        """Weigh the stretch's landmarks against those that they could duplicate. Raises LinAlgError."""
+        """Return the stretch's landmarks that surely duplicate one nearby, as assessments. Raises LinAlgError."""
         slam = stretch.slam
         newest = stretch.keyframe == len(slam.travel) - 1
         tracks, others = _candidates(stretch, self._ruled_out if newest else set())
-        if not len(tracks) or not (ripe := _are_ripe(stretch, tracks, others)).any():
+        if not len(tracks) or not (ready := _mergeable(stretch, tracks, others)).any():
             return []
         if not newest:
             return Associator()._weigh(stretch, tracks, others)
@@ -46,7 +46,7 @@ class Associator:
         pairs = list(zip(tracks.tolist(), others.tolist(), ages.tolist(), strict=True))
         if self._weighed.issuperset(pairs):
             return []
-        if self._weighed.issuperset(compress(pairs, ripe)) and self._put_off < _PATIENCE:
+        if self._weighed.issuperset(compress(pairs, ready)) and self._put_off < _PATIENCE:
             self._put_off += 1
             return []
         self._weighed, self._put_off = set(pairs), 0
@@ -61,8 +61,8 @@ class Associator:
         return _assessments(stretch, pairs, weigh(pairs.problem))
 
 
-def _are_ripe(stretch: Stretch, tracks: Ints, others: Ints) -> Flags:
-    """The pairs that could be merged now, as far as that can be told without a solve. The rest only bear witness."""
+def _mergeable(stretch: Stretch, tracks: Ints, others: Ints) -> Flags:
+    """Flag the pairs that could be merged now, judged without a solve. The rest only inform the association."""
     slam, own = stretch.slam, stretch.slam.landmark_of[tracks]
     # A shift as far as the next such object is left to the constellations: patterns repeat, and they look for copies.
     near = lengths(slam.positions[own] - slam.positions[others]) <= _spacing(stretch, own, others)
@@ -75,9 +75,9 @@ def _spacing(stretch: Stretch, own: Ints, others: Ints) -> Floats:
 
 
 def _candidates(stretch: Stretch, ruled_out: set[tuple[int, int]]) -> tuple[Ints, Ints]:
-    """Tracks of the stretch, and for each an older landmark that the drift bound lets be the same object."""
+    """Return pairs of a track of the stretch and an older landmark that the drift bound lets be the same object."""
     slam = stretch.slam
-    # Where objects are few, those of the stretch are too few to vouch for each other.
+    # Where objects are sparse, the stretch holds too few to constrain each other, so earlier tracks join them.
     tracks = np.flatnonzero((slam.landmark_of >= slam.frozen) & (slam.first <= stretch.keyframe))[::-1]
     tracks = tracks[(stretch.ended[tracks] >= stretch.start) | (np.cumsum(slam.confirmed[tracks]) <= FEW)]
     tracks = tracks[stretch.same_component(tracks)]
@@ -98,7 +98,7 @@ def _candidates(stretch: Stretch, ruled_out: set[tuple[int, int]]) -> tuple[Ints
     allowed &= drift <= 25.0 * reach
     allowed = stretch.without_known_distinct(own, others, allowed)
     rows, columns = np.nonzero(allowed)
-    # The nearest count, and one of another class as if it stood farther off.
+    # Keep the nearest candidates. One of another class ranks as if it stood farther off.
     ranks = np.full(allowed.shape, np.inf)
     ranks[rows, columns] = squares[rows, columns] / (noise + drift)[rows, columns] - 2.0 * slam.backend.class_agreement(
         own[rows], others[columns]
@@ -113,7 +113,7 @@ def _candidates(stretch: Stretch, ruled_out: set[tuple[int, int]]) -> tuple[Ints
 
 
 class _Pairs:
-    """Those of some pairs that pass the gate of the joint covariance, as a `Problem`."""
+    """The candidate pairs that pass the gate of the joint covariance, and the `Problem` that they pose."""
 
     def __init__(self, stretch: Stretch, tracks: Ints, others: Ints) -> None:
         slam, own = stretch.slam, stretch.slam.landmark_of[tracks]
@@ -162,7 +162,8 @@ class _Pairs:
 
 
 def residual_jacobian(residuals: Floats, places: Ints, count: int) -> Floats:
-    """(p, 3, 6n + 6). Drift moves points along arcs; a residual that is turned back by half of it is nearly linear."""
+    """Return the (p, 3, 6n + 6) Jacobian of p residuals, the paper's Eq. (2), by the variables of `Stretch.solved`."""
+    # Drift moves points along arcs, so each residual is turned back by half of it, which makes it nearly linear.
     jacobian, each = np.zeros((len(residuals), 2 * count + 2, 3, 3)), np.arange(len(residuals))
     for side, sign in zip(places, (1.0, -1.0), strict=True):
         jacobian[each, side], jacobian[each, count + side] = sign * EYE, skew(residuals) / 2.0
@@ -170,22 +171,20 @@ def residual_jacobian(residuals: Floats, places: Ints, count: int) -> Floats:
 
 
 def _log_unseen(stretch: Stretch, queries: Ints, candidates: Ints) -> Floats:
-    """Among objects with n tracks each, one in n is still unmapped, and that one comes into view n times as rarely.
-
-    The mapped one beside it goes unseen once in n times.
-    """
+    """Return each query's log chance that an object beside candidates of n tracks is still unmapped: 1 / n^3."""
+    # One object in n is unmapped, it comes into view n times as rarely, and the mapped one goes unseen once in n times.
     tracks = np.bincount(stretch.slam.landmark_of[stretch.mapped])[candidates]
     return -3.0 * np.log(np.bincount(queries, tracks) / np.bincount(queries))
 
 
 def _assessments(stretch: Stretch, pairs: _Pairs, posterior: Posterior) -> list[Assessment]:
-    """The pairs of the best hypothesis that hold in all the others."""
+    """Return an assessment for each pair of the best hypothesis that the other hypotheses agree on."""
     problem, config = pairs.problem, stretch.config.merging
     objects, weights = objects_of(problem, posterior.choices), posterior.weights[:, None] * posterior.chances
     short_way = stretch.is_revisit(pairs.tracks, pairs.others)
     # A long loop is left to the constellations, unless the drift is small and the object has gone by without one.
     local = pairs.blur * np.where(short_way, 1.0, config.drift_margin) <= 1.0
-    local &= _are_ripe(stretch, pairs.tracks, pairs.others)
+    local &= _mergeable(stretch, pairs.tracks, pairs.others)
     assessments = []
     for query in range(len(problem.tentative)):
         these = problem.queries == query
@@ -218,7 +217,7 @@ def _gone_by(stretch: Stretch, tracks: Ints) -> Flags:
 
 
 def _refused_nearby(stretch: Stretch, pairs: _Pairs, pair: int) -> bool:
-    """A merge between the same two stretches was rejected or undone."""
+    """Say whether a merge between the same two stretches was rejected or undone."""
     ends = np.sort(stretch.began[[pairs.tracks[pair], pairs.others[pair]]])
     gaps = np.abs(np.sort(stretch.began[stretch.slam.refusals], axis=1) - ends)
     return bool((gaps <= window_of(stretch.config)).all(axis=1).any())

@@ -16,52 +16,52 @@ from .noise import NOISE_SCALES
 
 NEW = -1
 _WIDTH, _DEPTH = 64, 25.0
-"""How many hypotheses are kept, and how far behind the best in log odds."""
+"""The beam keeps this many hypotheses, and none that is further than this behind the best in log odds."""
 
 
 @dataclass(frozen=True)
 class Problem:
-    """q queries and p pairs, sorted by query. Landmarks below q are the queries; a candidate is an earlier or other."""
+    """An association of q queries, by p pairs sorted by query. A candidate numbered below q is an earlier query."""
 
     queries: Ints
     candidates: Ints
     residuals: Floats
-    """(p, 3)"""
+    """(p, 3) the query's position less the candidate's: the paper's Eq. (2)."""
     covariance: Floats
-    """(3p, 3p) of the residuals."""
+    """(3p, 3p) the joint covariance of the residuals."""
     log_priors: Floats
-    """(p,) of each match, apart from geometry."""
+    """(p,) the log prior of each match, from all but geometry."""
     rooms: Floats
     """(p,) the distance from the candidate within which no other object stands."""
     log_unseen: Floats
-    """(q,) the chance that an object near the query has stayed out of the map so far."""
+    """(q,) the log chance that an object near the query has stayed out of the map so far."""
     log_neighbours: Floats
-    """(q,) the chance that it stands in the room of a mapped one, and the two were never seen together."""
+    """(q,) the log chance that such an object is within a mapped one's room, yet was never seen together with it."""
     log_densities: Floats
     log_clutter: Floats
-    """(q,) of new objects and of false detections at each query, per m^3."""
+    """(q,) the log densities of new objects and of false detections at each query, per m^3."""
     distinct: Flags
     """(q, q) the queries that are known to be different objects."""
     tentative: Flags
-    """(q,) they vouch for nothing and are nobody's candidate: ten tentative of one new object are not ten witnesses."""
+    """(q,) the tentative tracks. They inform no other match and are no candidates, since many may be one object."""
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """h hypotheses, the best first."""
+    """The h hypotheses that stayed in the beam, the best first."""
 
     choices: Ints
-    """(h, q) the pair of each query, or NEW; NEW for every glimpse."""
+    """(h, q) the pair that each query has chosen, or NEW. It is NEW for every tentative track."""
     chances: Floats
-    """(h, p) of each pair. Only a glimpse's lie between 0 and 1."""
+    """(h, p) the probability of each pair. It is 0 or 1, except for the pairs of a tentative track."""
     weights: Floats
-    """(h,) relative to the best."""
+    """(h,) the probability of each hypothesis, relative to the best."""
     cut: Floats
     """(p + q,) the weight that fell out of the beam with each pair, and with each query as new."""
 
 
 def weigh(problem: Problem) -> Posterior:
-    """The posterior over the joint associations."""
+    """Return the posterior over the joint associations."""
     count, pairs = len(problem.log_densities), len(problem.queries)
     rows = problem.covariance.reshape(pairs, 3, -1)
     own = np.einsum("papb->pab", rows.reshape(pairs, 3, pairs, 3))
@@ -118,7 +118,7 @@ def weigh(problem: Problem) -> Posterior:
 
 
 def _fits(problem: Problem, choices: Ints, query: int, residuals: Floats, spreads: Floats) -> tuple[Floats, ...]:
-    """For each hypothesis and pair of a query: the whitening matrix, the whitened residual, and the log likelihood."""
+    """Return the whitening matrix, whitened residual and log likelihood of each hypothesis and pair of a query."""
     these, whiten = np.flatnonzero(problem.queries == query), whitening(spreads)
     white = (whiten @ residuals[..., None])[..., 0]
     fits = _log_likelihood(lengths(white) ** 2) + np.log(np.einsum("...ii->...i", whiten)).sum(axis=-1)
@@ -126,13 +126,13 @@ def _fits(problem: Problem, choices: Ints, query: int, residuals: Floats, spread
 
 
 def objects_of(problem: Problem, choices: Ints) -> Ints:
-    """(h, p) the landmark that each pair's candidate is taken for: itself, unless it is a query with a match."""
+    """Return (h, p): the landmark that each pair's candidate is taken for; itself, unless it is a matched query."""
     own = np.where(problem.candidates < choices.shape[1], choices[:, problem.candidates % choices.shape[1]], NEW)
     return np.where(own == NEW, problem.candidates, problem.candidates[own])
 
 
 def chances_distinct(problem: Problem, pair: int) -> Floats:
-    """For each pair of this pair's query, that its candidate is another object than this pair's, and no copy of it."""
+    """Return, for each pair of the same query, the chance that its candidate is no duplicate of this pair's."""
     query, count = problem.queries[pair], len(problem.queries)
     these, blocks = problem.queries == query, problem.covariance.reshape(count, 3, count, 3)
     others = np.flatnonzero(these)
@@ -147,7 +147,7 @@ def chances_distinct(problem: Problem, pair: int) -> Floats:
 
 
 def _open_to(problem: Problem, choices: Ints, query: int, pairs: Ints) -> Flags:
-    """(h, pairs) no different object has taken the candidate, and it has not itself been taken for another."""
+    """Flag (h, pairs) the candidates that are free: not taken by a different object, nor matched to another."""
     candidates, chosen = (
         problem.candidates[pairs],
         np.where(choices == NEW, np.arange(choices.shape[1]), problem.candidates[choices]),
@@ -157,7 +157,7 @@ def _open_to(problem: Problem, choices: Ints, query: int, pairs: Ints) -> Flags:
 
 
 def _log_likelihood(costs: Floats) -> Floats:
-    """Of whitened residuals, for a model whose errors may be other than it states."""
+    """Return the log likelihood of squared whitened residuals, allowing for noise other than the stated."""
     scales, shares = np.transpose(NOISE_SCALES)
     return np.logaddexp.reduce(np.log(shares / scales**3) - costs[..., None] / scales**2 / 2.0, -1) - 1.5 * np.log(
         2.0 * np.pi
@@ -165,14 +165,14 @@ def _log_likelihood(costs: Floats) -> Floats:
 
 
 def _log_unmapped(problem: Problem, query: int, rooms: Floats, residuals: Floats, spreads: Floats) -> Floats:
-    """(h,) the density of another object at these (h, n, 3) offsets from n mapped ones."""
+    """Return (h,) the log density of an unmapped object at these (h, n, 3) offsets from n mapped ones."""
     clearance = np.maximum(rooms - lengths(residuals), 0.0)
     clear = -(clearance**2 / largest_variances(spreads)).max(axis=1) / 2.0
     return problem.log_densities[query] + problem.log_unseen[query] + np.logaddexp(clear, problem.log_neighbours[query])
 
 
 def _log_novelty(problem: Problem, query: int, pairs: Ints, residuals: Floats, spreads: Floats) -> Floats:
-    """(h,) the density of the query as something new: an object that lies clear of each candidate, or clutter."""
+    """Return (h,) the log density of the query as something new: an object clear of each candidate, or clutter."""
     return np.logaddexp(
         _log_unmapped(problem, query, problem.rooms[pairs], residuals, spreads), problem.log_clutter[query]
     )

@@ -1,4 +1,4 @@
-"""Geometric compatibility (GC): how well two constellations fit under their best alignment.
+"""Geometric compatibility (GC), the paper's Sec. IV-A: how well two constellations fit under their best alignment.
 
 The search spends most of its time here, on matrices so small that NumPy's checks cost more than LAPACK's work.
 """
@@ -21,13 +21,13 @@ class Fit:
 
     b_from_a: Floats
     cost: float
-    """GC: chi-square distributed for a true match."""
+    """GC, the paper's Eq. (8). It is chi-square distributed for a true match."""
     degrees: int
-    """3m - 6, or one more where the points leave a rotation free, as a pair always does."""
+    """The degrees of freedom: 3m - 6, or one more where the points leave a rotation free, as two always do."""
 
 
 def procrustes(a: Floats, b: Floats, weights: Floats, upright: bool = False) -> Floats:
-    """The proper motion b_from_a with the least weighted squared error: the paper's Procrustes step.
+    """Return the motion b_from_a with the least squared error: the paper's Eq. (9), with a weight for each pair.
 
     It is never a reflection. An upright motion turns about z alone.
     """
@@ -52,10 +52,10 @@ def _is_reflection(matrix: Floats) -> bool:
 
 
 def geometric_fit(a: Floats, covariances_a: Floats, b: Floats, covariances_b: Floats, upright: bool = False) -> Fit:
-    """GC of m pairs of independent points, in time linear in m.
+    """Align m pairs of independent points and return their GC, in time linear in m: the paper's Eq. (10).
 
     Procrustes gives the first alignment. One least-squares step in its tangent space, with the covariances locked,
-    refines it on the paper's linear-complexity cost.
+    refines it on that cost.
 
     A flat constellation fits its mirror image once it is turned over. `upright` rules that out, for frames that
     share their z axis.
@@ -76,7 +76,7 @@ def geometric_fit(a: Floats, covariances_a: Floats, b: Floats, covariances_b: Fl
 
 
 def about(centre: Floats, twist: Floats) -> Floats:
-    """The motion of a twist whose rotation is about this centre."""
+    """Return the motion of a twist whose rotation is about this centre."""
     motion = exponential(twist)
     motion[:3, 3] += centre - motion[:3, :3] @ centre
     return motion

@@ -19,7 +19,7 @@ from .stretch import Stretch, stretch_of
 
 TEST_COST = 40
 _QUERY_SIZES, _QUERY_EVIDENCE = (10, 16), 45.0
-"""The query grows within these sizes until a perfect match would be worth this much."""
+"""The query grows within these sizes until a perfect match would be worth this much evidence."""
 _MAX_CANDIDATES = 800
 """Of the landmarks within the drift bound, the nearest this many are searched."""
 _MAX_EDGES = 400_000
@@ -28,7 +28,7 @@ _LOOK_ALIKE_REACH = 1000
 """Where drift is bounded, look-alikes are sought among this many of the nearest landmarks."""
 MAX_RIVALS = 5
 _SEPARATION = 0.5
-"""U3: the least travel between the two sightings of a duplicate, as a share of the sensor's range."""
+"""The paper's U3: the least travel between two sightings of a duplicate, as a share of the sensor's range."""
 _DRIFT_SIGMAS = 1.5
 """The drift bound, in sigmas widened by `drift_margin`."""
 _MIN_GAIN = 2.0
@@ -36,7 +36,7 @@ _MIN_GAIN = 2.0
 
 
 def rules_of(config: Config) -> Rules:
-    """The binary constraints that these parameters call for."""
+    """Return the binary constraints that these parameters call for."""
     reach, odometry = config.detections.max_range, config.odometry
     return Rules(
         stretch=stretch_of(config),
@@ -47,7 +47,7 @@ def rules_of(config: Config) -> Rules:
 
 
 def query_rows(stretch: Stretch) -> Ints:
-    """The stretch's newest landmarks that are still unexplained, and placed well enough to tell spots apart."""
+    """Return the rows of the query: the stretch's newest landmarks that are well placed and not yet explained."""
     slam, rows = stretch.slam, np.argsort(-stretch.tracks)
     earlier = stretch.began[stretch.tracks[rows]] - stretch.ended[stretch.landmarks[rows]]
     explained = earlier > _SEPARATION * slam.max_range
@@ -62,7 +62,7 @@ def query_rows(stretch: Stretch) -> Ints:
 
 
 def candidates(stretch: Stretch, rows: Ints) -> tuple[Ints, Flags]:
-    """The landmarks that the query could duplicate, and (rows, those): which matches pass the unary constraints."""
+    """Return the landmarks that the query could duplicate, and flags (rows, those) for U1 to U3 and drift."""
     slam, own, others = stretch.slam, stretch.landmarks[rows], stretch.all_landmarks
     scale = (_DRIFT_SIGMAS * stretch.config.merging.drift_margin) ** 2
     own_slack, slack = (scale * stretch.drift_variances(ids) + 16.0 * stretch.variances(ids) for ids in (own, others))
@@ -123,7 +123,7 @@ def search(graph: Correspondences) -> Iterator[Match]:
 
 
 def _within_turn(stretch: Stretch, own: Ints, others: Ints, graph: CorrespondenceGraph) -> Ints:
-    """The edges whose two pairs point the same way, give or take what drift can have turned."""
+    """Return the edges whose two pairs point the same way, within the rotation that drift allows."""
     slam, (a1, b1, a2, b2) = stretch.slam, graph.edges.T
     own_turns, turns = (stretch.drift.turn_variances(slam.nearest[ids]) for ids in (own, others))
     angles = _DRIFT_SIGMAS * stretch.config.merging.drift_margin * np.sqrt(own_turns[a1] + turns[b1])
@@ -136,9 +136,9 @@ def _within_turn(stretch: Stretch, own: Ints, others: Ints, graph: Correspondenc
 
 
 def look_alikes(match: Match, rules: Rules, budget: Budget, shortfall: int) -> Iterator[Match]:
-    """Other places, within the drift bound or not, where all but `shortfall` objects of the match fit as well."""
+    """Yield other places, within the drift bound or not, where all but `shortfall` of the match's objects fit."""
     stretch, (a, _) = match.stretch, match.points()
-    # Its compact core is searched for, which is quick, and each find is grown to all the objects that fit it.
+    # Only the match's compact core is searched for, which is quick. Each result then grows to all objects that fit.
     spans = cdist(a, a)
     centre = np.sort(spans, axis=1)[:, min(_CORE_SIZE, len(a)) - 1].argmin()
     core = np.argsort(spans[centre], kind="stable")[:_CORE_SIZE]
@@ -163,7 +163,7 @@ def look_alikes(match: Match, rules: Rules, budget: Budget, shortfall: int) -> I
 
 
 def _grown(match: Match, rows: Ints, others: Ints) -> Match | None:
-    """The match with each of these landmarks that its motion lays onto one of the others."""
+    """Return the match extended to each of these rows that its motion lays onto one of the others."""
     stretch, slam, own = match.stretch, match.stretch.slam, match.stretch.landmarks[rows]
     laid = transform(match.fit.b_from_a, slam.positions[own])
     distances = cdist(laid, slam.positions[others])
@@ -176,7 +176,7 @@ def _grown(match: Match, rows: Ints, others: Ints) -> Match | None:
 
 
 def _in_place(match: Match) -> bool:
-    """The match pairs the constellation with fragments of itself."""
+    """Say whether the match pairs the constellation with duplicates of itself that stand in the same place."""
     a, b = match.points()
     return bool((((a - b) ** 2).sum(axis=1) <= 8.0 * np.einsum("mii->m", match.noise)).mean() > 0.5)
 

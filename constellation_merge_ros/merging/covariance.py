@@ -1,7 +1,7 @@
 """The joint covariance of a few landmarks and poses, from the part of the graph around them.
 
 Recovering it from the smoother costs time in proportion to the length of the loop. Here the keyframes around each
-sighting are solved together, with every landmark that they saw, and the long ways between those places enter as
+sighting are solved together, with every landmark that they saw, and the long paths between those places enter as
 the drift bound. What is left out could only have made the covariance smaller.
 """
 
@@ -17,10 +17,10 @@ _MAX_KEYFRAMES = 80
 
 
 def joint_covariance(slam: SlamGraph, drift: DriftBound, landmarks: Ints, turned: Ints, anchors: Ints) -> Floats:
-    """Of n landmarks, the rotations of m keyframes and the drift bound's root: (3n + 3m + 6) square, on the map's axes.
+    """Return the joint covariance of n landmarks, the rotations of m keyframes, and the drift bound's root pose.
 
-    The keyframes nearest to the `anchors` are solved, and the start of their longest stretch is held still.
-    Some anchor saw each landmark.
+    It is (3n + 3m + 6) square, on the map's axes. The keyframes nearest to the `anchors` are solved, and the start of
+    their longest stretch is held still. Each landmark must have been seen from one of the anchors.
     """
     keyframes = _around(slam, drift, np.unique([*anchors, *turned, drift.root]))
     stretches = np.cumsum((np.diff(keyframes, prepend=-2) > 1) | ~np.isfinite(slam.step_variances[keyframes, 0]))
@@ -40,7 +40,7 @@ def _around(slam: SlamGraph, drift: DriftBound, anchors: Ints) -> Ints:
 
 
 def _link_stretches(slam: SlamGraph, drift: DriftBound, graph: LinearGraph, keyframes: Ints, stretches: Ints) -> None:
-    """Join each unbroken stretch of the keyframes to the next on its way to the root."""
+    """Link each unbroken stretch of the keyframes to the next one on its path to the root."""
     ways = []
     for stretch in set(stretches.tolist()) - {stretches[np.searchsorted(keyframes, drift.root)]}:
         inside = keyframes[stretches == stretch]
@@ -55,7 +55,7 @@ def _link_stretches(slam: SlamGraph, drift: DriftBound, graph: LinearGraph, keyf
     effects = graph.bias_effects(steps) * (leaps * driven)[:, None, None]
     effects[:, 3:] = motion_jacobian(centres - slam.poses[steps, :3, 3]) @ effects
     members = (np.arange(len(ways))[:, None] == whose).astype(float)
-    # A short cut may run through landmarks that are solved here too. It weighs less, lest they count twice.
+    # A short cut may run through landmarks that are solved here too. It weighs less, so they do not count twice.
     doubts = np.where(members @ ~driven, 4.0, 1.0)[:, None]
     noise = (doubts * members) @ drift.covariances_along(slam, before, centres).reshape(-1, 36)
     graph.link(starts, ends, noise.reshape(-1, 6, 6), (members @ effects.reshape(-1, 36)).reshape(-1, 6, 6))

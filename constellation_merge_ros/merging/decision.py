@@ -15,7 +15,7 @@ from .search import Budget
 from .stretch import Assessment
 
 _LOOP_FACTOR, _NO_PRIOR_FACTOR = 1.4, 2.0
-"""Multiples of `min_evidence`. Across a loop many subsets get a try, and with no drift bound many places do too."""
+"""Multiples of `min_evidence`: across a loop many subsets are tried, and with no drift bound many places too."""
 _NO_PRIOR_PAIRS = 6
 _WORTH_VERIFYING = 0.2
 """JC is computed for a hypothesis whose cheap evidence reaches this share of what is needed."""
@@ -23,7 +23,7 @@ _MIN_FOUND = 0.6
 
 
 def cheap_evidence(match: Match) -> float:
-    """The evidence as far as it can be told without the smoother."""
+    """Return the match's evidence from the local marginals alone, without the joint covariance."""
     if match.has_prior:
         return match.evidence(match.bounded())
     hint = match.stretch.slam.hint
@@ -31,7 +31,7 @@ def cheap_evidence(match: Match) -> float:
 
 
 def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Assessment | None:
-    """The verdict on the best of these matches; None where even the largest are likelier to be chance."""
+    """Assess the best of these matches. Return None where even the largest are likelier to be chance."""
     matches = list(islice(found, 2))
     scores = [cheap_evidence(match) for match in matches]
     if max(scores, default=0.0) <= 0.0:
@@ -111,14 +111,14 @@ def _verified(best: Match, assessment: Assessment) -> Assessment:
 
 
 def _repetition(best: Match, evidence: float, rules: Rules) -> str:
-    """Why the match may be a copy of a pattern rather than the same objects; empty if it may not."""
+    """Return why the match may be a copy of a pattern rather than the same objects, or "" if it cannot be."""
     config = best.stretch.config.merging
     budget, own = Budget(config.node_budget, TEST_COST), best.evidence_anywhere()
     # A look-alike counts where chance does not explain it, and what it lacks is too little to tell it apart.
     bar = max(0.0, own - config.min_evidence)
     per_object = max(evidence / len(best), 2.0)
     for other in look_alikes(best, rules, budget, int(max(own - bar, 0.0) / per_object)):
-        # One that holds all the objects counts however much better the match fits: in a noisy grid, that is luck.
+        # A look-alike of all the objects counts even if the match fits far better: in a noisy grid, that is luck.
         if other.evidence_anywhere() > (0.0 if len(other) >= len(best) else bar):
             return f"repeated structure: {len(other)} of these {len(best)} objects fit another place as well"
     return "the search for look-alikes ran out of nodes; see merging.node_budget" if budget.ran_out else ""

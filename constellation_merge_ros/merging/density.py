@@ -1,4 +1,4 @@
-"""Coincidence: how densely objects of a class stand around a place."""
+"""How densely objects of a class stand around a place, which sets the chance of a match by coincidence."""
 
 from functools import cached_property
 
@@ -14,13 +14,13 @@ REPEATED = 0.01
 
 
 class Density:
-    """Around each of n points, its class as a layer: objects stand on the ground, on shelves or along walls.
+    """The density around each of n points, modelled as a layer: objects stand on the ground, on shelves or by walls.
 
     A density by volume would count the empty sky, and take any match in height for evidence.
     """
 
     def __init__(self, points: Floats, others: Floats, counted: Flags, reach: float) -> None:
-        """From the nearest of the others that count for each point, which include itself."""
+        """Use each point's nearest `others`. `counted` (n, others) flags those that count for it, itself included."""
         distances = np.where(counted, cdist(points, others), np.inf)
         nearest = distances.argsort(axis=1)[:, : _NEIGHBOURS + 1]
         distances = distances[np.arange(len(points))[:, None], nearest]
@@ -32,14 +32,14 @@ class Density:
 
     @cached_property
     def _layers(self) -> tuple[Floats, Floats]:
-        """The normal of each, and the variance along that."""
+        """Return the normal of each layer, and the objects' variance along that normal."""
         offsets, counts = self._offsets, self._counts[:, None]
         scatter = transposed(offsets) @ offsets / counts[..., None] - outer(offsets.sum(axis=1) / counts)
         spreads, axes = np.linalg.eigh(scatter)
         return axes[..., 0], np.maximum(spreads[:, 0], 0)
 
     def log_density(self, rows: Ints, noise: Floats) -> Floats:
-        """Of another object falling on these points, per m^3, when measured with (n, 3, 3) noise."""
+        """Return the log density, per m^3, of another object at these points, measured with (n, 3, 3) noise."""
         normals, thickness = (column[rows] for column in self._layers)
         blur = np.einsum("ni,nij,nj->n", normals, noise, normals)
         return np.log(self.per_area[rows]) - 0.5 * np.log(2 * np.pi * (thickness + blur))

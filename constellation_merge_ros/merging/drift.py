@@ -1,7 +1,7 @@
 """A cheap bound on the drift between one keyframe and every other.
 
-It adds up the odometry's noise along the shortest way through the map, where a merged landmark is a short cut.
-It ignores every other way and most observations, so it errs on the large side.
+It adds up the odometry's noise along the shortest path through the map, where a merged landmark is a short cut.
+It ignores every other path and most observations, so it errs on the large side.
 """
 
 import numpy as np
@@ -14,11 +14,11 @@ from .noise import twist_covariance
 from .slam_graph import SlamGraph
 
 _TRAVEL, _SHIFT, _TURN, _ARM, _SPREAD = 0, 1, 2, slice(3, 6), 6
-"""Columns of the sums along a way: travel, the two variances, and the rotation variance's moments about the root."""
+"""The columns of the sums along a path: travel, the two variances, and the rotation variance's moments."""
 
 
 class DriftBound:
-    """The shortest ways from a root keyframe. It follows a root that moves on, until a merge outdates it."""
+    """The shortest paths from a root keyframe. The root can follow the robot, until a merge outdates the paths."""
 
     def __init__(self, slam: SlamGraph, root: int, track_variances: Floats) -> None:
         count = len(slam.travel)
@@ -31,12 +31,12 @@ class DriftBound:
         self.distances, parents = dijkstra(graph, directed=False, indices=root, return_predecessors=True)
         keyframes = np.arange(count)
         self._parents = above = np.where(parents >= 0, parents, keyframes)
-        # The root, and a keyframe that no way reaches, take a step of nothing from after the last edge.
+        # The root, and any keyframe that no path reaches, use an edge of zeros that is appended to the others.
         places = np.where(parents >= 0, codes.searchsorted(_codes(keyframes, above, count)), -1)
         used = np.append(unique, len(travel))[places]
         self._steps = np.append(variances, np.zeros((1, 2)), axis=0).take(used, axis=0)
         self._sums = self._terms(slam, np.maximum(keyframes, above), np.append(travel, 0.0)[used], self._steps)
-        while (above != (beyond := above[above])).any():  # Each round doubles the length of the ways that are summed.
+        while (above != (beyond := above[above])).any():  # Each round doubles the length of the paths that are summed.
             self._sums += self._sums.take(above, axis=0)
             above = beyond
         self._sums[~np.isfinite(self.distances), :_TURN] = np.inf
@@ -62,34 +62,34 @@ class DriftBound:
         self.root = int(added[-1])
 
     def travel(self, keyframes: Ints) -> Floats:
-        """The length of the way to each keyframe; infinite where there is none."""
+        """Return the length of the path to each keyframe, m. It is infinite where there is none."""
         return self._sums[keyframes, _TRAVEL]
 
     def turn_variances(self, keyframes: Ints) -> Floats:
-        """A bound on the drift in rotation, rad^2."""
+        """Return a bound on the variance of each keyframe's drift in rotation, rad^2."""
         return self._sums[keyframes, _TURN]
 
     def variances(self, keyframes: Ints, points: Floats) -> Floats:
-        """A bound along any axis on the drift of points that these keyframes saw, m^2."""
+        """Return a bound, along any axis, on the variance of the drift of points that these keyframes saw, m^2."""
         sums = self._sums.take(keyframes, axis=0).T
         arms = np.subtract(points.T, self._origin[:, None], order="C")
         swept = ((sums[_TURN] * arms - 2.0 * sums[_ARM]) * arms).sum(axis=0) + sums[_SPREAD]
         return sums[_SHIFT] + np.maximum(swept, 0.0)
 
     def covariance(self, slam: SlamGraph, one: int, other: int, centre: Floats) -> Floats:
-        """(6, 6) of the drift between two keyframes, as a twist about the centre, rotation first."""
+        """Return the (6, 6) covariance of the drift between two keyframes: a twist about `centre`, rotation first."""
         first = self.way(one, set())
         second = self.way(other, set(first))
         keyframes = np.array(first[: first.index(second[-1])] + second[:-1], int)
         return self.covariances_along(slam, keyframes, centre).sum(axis=0)
 
     def covariances_along(self, slam: SlamGraph, keyframes: Ints, centres: Floats) -> Floats:
-        """(n, 6, 6) likewise, of the step from each of these keyframes towards the root."""
+        """Return the (n, 6, 6) covariance of each keyframe's step towards the root, as a twist about its centre."""
         places = slam.poses[np.maximum(keyframes, self._parents[keyframes]), :3, 3]
         return twist_covariance(self._steps[keyframes], places - centres, slam.planar)
 
     def way(self, keyframe: int, until: set[int]) -> list[int]:
-        """The keyframes from this one towards the root, up to the first that is in `until`."""
+        """Return the keyframes from this one towards the root, up to the first that is in `until`."""
         way, parents = [keyframe], self._parents.data
         while keyframe not in until and (parent := parents[keyframe]) != keyframe:
             way.append(keyframe := parent)
@@ -97,17 +97,17 @@ class DriftBound:
 
 
 def _codes(one: Ints, other: Ints, count: int) -> Ints:
-    """One number for each pair of keyframes, in either order."""
+    """Return one number for each pair of keyframes, the same in either order."""
     return np.minimum(one, other) * count + np.maximum(one, other)
 
 
 def _edges(slam: SlamGraph, track_variances: Floats) -> tuple[Ints, Floats, Floats]:
-    """The (2, n) keyframes, travel and variances of each step of odometry and each short cut."""
+    """Return the (2, n) keyframes, the travel and the variances of each step of odometry, short cut and link."""
     steps = np.flatnonzero(np.isfinite(slam.step_variances[:, 0]))
     travel = np.minimum(slam.travel[steps] - slam.travel[steps - 1], 10.0 * slam.max_range)
     tracks = np.flatnonzero((slam.landmark_of >= 0) & (slam.landmark_of != np.arange(len(slam.landmark_of))))
     gaps = slam.travel[slam.first[tracks]] - slam.travel[slam.last[slam.landmark_of[tracks]]]
-    tracks = tracks[gaps > 0.5 * slam.max_range]  # The parts of one sighting cut nothing short.
+    tracks = tracks[gaps > 0.5 * slam.max_range]  # Tracks of a single pass make no short cut.
     tracks = tracks[np.argsort(slam.nearest[tracks], kind="stable")]
     oldest = slam.landmark_of[tracks]
     shift = track_variances[tracks] + track_variances[oldest] + 2.0 * slam.view_variances[oldest]
@@ -120,7 +120,7 @@ def _edges(slam: SlamGraph, track_variances: Floats) -> tuple[Ints, Floats, Floa
 
 
 def _held_turns(slam: SlamGraph, tracks: Ints, shift: Floats) -> Floats:
-    """The variance of the turn across each merged track's short cut. One point holds no turn; it takes a neighbour."""
+    """Return the rotation's variance across each merged track's short cut. It takes two points to fix a rotation."""
     turned = np.cumsum(np.minimum(slam.step_variances[:, 1], 1.0))
     oldest = slam.landmark_of[tracks]
     now, points = turned[slam.nearest[tracks]], slam.positions.take(oldest, axis=0)

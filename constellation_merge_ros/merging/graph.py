@@ -1,4 +1,4 @@
-"""The correspondence graph: matches of one landmark to another, joined where two of them can hold together."""
+"""The correspondence graph, the paper's Sec. III-C: a vertex is a match, and an edge joins two compatible ones."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ _SETTLED = 0.1
 
 
 def build_edges(query: Cloud, index: PairIndex, allowed: Flags, touching: tuple[Flags, Flags] | None = None) -> Ints:
-    """(e, 4) rows a1, b1, a2, b2 that satisfy U1, U2, B1, B2 and rigidity.
+    """Return the edges that satisfy the paper's U1, U2, B1 and B2, and rigidity, as (e, 4) rows a1, b1, a2, b2.
 
     `allowed` is (queries, targets): the unary constraints that only the caller can judge, such as U3.
     """
@@ -28,12 +28,12 @@ def build_edges(query: Cloud, index: PairIndex, allowed: Flags, touching: tuple[
 
 
 class CorrespondenceGraph:
-    """The graph between a query and its targets, of which an update builds only the part that changed."""
+    """The graph between a query and its targets. An update builds only the part that has changed."""
 
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.edges: Ints = np.zeros((0, 4), int)
-        """As from `build_edges`, in rows of the latest query and targets."""
+        """The edges as `build_edges` returns them, in rows of the latest query and targets."""
         self.edges_built = 0
         self._last: tuple[Cloud, PairIndex, Flags] | None = None
 
@@ -61,7 +61,7 @@ class CorrespondenceGraph:
         self.edges, self._last = np.concatenate([kept, built]), (query, index, allowed)
 
     def _reach(self, query: Cloud, targets: Cloud) -> float:
-        """The longest pair of targets that could be congruent to a pair of the query."""
+        """Return the greatest distance between two targets that could be congruent to a pair of the query."""
         rules = self.rules
         variance = query.variances.max() + targets.variances.max(initial=0.0) + rules.drift_rate * rules.stretch
         longest = lengths(query.positions[:, None] - query.positions).max()
@@ -75,7 +75,7 @@ def _missing_from(rows: Ints, count: int) -> Flags:
 
 
 def _carried_over(old: Cloud, new: Cloud) -> tuple[Cloud, Ints]:
-    """The new cloud with its settled landmarks as they were, and each old row's new row, or -1 if it changed."""
+    """Return the new cloud with its settled landmarks as they were, and each old row's new row, or -1 if changed."""
     _, before, after = np.intersect1d(old.ids, new.ids, assume_unique=True, return_indices=True)
     was, now = old[before], new[after]
     settled = (
@@ -102,9 +102,10 @@ class _Core:
 def hypotheses(
     edges: Ints, compatible: Callable[[Ints], bool], budget: Budget, smallest: int, shortfall: int = 2
 ) -> Iterator[Ints]:
-    """The largest compatible hypothesis, then its rivals by falling size, each as (m, 2) rows of query and target.
+    """Yield the largest compatible clique, the paper's Eqs. (5) and (6), and then its rivals by falling size.
 
-    Rivals share no match with an earlier result, and are smaller than the first by at most `shortfall`.
+    Each is (m, 2) rows of query and target. A rival shares no match with an earlier result, and is smaller than the
+    first by at most `shortfall`.
     """
     cores = _peel(edges, smallest)
     taken: set[tuple[int, int]] = set()
@@ -130,12 +131,12 @@ def hypotheses(
 
 
 def _peel(edges: Ints, smallest: int) -> dict[int, Ints]:
-    """For each clique size, the edges that could lie in such a clique."""
+    """Return, for each clique size, the edges that could lie in such a clique."""
     cores: dict[int, Ints] = {}
     size = smallest
     while len(edges):
         bounds = _clique_bounds(edges)
-        # What little could still be peeled off is not worth another round, until a size peels off more.
+        # The bounds are computed again only at a size that removes over a fifth of the edges.
         while (bounds >= size).mean() >= 0.8:
             cores[size] = edges
             size += 1
@@ -144,7 +145,7 @@ def _peel(edges: Ints, smallest: int) -> dict[int, Ints]:
 
 
 def _clique_bounds(edges: Ints) -> Ints:
-    """No clique through an edge is larger: each further query landmark needs a match that is joined to both ends.
+    """Bound the size of a clique through each edge: each further query landmark needs a match joined to both ends.
 
     A match's neighbours on one query landmark are folded into one word of bits, which can only loosen the bound.
     """

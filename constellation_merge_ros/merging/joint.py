@@ -1,4 +1,4 @@
-"""Joint compatibility (JC), and the likelihood of a match, from the joint covariance of its landmarks."""
+"""Joint compatibility (JC), the paper's Sec. III-B, and the likelihood of a match, from the joint covariance."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from .consistency import about
 BIASED_SHARE = 0.3
 """The prior share of loops over which odometry drifts by more than it states."""
 _TURN_SIGMA = 1.0
-"""A weak prior on the turn, rad, which holds the rotation about a line of points."""
+"""The sigma of a weak prior on rotation, rad. It fixes the rotation about a line of points."""
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Compatibility:
     """Half the log determinant of 2 pi times the residual's covariance."""
 
     def cost(self, drift_margin: float = 1.0) -> float:
-        """JC on 3m degrees of freedom, where drift may be this many times its sigma. At 1 it is the paper's."""
+        """Return JC on 3m degrees of freedom, with the drift's sigma widened by a margin. At 1 it is Eq. (4)."""
         return self.shape + self.drift / drift_margin**2
 
     def log_likelihood(self, drift_margin: float, noise_scale: float = 1.0) -> float:
-        """Of the residuals, for odometry that is either as good as stated or worse by the margin.
+        """Return the residuals' log likelihood, for odometry that is as good as stated or worse by the margin.
 
         `noise_scale` multiplies the sigmas of all that is not drift.
         """
@@ -42,7 +42,7 @@ class Compatibility:
 
 
 def joint_compatibility(a: Floats, b: Floats, covariance: Floats) -> Compatibility:
-    """JC of the m pairs (a, b), whose stacked residuals a - b have this (3m, 3m) covariance.
+    """Return JC, the paper's Eq. (4), of m pairs (a, b) whose stacked residuals a - b have this (3m, 3m) covariance.
 
     After a long loop a - b is far from linear in the drift, and the plain statistic rejects true matches.
     So the drift is fitted as a finite motion of b and enters the residual as its twist.

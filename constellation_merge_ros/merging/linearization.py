@@ -1,7 +1,7 @@
 """A part of the SLAM graph, linearised at the present estimate, with the odometry's bias as a variable.
 
 Each pose's error is a twist on the map's axes about its own position, rotation first. The variables come in
-blocks of three: two for a pose, and one for a landmark. The terms, which any factor may touch, are kept apart.
+blocks of three: two for a pose, and one for a landmark. Calibration terms, which any factor may touch, are kept apart.
 """
 
 from collections.abc import Callable
@@ -22,18 +22,18 @@ _HELD = 1e5
 """The inverse sigma that holds a keyframe still."""
 _BY_POSES = np.hstack([-np.eye(6), np.eye(6)])
 _STATED = 30.0
-"""For how many residuals the noise in force counts."""
+"""In the estimate of the detections' scatter, the noise in force counts as this many residuals."""
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a graph says of changes to some terms, with no prior: the bias's, the near face's, and any further ones."""
+    """The Gaussian likelihood of changes to the calibration terms: the bias, the near face, and any further ones."""
 
     information: Floats
     info_vector: Floats
     """The information matrix, and the information vector."""
     pose_effects: Floats
-    """(6, b) how the last pose follows the bias."""
+    """(6, b) the Jacobian of the last pose by the bias."""
     scatter: float
     """The most that the noise of 3D detections can be, as a multiple of what they are solved with."""
 
@@ -49,14 +49,14 @@ class LinearGraph:
         """`effects` is (n, 3, k): how k further terms move each of the back end's observations."""
         self._slam, self._keyframes = slam, keyframes
         self._factors: list[tuple[Ints, Floats, Floats, Floats]] = []
-        """Of each kind of factor: its variables, its whitened Jacobians by those and by the terms, and residuals."""
+        """For each kind of factor: its variables, its whitened Jacobians by those and by the terms, its residuals."""
         self._linked: Ints = np.zeros(0, int)
         seen = slam.backend.observations_from(keyframes)
         self._landmarks, arms = np.unique(seen.landmarks), seen.arms
         self._terms = len(slam.bias_covariance) + 1 + (0 if effects is None else effects.shape[2])
         shares = np.einsum("ni,nij,nj->n", arms, seen.covariances, arms) / np.maximum(lengths(arms), 1e-6) ** 4
         self.range_variance = float(shares.sum()) / max(len(arms), 1)
-        """Of a detection's range, as a share of that range."""
+        """The mean variance of a detection's range, as a share of that range squared."""
         self._ranged = (3 * np.flatnonzero(shares < 1.0)[:, None] + np.arange(2 if slam.planar else 3)).ravel()
         self._add_observations(seen, effects)
         self._add_odometry(keyframes[1:][np.diff(keyframes) == 1])
@@ -69,11 +69,11 @@ class LinearGraph:
         )
 
     def pose_blocks(self, keyframes: Ints) -> Ints:
-        """(n, 2) the variables of these keyframes."""
+        """Return the (n, 2) blocks of these keyframes: rotation, then translation."""
         return 2 * self._keyframes.searchsorted(keyframes)[:, None] + np.arange(2)
 
     def point_blocks(self, landmarks: Ints) -> Ints:
-        """(n, 1) the variables of these landmarks."""
+        """Return the (n, 1) blocks of these landmarks."""
         return 2 * len(self._keyframes) + self._landmarks.searchsorted(landmarks)[:, None]
 
     def _add(
@@ -85,7 +85,7 @@ class LinearGraph:
         errors: Floats,
         robust: Callable[[Floats], Floats] = _odometry_weights,
     ) -> None:
-        """Factors |roots (errors + Jacobians times changes)|^2, weighted down as the smoother does."""
+        """Add the factors |roots (errors + Jacobians times changes)|^2, with the smoother's robust weights."""
         residuals = (roots @ errors[..., None])[..., 0]
         weights = np.sqrt(robust(lengths(residuals)))[:, None]
         roots, terms = weights[..., None] * roots, np.zeros((*errors.shape, self._terms))
@@ -97,7 +97,7 @@ class LinearGraph:
         )
 
     def _add_observations(self, observed: Observations, effects: Floats | None) -> None:
-        """By bearing and range, so that a bearing says nothing of the scale."""
+        """Add the observations as bearing and range, so that a bearing carries no information on the scale."""
         keyframes, landmarks, arms = observed.keyframes, observed.landmarks, observed.arms
         poses, positions = self._slam.poses[keyframes], self._slam.positions[landmarks]
         expected = transform(inverse(poses), positions) - observed.origins
@@ -128,7 +128,7 @@ class LinearGraph:
         self._add_motions(keyframes - 1, keyframes, roots, errors, self.bias_effects(keyframes))
 
     def bias_effects(self, keyframes: Ints) -> Floats:
-        """(n, 6, 6) how a change of the bias moves each keyframe against the one before."""
+        """Return (n, 6, 6): how a change of the bias moves each keyframe relative to the one before."""
         slam = self._slam
         before = slam.poses[keyframes - 1]
         # The measured step holds the very noise that is to be explained, so the estimated one stands in for it.
@@ -150,7 +150,7 @@ class LinearGraph:
         self._add_motions(starts, ends, roots, np.zeros((len(starts), 6)), effects)
 
     def _system(self) -> tuple[bsr_matrix, Floats, Floats]:
-        """The whitened Jacobians by the variables and by the terms, and the residuals."""
+        """Return the whitened Jacobians by the variables and by the terms, and the residuals."""
         blocks, *parts = zip(*self._factors, strict=True)
         jacobians, terms, residuals = map(np.concatenate, parts)
         widths = np.repeat([0, *(kind.shape[1] for kind in blocks)], [1, *map(len, blocks)])
@@ -158,7 +158,7 @@ class LinearGraph:
         return bsr_matrix((jacobians, np.concatenate(blocks, axis=None), widths.cumsum()), shape), terms, residuals
 
     def covariance(self, blocks: Ints) -> Floats:
-        """Of some distinct variables: for a small graph. Raises LinAlgError."""
+        """Return the joint covariance of some distinct blocks. It suits a small graph. Raises LinAlgError."""
         jacobian, terms, _ = self._system()
         turned, prior = jacobian.T, np.zeros((self._terms, self._terms))
         prior[:-1, :-1], prior[-1, -1] = np.linalg.inv(self._slam.bias_covariance), SLACK**-2
@@ -167,14 +167,14 @@ class LinearGraph:
         return corner_covariance(turned @ jacobian, turned @ terms, terms.T @ terms + prior, chained, blocks)
 
     def evidence(self, sigmas: Floats) -> Evidence:
-        """By a sparse solve, which a prior of these sigmas keeps sound. Raises LinAlgError."""
+        """Return the terms' likelihood. A prior of these sigmas serves only to find the scatter. Raises LinAlgError."""
         jacobian, terms, residuals = self._system()
         turned = jacobian.T
         try:
             factor = splu((turned @ jacobian).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
-        # The solve absorbs a part of any noise. Made-up noise of the stated size, on the detections alone, shows which.
+        # The solve absorbs a part of any noise. Synthetic noise of the stated size on the detections shows how much.
         made_up = np.zeros(len(residuals))
         made_up[self._ranged] = np.random.default_rng(0).choice([-1.0, 1.0], len(self._ranged))
         columns = np.column_stack([terms, residuals, made_up])

@@ -1,4 +1,4 @@
-"""Local marginals: a track's uncertainty in each frame that saw it, from its own subgraph alone.
+"""Local marginals, the paper's Sec. IV-B: a track's covariance in each frame that saw it, from its own subgraph.
 
 The subgraph is the paper's minimal one: the track's observations and the odometry between them. Seen from the
 robot, the point is then a Markov chain, and two passes give every frame's marginal in linear time.
@@ -17,11 +17,11 @@ from .noise import step_covariance
 from .slam_graph import SlamGraph
 
 _MAX_FRAMES = 64
-"""The paper's bound on the frames of one subgraph. A longer track keeps those around its nearest view."""
+"""The paper's N, the most frames in one subgraph. A longer track keeps those around its nearest view."""
 
 
 def chain_marginals(information: Floats, drift: Floats) -> Floats:
-    """(..., n, 3, 3) marginals of a point in each of n frames, all on the same axes.
+    """Return the (..., n, 3, 3) marginals of a point in each of n frames, all on the same axes.
 
     `information` is that of each frame's observation, zero where there is none.
     `drift` is the covariance that the step into each frame adds.
@@ -51,14 +51,14 @@ class LocalMarginals:
     def __init__(self) -> None:
         self.computed = 0
         self._tracks = Table(sightings=np.int64, keyframe=np.int64, marginal=(float, (3, 3)), variance=float)
-        """The best marginal of each track, by its key, and the count of observations that it is from.
+        """The best marginal of each track, by its key, and the number of observations that it was computed from.
 
         Keyframes are counted from the track's first, so that every graph of the map shares them.
         """
         self._chains: dict[int, tuple[int, Floats]] = {}
 
     def variances(self, slam: SlamGraph) -> Floats:
-        """(t,) the largest eigenvalue of each track's best marginal."""
+        """Return (t,) the largest eigenvalue of each track's best marginal."""
         return self._tracks["variance"][slam.keys]
 
     def update(self, slam: SlamGraph) -> None:
@@ -69,7 +69,7 @@ class LocalMarginals:
             self._compute(slam, changed[start : start + 256])
 
     def updated_copy(self, slam: SlamGraph) -> "LocalMarginals":
-        """An up-to-date copy, so that looking at the map has no effect on later decisions."""
+        """Return an up-to-date copy, so that looking at the map has no effect on later decisions."""
         other = LocalMarginals()
         other._tracks = copy.deepcopy(self._tracks)
         other.update(slam)
@@ -105,12 +105,12 @@ class LocalMarginals:
         self.computed += len(tracks)
 
     def best(self, slam: SlamGraph, tracks: Ints) -> Floats:
-        """(n, 3, 3) each track's marginal in the frame that knows it best, on the map's axes."""
+        """Return (n, 3, 3) each track's marginal in the frame where its trace is least, on the map's axes."""
         keyframes = slam.first[tracks] + self._tracks["keyframe"][slam.keys[tracks]]
         return rotated(slam.poses[keyframes, :3, :3], self._tracks["marginal"][slam.keys[tracks]])
 
     def frames(self, slam: SlamGraph, tracks: Sequence[int], reach: float, criterion: str) -> Frames:
-        """The marginals of one landmark's tracks, in the frames that saw them and within `reach` of travel beyond."""
+        """Return the marginals of a landmark's tracks, in the frames that saw them or lie within `reach` of travel."""
         parts = [self._extended(slam, track, reach) for track in tracks]
         keyframes, covariances = (np.concatenate(column) for column in zip(*parts, strict=True))
         costs = np.einsum("nii->n", covariances) if criterion == "trace" else np.linalg.slogdet(covariances)[1]
@@ -135,7 +135,7 @@ class LocalMarginals:
 
 
 def in_common_frame(landmarks: Sequence[Frames]) -> tuple[int, Floats] | None:
-    """The keyframe common to all with the least cost, and their (m, 3, 3) marginals in it; None if there is none."""
+    """Choose the common frame of least cost (the paper's Sec. IV-C). Return it with the m marginals, or None."""
     keyframes = np.concatenate([frames.keyframes for frames in landmarks])
     offset = keyframes.min()
     totals = np.bincount(keyframes - offset, np.concatenate([frames.costs for frames in landmarks]))

@@ -16,11 +16,11 @@ from .noise import SLACK, gate
 from .stretch import FEW, Assessment, Stretch
 
 ENOUGH = 3
-"""So many markers must agree where no drift bound helps."""
+"""This many markers must agree where there is no drift bound."""
 
 
 def match_markers(stretch: Stretch) -> list[Assessment]:
-    """The best claim, if any, that new markers of this component are mapped ones. Raises LinAlgError."""
+    """Assess the best match, if any, of this component's new markers with mapped ones. Raises LinAlgError."""
     slam = stretch.slam
     markers = stretch.all_landmarks[slam.unique[stretch.all_landmarks]]
     inside = stretch.same_component(markers)
@@ -87,7 +87,7 @@ def _relocalised(stretch: Stretch, pairs: Ints) -> Assessment | None:
 def agreeing(
     a: Floats, b: Floats, variances: Floats, numbers: Ints, planar: bool, confidence: float
 ) -> tuple[Flags, Fit] | None:
-    """Those pairs of like-numbered points that one motion lays together, if they are enough and most of the numbers."""
+    """Flag the pairs that one motion aligns, with its fit. Return None unless they are enough, and most numbers."""
     allowed = SLACK * gate(1, confidence) * (variances[:, None] + variances)
     rigid = ((cdist(a, a) - cdist(b, b)) ** 2 <= allowed) & (numbers[:, None] != numbers) | np.eye(len(a), dtype=bool)
     kept = np.ones(len(a), bool)

@@ -1,4 +1,4 @@
-"""A hypothesis under scrutiny: its GC, and its evidence against coincidence."""
+"""A match of two constellations, with its GC, its JC and its evidence against coincidence."""
 
 from dataclasses import dataclass
 
@@ -16,23 +16,23 @@ from .stretch import Stretch, window_of
 
 @dataclass(frozen=True)
 class Match:
-    """Landmarks of a stretch's stretch (A), each paired with another landmark (B)."""
+    """Landmarks of a stretch (constellation A), each paired with another landmark (constellation B)."""
 
     stretch: Stretch
     rows: Ints
     others: Ints
     fit: Fit
     keyframes: tuple[int, int]
-    """The frames chosen for A and for B."""
+    """The keyframes in whose frames the marginals of A and of B are taken."""
     noise: Floats
-    """(m, 3, 3) of each pair's residual, from the local marginals."""
+    """(m, 3, 3) the covariance of each pair's residual, from the local marginals, as in the paper's Eq. (10)."""
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
     def pairs(self) -> Ints:
-        """(m, 2) landmarks."""
+        """The (m, 2) landmarks: those of A, then those of B."""
         return np.column_stack([self.stretch.landmarks[self.rows], self.others])
 
     @property
@@ -42,16 +42,16 @@ class Match:
 
     @property
     def has_prior(self) -> bool:
-        """A and B are in one component of the map, so the drift between them is bounded."""
+        """Whether A and B are in one component of the map, so that the drift between them is bounded."""
         return bool(self.stretch.same_component(self.others[:1])[0])
 
     def points(self) -> tuple[Floats, Floats]:
-        """The positions of A and of B."""
+        """Return the positions of A and of B."""
         a, b = self.stretch.slam.positions[self.pairs.T]
         return a, b
 
     def evidence(self, compatibility: Compatibility) -> float:
-        """The log odds of this match against other objects standing there by chance."""
+        """Return the log odds of this match against other objects standing there by chance."""
         margin = self.stretch.config.merging.drift_margin
         odds = [
             np.log(share)
@@ -67,16 +67,16 @@ class Match:
         return joint_compatibility(a, b, block_diag(*self.noise) + jacobian @ drift @ jacobian.T)
 
     def bounded(self) -> Compatibility:
-        """JC as far as the local marginals and the drift bound can tell."""
+        """Return an approximate JC, from the local marginals and the drift bound."""
         a, b = self.points()
         return self._under(a, self.stretch.drift.covariance(self.stretch.slam, *self.keyframes, b.mean(axis=0)))
 
     def exact(self) -> Compatibility:
-        """JC from the joint covariance of all its landmarks."""
+        """Return JC from the joint covariance of all the match's landmarks."""
         return joint_compatibility(*self.points(), self.stretch.joint_covariance(self.rows, self.others))
 
     def evidence_anywhere(self) -> float:
-        """The evidence where A could lie anywhere in the map, at any angle."""
+        """Return the evidence if A could lie anywhere in the map, at any angle."""
         slam = self.stretch.slam
         spread = slam.positions[self.stretch.all_landmarks].var(axis=0) + slam.max_range**2
         tilt, height = (0.0, 0.0) if slam.planar else (0.3, spread[2])
@@ -84,7 +84,7 @@ class Match:
         return self.evidence(self._under(transform(self.fit.b_from_a, self.points()[0]), drift))
 
     def evidence_at_hint(self, position_sigma: float, rotation_sigma: float) -> float:
-        """The evidence where an operator has said where the robot is."""
+        """Return the evidence if an operator has given the robot's pose, with these sigmas."""
         slam, (a, b) = self.stretch.slam, self.points()
         lever = motion_jacobian(b.mean(axis=0) - slam.poses[self.stretch.keyframe, :3, 3])
         shift = np.vstack([np.eye(3, 6), lever])
@@ -92,11 +92,11 @@ class Match:
         return self.evidence(self._under(a, rotated(shift, np.diag(sigmas**2))))
 
     def overlaps_anyway(self) -> bool:
-        """The two visits cover the same ground even unmerged, so objects that one missed say nothing against this."""
+        """Say whether the visits cover the same ground even unmerged, so that a missed object is no evidence."""
         return self.has_prior and bool(lengths(np.subtract(*self.points())).mean() < 0.25 * self.stretch.slam.max_range)
 
     def snug(self) -> Flags:
-        """The pairs that fit well within their class's spacing. The rest are judged alone, after the closure.
+        """Flag the pairs that fit well within their class's spacing. The rest are judged alone, after the closure.
 
         A track that is still open will be placed better, so its present error counts against it.
         """
@@ -107,7 +107,7 @@ class Match:
         )
 
     def repeats_refusal(self) -> bool:
-        """Its motion is that of a hypothesis nearby which was rejected or undone, though its pairs may be others."""
+        """Say whether a rejected or undone hypothesis nearby had the same motion, even if with other pairs."""
         slam, stretch = self.stretch.slam, self.stretch
         refused = slam.landmark_of[np.concatenate([slam.refusals, slam.refusals[:, ::-1]])]
         own, others = refused[(refused >= 0).all(axis=1)].T
@@ -117,7 +117,7 @@ class Match:
         return bool((aligned & (away <= window_of(stretch.config)) & stretch.same_component(own)).sum() >= 2)
 
     def agrees_with(self, other: "Match") -> bool:
-        """This match's motion explains most of the other's pairs too, so the two are no rivals."""
+        """Say whether this match's motion explains most of the other's pairs too, so that they are not rivals."""
         a, b = other.points()
         bend = 0.03 * lengths(a - self.points()[0].mean(axis=0))
         allowed = 16.0 * (np.einsum("mii->m", other.noise) / 2.0 + bend**2)
@@ -125,9 +125,9 @@ class Match:
 
 
 def make_match(stretch: Stretch, rows: Ints, others: Ints, sightings: Ints) -> Match | None:
-    """Fit A onto B, each in its best common frame; None where one has no such frame.
+    """Fit A onto B, each in its best common frame. Return None if one has no such frame, or fits only upside down.
 
-    `sightings` is (m, k): tracks of the others.
+    `sightings` is (m, k): the tracks of each landmark of B.
     """
     slam = stretch.slam
     side_a = in_common_frame([stretch.frames(stretch.tracks[row : row + 1]) for row in rows.tolist()])

@@ -15,16 +15,16 @@ from .slam_graph import SlamGraph
 from .stretch import Assessment, Stretch
 
 _NODES_PER_NEWS, _MAX_PATIENCE = 150, 5
-"""A search that found only what chance provides waits for one more track for every so many nodes, up to this many."""
+"""A fruitless search is repeated after one more new track for each 150 nodes that it visited, and 5 at most."""
 
 
 class Merger:
-    """Keeps what one step hands to the next. It changes no map: it reports assessments."""
+    """Holds the caches that one step hands to the next. It returns assessments, and never changes the map."""
 
     def __init__(self, config: Config) -> None:
         self.searches_cut_short = 0
         self.has_lead = False
-        """The last search of the newest stretch found more than chance provides."""
+        """Whether the last search of the newest stretch found a match that is likelier than chance."""
         self._patience = 1
         self.reset(config)
 
@@ -35,7 +35,7 @@ class Merger:
         self.search_again()
 
     def map_changed(self) -> None:
-        """Call after a merge, an undo or the start of a run."""
+        """Drop the drift bound. Call this after a merge, an undo or the start of a run."""
         self._drift: DriftBound | None = None
 
     def search_again(self) -> None:
@@ -44,7 +44,7 @@ class Merger:
         self._associator = Associator()
 
     def stretch(self, slam: SlamGraph, keyframe: int) -> Stretch:
-        """Look at the stretch that ends at a keyframe."""
+        """Return the stretch that ends at a keyframe, with its local marginals and drift bound up to date."""
         self.marginals.update(slam)
         if keyframe < len(slam.travel) - 1:
             drift = DriftBound(slam, keyframe, self.marginals.variances(slam))
@@ -54,7 +54,7 @@ class Merger:
         return Stretch(slam, keyframe, self.marginals, drift, self.config)
 
     def associate(self, stretch: Stretch) -> list[Assessment]:
-        """The stretch's ties to the map around it that are sure."""
+        """Return the sure associations of the stretch's landmarks with the map around them."""
         return self._associator.associate(stretch)
 
     def correspondences(self, stretch: Stretch) -> Correspondences | None:
@@ -68,7 +68,7 @@ class Merger:
         return search(graph) if graph else iter(())
 
     def decide(self, graph: Correspondences | None, matches: Iterator[Match]) -> list[Assessment]:
-        """Return the verdict on the best match, unless even that is likelier to be chance."""
+        """Return the assessment of the best match, or none if even that is likelier to be chance."""
         if graph is None:
             return []
         assessment, budget = decide(matches, self._graph.rules, graph.budget), graph.budget
@@ -82,7 +82,7 @@ class Merger:
         return [assessment] if assessment else []
 
     def _has_news(self, stretch: Stretch, rows: Ints) -> bool:
-        """Enough tracks have joined the query, or closed, to repeat a search; more, if the last was long and vain."""
+        """Say whether enough tracks have joined the query, or closed, to repeat the search."""
         if stretch.keyframe < len(stretch.slam.travel) - 1:
             return True
         tracks = stretch.tracks[rows]

@@ -17,21 +17,21 @@ _BEND = 0.03
 
 @dataclass(frozen=True)
 class Overlap:
-    """Of the objects in the overlap, those that both visits saw and those that only one did."""
+    """Counts of the objects in the overlap: those that both visits saw, and those that only one did."""
 
     found: int
     missed: int
 
     @property
     def share(self) -> float:
-        """The share found."""
+        """The share of the objects that both visits saw."""
         return self.found / max(self.found + self.missed, 1)
 
 
 def count_overlap(stretch: Stretch, b_from_a: Floats, anchors: Floats, old_keyframes: Ints) -> Overlap:
-    """Lay the stretch onto the visit around the old keyframes, and count.
+    """Lay the stretch onto the visit around the old keyframes, and count the objects found and missed.
 
-    `anchors` are the matched objects, on the old visit's side.
+    `anchors` are the positions of the matched objects, on the old visit's side.
     """
     slam, reach = stretch.slam, window_of(stretch.config)
     low, high = slam.travel[old_keyframes].min() - reach, slam.travel[old_keyframes].max() + reach
@@ -58,7 +58,7 @@ def count_overlap(stretch: Stretch, b_from_a: Floats, anchors: Floats, old_keyfr
     recent = np.flatnonzero(in_stretch)[: -2 if stretch.keyframe == len(slam.travel) - 1 else None]
     lost_new = slam.backend.times_in_view(laid[~close.any(axis=1)], visit) >= _VIEWS
     lost_old = slam.backend.times_in_view(transform(inverse(b_from_a), stood[~close.any(axis=0)]), recent) >= _VIEWS
-    # An object of a class that is often moved is little missed.
+    # A missing object counts for less if its class is often moved.
     missed = (
         lost_new @ slam.staying[new[~close.any(axis=1)]] ** 2 + lost_old @ slam.staying[old[~close.any(axis=0)]] ** 2
     )

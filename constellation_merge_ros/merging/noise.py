@@ -10,28 +10,28 @@ from ..records import Floats
 
 _FLAT = np.diag([1.0, 1.0, 0.0])
 _OUT_OF_PLANE = np.array([0.02, 0.02, 1.0, 1.0, 1.0, 0.02])
-"""What is left of the odometry's sigmas for a planar robot, rotation first."""
+"""The factors on the odometry's sigmas for a planar robot, rotation first."""
 SLACK = 2.0
-"""By what factor a stated sigma may be off."""
+"""A stated sigma may be off by this factor."""
 NOISE_SCALES = ((1.0 / SLACK, 0.25), (1.0, 0.5), (SLACK, 0.25))
 """Stated sigmas are rough: each multiple of them that a likelihood considers, with its prior share."""
 HUBER, SLIP = 2.0, 4.0
-"""The errors, in sigmas, beyond which a position and a step of odometry have no more influence."""
+"""Beyond these errors, in sigmas, the influence of a position and of a step of odometry stops growing."""
 
 
 @cache
 def gate(degrees: int, confidence: float) -> float:
-    """The chi-square value below which this share of true matches falls."""
+    """Return the chi-square value below which this share of true matches falls."""
     return float(chdtri(degrees, 1.0 - confidence)) if degrees > 0 else 0.0
 
 
 def step_sigmas(variances: Floats, planar: bool) -> Floats:
-    """(..., 6) of steps of odometry, rotation first, given (..., 2) variances of translation and rotation."""
+    """Return the (..., 6) sigmas of odometry steps, rotation first, from variances of (translation, rotation)."""
     return np.repeat(np.sqrt(variances + [1e-8, 1e-10])[..., ::-1], 3, axis=-1) * (_OUT_OF_PLANE if planar else 1.0)
 
 
 def bias_jacobians(steps: Floats, seconds: Floats) -> Floats:
-    """(n, 6, 6) the twist that each term of the bias adds to steps of odometry, on the axes of their start.
+    """Return (n, 6, 6): the twist that each term of the bias adds to steps of odometry, on the axes of their start.
 
     The terms are the scale of travel, the scale of turns, the heading's drift per metre forward and per second, the
     angle between where the robot points and where it goes, and how far it slips to the left for each radian it turns.
@@ -46,7 +46,7 @@ def bias_jacobians(steps: Floats, seconds: Floats) -> Floats:
 
 
 def step_covariance(variances: Floats, levers: Floats, planar: bool) -> Floats:
-    """The uncertainty that steps of odometry add to points.
+    """Return the (..., 3, 3) covariance that steps of odometry add to points.
 
     `variances` is (..., 2), of translation and rotation. `levers` is (..., 3), from the robot to the point.
     """
@@ -59,7 +59,7 @@ def step_covariance(variances: Floats, levers: Floats, planar: bool) -> Floats:
 
 
 def twist_covariance(variances: Floats, arms: Floats, planar: bool) -> Floats:
-    """(n, 6, 6) the noise of steps of odometry as twists about a centre, rotation first. `arms` lead to the steps."""
+    """Return the (n, 6, 6) covariances of steps as twists, rotation first. `arms` lead from the centre to them."""
     own = np.repeat(variances[:, ::-1], 3, axis=1) * (_OUT_OF_PLANE**2 if planar else 1.0)
     shift = np.tile(np.eye(6), (len(arms), 1, 1))
     shift[:, 3:, :3] = skew(arms)

@@ -9,7 +9,7 @@ from ..arrays.geometry import lengths
 from ..records import Flags, Floats, Ints
 
 MAX_CLASSES = 4096
-"""More than any map holds: two class numbers make one sort key."""
+"""A bound on the number of classes, so that two class numbers make one sort key."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Cloud:
     labels: Ints
     positions: Floats
     variances: Floats
-    """(n,) of each position along its worst axis, relative to its surroundings."""
+    """(n,) the variance of each position along its worst axis, relative to its surroundings."""
     spans: Floats
     """(n, k, 2) the travel at which each of its sightings began and ended."""
 
@@ -36,7 +36,7 @@ class Rules:
     """The binary constraints on pairs of matches."""
 
     stretch: float
-    """B2: the most travel between the sightings of two landmarks of a constellation."""
+    """Locality, the paper's B2: the most travel between the sightings of two landmarks of a constellation."""
     diameter: float
     """The farthest apart that two landmarks of a constellation stand."""
     drift_rate: float
@@ -46,7 +46,7 @@ class Rules:
 
 
 def local_pairs(cloud: Cloud, rules: Rules) -> tuple[Ints, Floats, Floats]:
-    """The (p, 2) rows that satisfy locality, their distances, and the variances of those."""
+    """Return the (p, 2) rows that satisfy locality (B2), their distances, and the variances of those."""
     rows = cKDTree(cloud.positions).query_pairs(rules.diameter, output_type="ndarray")
     first, second = rows.T
     gaps = np.full(len(rows), np.inf)
@@ -77,9 +77,9 @@ class PairIndex:
         return kinds + np.clip(distances / (2.0 * self.rules.diameter), 0.0, 0.75)
 
     def congruent(self, query: Cloud, touching: tuple[Flags, Flags] | None = None) -> Ints:
-        """(e, 4) rows a1, b1, a2, b2: local pairs of the query and of the index, alike in classes and distance.
+        """Return (e, 4) rows a1, b1, a2, b2: local pairs of the query and of the index, alike in classes and distance.
 
-        `touching` flags rows of the query and of the index; it keeps the results that hold a flagged one.
+        `touching` flags rows of the query and of the index. If it is given, each result holds a flagged row.
         """
         pairs, distances, variances = local_pairs(query, self.rules)
         if not len(pairs) or not len(self._rows):
@@ -105,7 +105,7 @@ class PairIndex:
 
 
 def _by_class(rows: Ints, labels: Ints) -> tuple[Ints, Ints]:
-    """Pairs with their lower class first, and one number for each pair of classes."""
+    """Return the pairs with their lower class first, and one number for each pair of classes."""
     first, second = labels[rows[:, 0]].astype(np.int64), labels[rows[:, 1]].astype(np.int64)
     rows = np.where((first > second)[:, None], rows[:, ::-1], rows)
     return rows, np.minimum(first, second) * MAX_CLASSES + np.maximum(first, second)

@@ -1,4 +1,4 @@
-"""Branch and bound over the paper's binary search tree. Sets of vertices are the bits of Python integers."""
+"""Branch and bound over the binary search tree of the paper's Sec. V. A set of vertices is an integer's bits."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ class Budget:
     """How many nodes a test of compatibility counts as."""
     visited: int = 0
     ran_out: bool = False
-    """A search stopped early, so a larger hypothesis or a rival may have been missed."""
+    """Whether a search stopped early, so that a larger hypothesis or a rival may have been missed."""
 
 
 def members(vertices: int) -> Iterator[int]:
-    """The vertices of a set, rising."""
+    """Yield the vertices of a set in rising order."""
     while vertices:
         lowest = vertices & -vertices
         yield lowest.bit_length() - 1
@@ -34,10 +34,10 @@ def largest_compatible(
     among: int | None = None,
     exclusive: Sequence[int] = (),
 ) -> Clique:
-    """The largest clique of at least `smallest` vertices that is compatible, or () if there is none.
+    """Return the largest compatible clique, the paper's Eqs. (5) and (6), or () if none has `smallest` vertices.
 
     Each node includes or excludes the lowest vertex left. A branch ends where its clique is incompatible, or where
-    the paper's bound |C| + |S| cannot beat the best. `exclusive` may split the vertices into sets without an edge
+    the bound |C| + |S| of Eq. (11) cannot beat the best. `exclusive` may split the vertices into sets without an edge
     inside; S then counts each set once.
     """
     best: Clique = ()

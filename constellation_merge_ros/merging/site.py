@@ -21,9 +21,9 @@ from .search import Budget
 
 _MAX_PAIRS, _MAX_EDGES = 2_000_000, 400_000
 _LEAST, _LEAD = 5, 2
-"""The objects of a match, and how many more of them it must have than a look-alike."""
+"""A match needs this many objects, and this many more than any look-alike."""
 _NEIGHBOURS = 4
-"""A constellation is wide enough to hold an object's nearest so many."""
+"""A constellation is wide enough to hold this many of an object's nearest neighbours."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Site:
         self._index: tuple[object, PairIndex] | None = None
 
     def _pairs(self, labels: Ints, rules: Rules, rows: Ints | None) -> PairIndex:
-        """Of the objects of these classes. A large and dense survey gets narrower constellations."""
+        """Return the index of the objects of these classes. A large and dense survey gets narrower constellations."""
         cloud = self.cloud if rows is None else self.cloud[rows]
         cloud = cloud[np.isin(cloud.labels, labels)]
         key = rules, cloud.ids.tobytes()
@@ -60,7 +60,7 @@ class Site:
         return self._index[1]
 
     def locate(self, query: Cloud, radii: Floats, rules: Rules, config: MergingConfig, planar: bool) -> Located | None:
-        """Each object of the query lies within its radius of where it stands now. A radius may be infinite."""
+        """Find the query in the site, or return None. Each object lies within its radius, which may be infinite."""
         near = None
         if np.isfinite(radii).all():
             near = np.unique(np.concatenate([*self.tree.query_ball_point(query.positions, radii), []])).astype(int)
@@ -101,7 +101,7 @@ class Site:
         return Located(np.column_stack([own, cloud.ids[others]]), motion)
 
     def _evidence(self, a: Cloud, b: Cloud, around: Cloud, radius: float, diameter: float, planar: bool) -> float:
-        """The log odds against chance, where the query could lie at any angle, anywhere within radius and site."""
+        """Return the log odds against chance, if the query could lie at any angle, anywhere within radius and site."""
         spread = np.minimum(self.cloud.positions.var(axis=0) + diameter**2, radius**2)
         tilt = 0.0 if planar else 0.3
         jacobian = motion_jacobian(b.positions - b.positions.mean(axis=0)).reshape(-1, 6)
@@ -117,7 +117,7 @@ def _isotropic(variances: Floats) -> Floats:
 
 
 def _coincide(a: Cloud, b: Cloud, confidence: float) -> bool:
-    """Most of these pairs lie together already, so they are no rival."""
+    """Say whether most of these pairs lie together already, so that they are no rival."""
     return bool(
         (lengths(a.positions - b.positions) ** 2 <= gate(3, confidence) * (a.variances + b.variances)).mean() > 0.5
     )

@@ -27,25 +27,25 @@ class Backend(Protocol):
     """The questions that arrays cannot answer cheaply."""
 
     def observations(self, track: int) -> tuple[Ints, Floats]:
-        """The keyframes that saw a track, and the (n, 3, 3) sensor covariance of each sighting in its frame."""
+        """Return the keyframes that saw a track, and each observation's (n, 3, 3) covariance in its keyframe."""
 
     def observations_from(self, keyframes: Ints) -> Observations:
-        """Every observation that was made at these sorted keyframes."""
+        """Return every observation that was made at these sorted keyframes."""
 
     def distinct_from(self, landmark: int) -> set[int]:
-        """Landmarks that are other objects: those seen together with this one, and those ruled out."""
+        """Return the landmarks known to be other objects: those seen together with this one, and those ruled out."""
 
     def class_agreement(self, newer: Ints, older: Ints) -> Floats:
-        """For pairs of landmarks, the log chance that the older would be classed as the newer was; 0 at best."""
+        """Return, for pairs of landmarks, the log chance that the older is classed as the newer was; 0 at best."""
 
     def spacing(self, labels: Ints) -> Floats:
-        """For each of these classes, the usual distance between an object and the nearest other of its kind.
+        """Return, for each of these classes, the usual distance between an object and the nearest other of its kind.
 
         The class -1 stands for any.
         """
 
     def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
-        """For each point in the map frame, how many of the keyframes had it in plain view."""
+        """Return, for each point in the map frame, how many of the keyframes had it in plain view."""
 
 
 @dataclass(frozen=True)
@@ -55,23 +55,23 @@ class SlamGraph:
     poses: Floats
     """(k, 4, 4) map_from_base."""
     travel: Floats
-    """(k,) rising, m. It leaps between runs, so that no stretch spans two."""
+    """(k,) the distance travelled, m. It leaps between runs, so that no stretch spans two."""
     runs: Ints
     steps: Floats
     """(k, 4, 4) the motion from the keyframe before, by the corrected odometry."""
     step_seconds: Floats
-    """(k,) the time that the robot spent moving in it."""
+    """(k,) the time that the robot spent moving in each step."""
     step_variances: Floats
-    """(k, 2) of the translation and rotation from the keyframe before; infinite where no odometry joins them."""
+    """(k, 2) the variances of each step's translation and rotation; infinite where there is no odometry."""
     bias_covariance: Floats
     biased_from: int
-    """What is still unknown of the odometry's bias, and the keyframe from which on that bias holds."""
+    """The covariance of the odometry's bias, and the keyframe from which on that bias holds."""
     components: Ints
     """(k,) which connected component of the map each keyframe is in. Components have unrelated frames."""
     links: Ints
     """(n, 2) keyframes known to be near each other for a reason other than odometry or a merge."""
     link_variances: Floats
-    """(n, 2) of the translation and rotation between those."""
+    """(n, 2) the variances of each link's translation and rotation."""
     refusals: Ints
     """(n, 2) tracks that are not to be merged: their hypothesis was rejected or undone."""
     keys: Ints
@@ -80,10 +80,10 @@ class SlamGraph:
     """(t,) the landmark of each track, or -1 where the track has left the map."""
     labels: Ints
     unique: Flags
-    """(t,) the class names one object."""
+    """(t,) whether the class names a single object, as a numbered marker's does."""
     gone: Flags
     staying: Floats
-    """(t,) the landmark's object has gone; and the chance that one of its class is still there on the next visit."""
+    """(t,) whether the object has gone, and the chance that one of its class is still there on the next visit."""
     positions: Floats
     view_variances: Floats
     """(t,) how far the apparent centre moves with the viewpoint, m^2."""
@@ -95,9 +95,9 @@ class SlamGraph:
     """(t,) how many observations each track has."""
     detections: Ints
     confirmed: Flags
-    """(t,) the track has shown that it is of an object. Any other is tentative, and counts only once it is merged."""
+    """(t,) whether the track is confirmed as an object. A tentative track counts only once it is merged."""
     open: Flags
-    """(t,) the track is still being followed."""
+    """(t,) whether the track is still being followed."""
     clutter: float
     """How many tracks have ended unconfirmed, for each that was confirmed."""
     hint: tuple[float, float] | None
@@ -109,5 +109,5 @@ class SlamGraph:
     backend: Backend
 
     def is_landmark(self) -> Flags:
-        """(t,) which rows are landmarks."""
+        """Flag the (t,) rows that are landmarks."""
         return self.confirmed & (self.landmark_of == np.arange(len(self.landmark_of)))

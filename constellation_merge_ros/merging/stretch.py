@@ -1,4 +1,4 @@
-"""One look at a stretch of travel: its landmarks, and what is known of any landmark from there."""
+"""A stretch of travel: its landmarks, and the uncertainty of any landmark as seen from its end."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +18,7 @@ from .slam_graph import SlamGraph
 _SIGHTINGS = 4
 """Locality looks at this many of a landmark's tracks: the oldest and the newest."""
 FEW = 12
-"""So many tracks are associated jointly."""
+"""This many tracks are associated jointly."""
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class Assessment:
 
 
 def stretch_of(config: Config) -> float:
-    """The travel that a constellation is gathered over, m."""
+    """Return the travel that a constellation is gathered over, m."""
     return config.merging.stretch * config.detections.max_range
 
 
 def window_of(config: Config) -> float:
-    """The travel whose landmarks one stretch takes in, m."""
+    """Return the length of a stretch, which is the travel whose landmarks it holds, m."""
     return max(stretch_of(config), 3.0 * config.detections.max_range)
 
 
@@ -81,20 +81,20 @@ class Stretch:
         return best
 
     def variances(self, landmarks: Ints) -> Floats:
-        """Of each landmark relative to its surroundings, along its worst axis, viewpoint included."""
+        """Return each landmark's local variance along its worst axis, with the viewpoint's error."""
         return self.track_variances[self.best_track[landmarks]] + self.slam.view_variances[landmarks]
 
     def covariances(self, landmarks: Ints) -> Floats:
-        """(n, 3, 3) likewise."""
+        """Return each landmark's (n, 3, 3) local covariance on the map's axes, with the viewpoint's error."""
         view = self.slam.view_variances[landmarks, None, None] * EYE
         return self.marginals.best(self.slam, self.best_track[landmarks]) + view
 
     def drift_variances(self, landmarks: Ints) -> Floats:
-        """The bound on each landmark's drift from the end of the stretch."""
+        """Return the bound on the variance of each landmark's drift from the end of the stretch."""
         return self.drift.variances(self.slam.nearest[landmarks], self.slam.positions.take(landmarks, axis=0))
 
     def sightings(self, landmarks: Ints) -> Ints:
-        """(n, k) tracks of each landmark; one with fewer repeats its oldest."""
+        """Return (n, k) tracks of each landmark: its oldest, then its newest. One with fewer repeats its oldest."""
         owners = self.slam.landmark_of[self._merged]
         low, high = np.searchsorted(owners, landmarks, "left"), np.searchsorted(owners, landmarks, "right")
         places = high[:, None] - np.arange(1, min(_SIGHTINGS, (high - low).max(initial=0) + 1))
@@ -102,14 +102,14 @@ class Stretch:
         return np.column_stack([landmarks, newest])
 
     def cloud(self, landmarks: Ints, tracks: Ints | None = None) -> Cloud:
-        """Landmarks for the graph, local to each other by these (n, k) tracks or else by their own."""
+        """Return landmarks for the correspondence graph. Locality is judged by these (n, k) tracks, or by their own."""
         tracks = self.sightings(landmarks) if tracks is None else tracks
         spans = np.stack([self.began[tracks], self.ended[tracks]], axis=-1)
         slam = self.slam
         return Cloud(landmarks, slam.labels[landmarks], slam.positions[landmarks], self.variances(landmarks), spans)
 
     def frames(self, tracks: Ints) -> Frames:
-        """The local marginals of one landmark, through these of its tracks."""
+        """Return the local marginals of one landmark, from these of its tracks."""
         key = tuple(sorted(set(tracks.tolist())))
         if key not in self._frames:
             reach, criterion = stretch_of(self.config) / 2.0, self.config.merging.frame_criterion
@@ -117,10 +117,10 @@ class Stretch:
         return self._frames[key]
 
     def solved(self, landmarks: Ints) -> Floats:
-        """(6n + 6) square: the covariance of n landmarks of this component, of the rotation of each one's surroundings,
-        and of the stretch's last pose. The viewpoint's error is included.
+        """Return the (6n + 6) square covariance of n landmarks of this component, of the rotation of each one's
+        surroundings, and of the stretch's last pose. The viewpoint's error is included.
         """
-        # The stretch's newest merged landmarks tie it to the earlier visit.
+        # The stretch's newest merged landmarks link it to the earlier visit.
         merged = self.slam.landmark_of[np.sort(self.tracks[self.tracks != self.landmarks])[-2 * _SIGHTINGS :]]
         tracks = self.sightings(np.concatenate([landmarks, merged]))
         recent = (self.ended[tracks] >= self.start) & (self.slam.first[tracks] <= self.keyframe)
@@ -135,18 +135,18 @@ class Stretch:
         return joint
 
     def joint_covariance(self, rows: Ints, others: Ints) -> Floats:
-        """(3m, 3m) of the differences between these landmarks of the stretch and the others, in one component."""
+        """Return the (3m, 3m) covariance of these pairs' residuals, the paper's Eq. (3). They share one component."""
         landmarks, places = np.unique([self.landmarks[rows], others], return_inverse=True)
         a, b = (3 * places.reshape(2, -1, 1) + np.arange(3)).reshape(2, -1)
         joint = self.solved(landmarks)
         return (joint[a] - joint[b])[:, a] - (joint[a] - joint[b])[:, b]
 
     def same_component(self, landmarks: Ints) -> Flags:
-        """Which landmarks share the stretch's frame."""
+        """Flag the landmarks that are in the stretch's component, and so share its frame."""
         return self.slam.components[self.slam.first[landmarks]] == self.slam.components[self.keyframe]
 
     def density_at(self, landmarks: Ints, tracks: Ints, by_class: bool = True) -> Density:
-        """Around landmarks, among the objects of the same pass as these tracks: another pass may have drawn copies."""
+        """Return the density around landmarks, from the same pass as these tracks: other passes may hold duplicates."""
         slam, reach = self.slam, self.slam.max_range
         passed = np.flatnonzero(
             self.mapped & (self.ended >= self.began[tracks].min() - reach) & (slam.first <= self.keyframe)
@@ -161,19 +161,19 @@ class Stretch:
 
     @cached_property
     def density(self) -> Density:
-        """At each landmark of the stretch."""
+        """The density of objects of its class around each landmark of the stretch."""
         return self.density_at(self.landmarks, self.tracks)
 
     def log_density(self, rows: Ints, others: Ints, noise_scale: float = 1.0) -> Floats:
-        """Of chance putting an object where these landmarks of the stretch would be taken for the others."""
+        """Return the log density of an object standing by chance where each of these rows would match its other."""
         noise = self.covariances(self.landmarks[rows]) + self.covariances(others)
         odds = np.where(self.slam.unique[others], REPEATED, 1.0) / self.slam.staying[others]
         return self.density.log_density(rows, noise_scale**2 * noise) + np.log(odds)
 
     def is_revisit(self, tracks: Ints, others: Ints) -> Flags:
-        """Tracks of the stretch and other landmarks are tied by a short way: through merges, or along the path.
+        """Flag the pairs of a track and a landmark that a short path joins, through merges or along the trajectory.
 
-        Where objects are few, a way is short for as long as it would pass few of them.
+        Where objects are sparse, a path counts as short for as long as it would pass few of them.
         """
         window, latest = window_of(self.config), np.flatnonzero(self.mapped & (self.slam.first <= self.keyframe))
         passed = self.slam.travel[self.keyframe] - self.began[latest[-FEW:]].min()
@@ -182,13 +182,13 @@ class Stretch:
         return theirs <= own + np.clip(passed, window, FEW * window)
 
     def may_merge(self, rows: Ints, others: Ints) -> Flags:
-        """(rows, others): U1 and U2 hold, and nothing has shown the two to be different objects. Both are sorted."""
+        """Flag (rows, others) where the paper's U1 and U2 hold, the other has not gone, and not both are frozen."""
         slam, own = self.slam, self.landmarks[rows]
         allowed = (slam.labels[own][:, None] == slam.labels[others]) & (own[:, None] != others) & ~slam.gone[others]
         return allowed & ~((own[:, None] < slam.frozen) & (others < slam.frozen))
 
     def without_known_distinct(self, own: Ints, others: Ints, allowed: Flags) -> Flags:
-        """`allowed`, less the pairs that were seen together or have been ruled out."""
+        """Clear the flags in `allowed` of pairs that were seen together or have been ruled out, and return it."""
         for row in np.flatnonzero(allowed.any(axis=1)):
             distinct = self.slam.backend.distinct_from(int(own[row]))
             columns = np.flatnonzero(allowed[row])

@@ -20,7 +20,7 @@ class Confusion:
         self._matrix, self._learnt_from = np.zeros((0, 0)), (0, 0)
 
     def matrix(self) -> Floats:
-        """(c, c), with each row as a multiple of its largest entry. It is learnt from the latest landmarks."""
+        """Return the (c, c) confusion matrix, learnt from the latest landmarks. Each row's largest entry is 1."""
         state = self._state
         sizes = len(state.tracks) // 8, len(state.labels)
         if sizes != self._learnt_from:
@@ -31,7 +31,7 @@ class Confusion:
         return self._matrix
 
     def shares(self, landmarks: Ints) -> Floats:
-        """(n, c) of each landmark's detections."""
+        """Return (n, c): each class's share of each landmark's detections."""
         unique, rows = np.unique(landmarks, return_inverse=True)
         votes = [[0] * len(self._state.labels) for _ in unique]
         for row, landmark in zip(votes, unique.tolist(), strict=True):
@@ -42,14 +42,14 @@ class Confusion:
         return (counts / np.maximum(counts.sum(axis=1, keepdims=True), 1.0))[rows]
 
     def of_detections(self, detected: Ints, tracked: Ints) -> Floats:
-        """The log chance of each detection's class, given its track's; 0 at best."""
+        """Return the log chance of each detection's class, given its track's; 0 at best."""
         if (same := detected == tracked).all():
             return np.zeros(len(same))
         chances = np.where(self._numbered(detected, tracked), -np.inf, np.log(self.matrix()[tracked, detected]))
         return np.where(same, 0.0, chances)
 
     def of_landmarks(self, newer: Ints, older: Ints) -> Floats:
-        """Likewise for pairs of landmarks. Under the paper's strict rule, different classes have none."""
+        """Return the log chance of each newer landmark's classes, given the older's. `strict` is the paper's U2."""
         labels = self._state.tracks["label"]
         agreement, differ = np.zeros(len(newer)), np.flatnonzero(labels[newer] != labels[older])
         if self._strict:
@@ -61,7 +61,7 @@ class Confusion:
         return agreement
 
     def _numbered(self, one: Ints, other: Ints) -> Flags:
-        """Markers hang side by side, and a misread one is better mapped twice than taken for its neighbour."""
+        """Flag the pairs with a numbered marker. A misread one is better mapped twice than taken for its neighbour."""
         return self._state.is_unique(one) | self._state.is_unique(other)
 
 

@@ -9,7 +9,7 @@ from ..records import Floats, Ints
 
 _SAMPLE = 100
 _GUESSES = 5
-"""For how many objects the first guess counts."""
+"""The first guess at the spacing counts as this many objects."""
 
 
 class Spacing:
@@ -23,7 +23,7 @@ class Spacing:
         self._known: dict[int, tuple[int, float]] = {}
 
     def of(self, labels: Ints) -> Floats:
-        """The spacing of each of these classes, m. The class -1 stands for any."""
+        """Return the spacing of each of these classes, m. The class -1 stands for any."""
         classes, places = np.unique(labels, return_inverse=True)
         return np.array([self._of_class(label) for label in classes.tolist()])[places]
 
