@@ -61,7 +61,7 @@ class Slam:
         if self.estimator.diverged or self.run.latest is None or not self.state.tracks["confirmed"].any():
             return True
         with self._stopwatch("merging"), self.estimator.attempt():
-            stretch = self._rechecker.recheck(lambda: self._look_at(newest))
+            stretch = self._rechecker.recheck(lambda: self._look_at(newest))  # Local marginals, Sec. IV-B.
             if self.scene.config.merging.mode != "off":
                 self._close_loops(newest, stretch, rounds=1)
                 self.schedule.patrol()
@@ -83,9 +83,9 @@ class Slam:
             while rounds and self._merge(merger.associate(stretch), keyframe, stretch):  # Where the drift is small.
                 stretch, merged, rounds = self._look_at(keyframe, merged or rounds > 1), True, rounds - 1
 
-            graph = merger.correspondences(stretch)  # The correspondence graph, from the local marginals.
-            matches = merger.search(graph)  # The binary search tree, with GC as its test.
-            assessments = merger.decide(graph, matches)  # Coincidence, rivals, absences, and JC.
+            graph = merger.correspondences(stretch)  # The correspondence graph, Sec. III-C.
+            matches = merger.search(graph)  # The binary search tree, Sec. V, with GC, Eq. (10), as its test.
+            assessments = merger.decide(graph, matches)  # Coincidence, rivals, absences, and JC, Eq. (4).
             if self._merge(assessments, keyframe, stretch):
                 merger.search_again()
                 self._merge(merger.associate(stretch := self._look_at(keyframe)), keyframe, stretch)

@@ -69,7 +69,7 @@ def map_findings(diverged: bool, unsolvable_changes: int, survey_conflicts: bool
         faults.append(Fault("diverged", f"{outcome} {cause} does."))
     if survey_conflicts:
         text = (
-            "The saved map was tied to a survey, and landmarks_file does not have its surveyed objects at the same "
+            "The saved map was anchored to a survey, and landmarks_file does not have its surveyed objects at the same "
             "places. The map's frame holds, and landmarks_file is not used. To use its frame, start a new map."
         )
         faults.append(Fault("survey_frame", text))

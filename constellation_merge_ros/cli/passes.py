@@ -59,7 +59,7 @@ class Pass:
         self.seconds = {"reading": 0.0, "writing": 0.0}
         self._trial = engine.tuned_config() if trial else None
         self._live = Table(stamp_ns=np.int64, map_from_base=POSE)
-        self._lessons: list[tuple[float, tuple[Learnt, ...]]] = []
+        self._learnt: list[tuple[float, tuple[Learnt, ...]]] = []
         self._lost = bytearray(_keyframes_made(engine.progress()))
 
     def feed(self, records: Iterable[Odometry | Scan], published: OutputBag | None) -> bool:
@@ -86,7 +86,7 @@ class Pass:
     def _follow(self, sample: Odometry, published: OutputBag | None) -> None:
         self.odometry.add(sample)
         self._live.append(stamp_ns=sample.stamp_ns, map_from_base=self.engine.map_from_odom() @ sample.odom_from_base)
-        if not self._lessons or self.odometry.duration_ns * 1e-9 >= self._lessons[-1][0] + 1.0:
+        if not self._learnt or self.odometry.duration_ns * 1e-9 >= self._learnt[-1][0] + 1.0:
             self._note_progress()
         if published:
             began, state, intake = time.perf_counter(), self.engine.progress(), self.intake
@@ -99,7 +99,7 @@ class Pass:
 
     def _note_progress(self) -> None:
         state = self.engine.progress()
-        self._lessons.append((self.odometry.duration_ns * 1e-9, state.robot))
+        self._learnt.append((self.odometry.duration_ns * 1e-9, state.robot))
         del self._lost[_keyframes_made(state) :]
         self._lost.extend([not state.localized] * (_keyframes_made(state) - len(self._lost)))
 
@@ -120,6 +120,6 @@ class Pass:
         write_robot(directory / "robot.yaml", view.progress.robot, engine.config)
         draw_map(directory / "map.png", view, self.odometry.in_map(map_from_base), engine.decisions())
         lost = np.array(self._lost, bool)[(fit := engine.fit()).serials]
-        draw_report(directory / "report.png", view, fit, lost, self._lessons, self.findings())
+        draw_report(directory / "report.png", view, fit, lost, self._learnt, self.findings())
         engine.save(directory / "map.cmap")
         self.seconds["writing"] += time.perf_counter() - began

@@ -144,7 +144,7 @@ class Neighbourhood:
         )
 
     def observations(self, track: int) -> tuple[Ints, Floats]:
-        """As `Backend` has it."""
+        """Return the keyframes that saw a track, and the sensor's covariance at each."""
         observations, rows = self._state.observations, self._state.rows_of[self.tracks[track]]
         return self._keyframe_rows[observations["keyframe"][rows]], self._state.calibrated["covariance"][rows]
 
@@ -156,7 +156,7 @@ class Neighbourhood:
         return rows[self._track_rows[state.tracks["landmark"][state.observations["track"][rows]]] >= 0]
 
     def observations_from(self, keyframes: Ints) -> Observations:
-        """As `Backend` has it."""
+        """Return every observation that was made at these sorted keyframes."""
         state, rows = self._state, self.rows_at(keyframes)
 
         def weights(errors: Floats) -> Floats:
@@ -172,15 +172,15 @@ class Neighbourhood:
         )
 
     def distinct_from(self, landmark: int) -> set[int]:
-        """As `Backend` has it."""
+        """Return the landmarks that are known to be other objects than this one."""
         return set(self._track_rows[list(self._state.distinct_from(int(self.tracks[landmark])))].tolist()) - {-1}
 
     def class_agreement(self, newer: Ints, older: Ints) -> Floats:
-        """As `Backend` has it."""
+        """Return the log chance that each older landmark would be classed as the newer was."""
         return self._scene.confusion.of_landmarks(self.tracks[newer], self.tracks[older])
 
     def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
-        """As `Backend` has it."""
+        """Return how many of these keyframes had each point in plain view."""
         return self._scene.visibility.times_in_view(points, self.keyframes[keyframes])
 
 

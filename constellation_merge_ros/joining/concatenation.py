@@ -35,7 +35,7 @@ def side_by_side(first: MapState, second: MapState) -> MapState:
         both.calibrations |= {key + calibration: one for key, one in part.calibrations.items()}
         both.near_faces = {int(labels[label]): face for label, face in part.near_faces.items()} | both.near_faces
         both.unique.update(labels[list(part.unique)].tolist())
-        # Two maps may have been tied to different surveys.
+        # Two maps may have been anchored to different surveys.
         both.anchors = both.anchors or {own + track: anchor for own, anchor in part.anchors.items()}
         both.keyframes.append(len(part.keyframes), **keyframes)
         both.tracks.append(len(part.tracks), **tracks)

@@ -1,10 +1,9 @@
-"""Keyframes, observations and merge decisions. Everything else can be rebuilt from this state."""
+"""The map: its measurements, and the tracks and merges that make landmarks of them. All else can be rebuilt from it."""
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_matrix
@@ -12,12 +11,12 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays.geometry import inverse, lengths, rigid, rotated, transform
 from ..arrays.table import Table
-from ..config import Config
 from ..records import Flags, Floats, Ints
-from ..sensors.models import calibrated, calibrated_steps
+from ..sensors.models import calibrated
 from ..views import Hypothesis
 from . import tables
-from .calibration import Bias, Calibration, Tuning
+from .calibration import Tuning
+from .measurements import Measurements
 
 NO_CLASS = ("", "unknown")
 LOCAL_MAP_RADIUS = 4.0
@@ -49,16 +48,11 @@ class Anchor:
 
 
 @dataclass
-class MapState:
-    """docs/maps.md describes the columns."""
+class MapState(Measurements):
+    """A landmark is a set of merged tracks, and goes by the row of the oldest. docs/maps.md describes the columns."""
 
-    keyframes: Table = field(default_factory=tables.keyframes)
-    scans: Table = field(default_factory=tables.scans)
-    observations: Table = field(default_factory=tables.observations)
     tracks: Table = field(default_factory=tables.tracks)
     departed: Table = field(default_factory=tables.departed)
-    calibrations: dict[int, Calibration] = field(default_factory=dict)
-    """Those that keyframes and scans refer to. The last is in force."""
     labels: list[str] = field(default_factory=list)
     votes: dict[int, dict[int, int]] = field(default_factory=dict)
     """For each track, how many of its detections had each class."""
@@ -77,7 +71,6 @@ class MapState:
     """Pairs of tracks that are not to be merged again."""
     links: list[tuple[int, int]] = field(default_factory=list)
     """A run's first keyframe and a keyframe of a frozen map, where the run starts already localised."""
-    scans_made: int = 0
     tracks_made: int = 0
     strays: int = 0
     """How many tracks have ended without showing that they were of an object."""
@@ -85,12 +78,10 @@ class MapState:
     forgotten_closures: int = 0
     unsolved: bool = False
     """It was read from a format whose estimates may lag behind its measurements."""
-    bias: Bias = field(default_factory=Bias)
     tuning: Tuning = field(default_factory=Tuning)
 
     def __post_init__(self) -> None:
-        self.calibrated = tables.calibrated()
-        """What each observation says under its calibration."""
+        super().__post_init__()
         self.rows_of: dict[int, list[int]] = defaultdict(list)
         """Each track's observations."""
         self.members: dict[int, list[int]] = {}
@@ -101,52 +92,7 @@ class MapState:
         """The tracks that were in one message with each track."""
         self.hint: tuple[float, float] | None = None
         """Sigmas of position and rotation, while the newest component lies where an operator put it."""
-        self.revision = 0
-        """Rises whenever the graph changes other than by growing."""
         self._scan_tracks: dict[int, list[int]] = defaultdict(list)
-
-    @property
-    def planar(self) -> bool:
-        """Every robot of the map moved in a plane."""
-        return bool(self.keyframes["planar"].all())
-
-    @property
-    def keyframes_made(self) -> int:
-        """How many keyframes there have been, forgotten ones included."""
-        return int(self.keyframes["id"][-1]) + 1 if len(self.keyframes) else 0
-
-    @property
-    def calibration_id(self) -> int:
-        """The key of the calibration in force."""
-        return next(reversed(self.calibrations), -1)
-
-    @property
-    def calibration(self) -> Calibration:
-        """The calibration in force."""
-        return self.calibrations[self.calibration_id]
-
-    def robot_start(self) -> int:
-        """Return the first keyframe of the robot that drives now."""
-        return int(self.keyframes.rows(self.bias.since))
-
-    def calibrate(self, config: Config, first: int | None = None) -> None:
-        """Put the bias and these parameters in force for new measurements, and for those from a keyframe on."""
-        if (new := Calibration.of(self.bias, config)) != self.calibrations.get(self.calibration_id):
-            self.calibrations[self.calibration_id + 1] = new
-        if first is not None and first < len(self.keyframes):
-            self.keyframes["calibration"][first:] = self.calibration_id
-            self.scans["calibration"][self.scans["keyframe"] >= self.keyframes["id"][first]] = self.calibration_id
-            used = np.union1d(self.keyframes["calibration"], self.scans["calibration"]).tolist()
-            self.calibrations = {key: self.calibrations[key] for key in used}
-            self.derive(np.arange(first, len(self.keyframes)), np.flatnonzero(self.observations["keyframe"] >= first))
-
-    def derive(self, keyframes: Ints, observations: Ints) -> None:
-        """Work out anew what the odometry into these keyframes, and these observations, say."""
-        self.revision += 1
-        self.keyframes.write(keyframes, calibrated_steps(self.keyframes, keyframes, self.calibrations))
-        if len(observations):
-            observed = {name: column[observations] for name, column in self.observations.columns().items()}
-            self.calibrated.write(observations, calibrated(observed, self.scans, self.calibrations))
 
     def snapshot(self) -> Callable[[], None]:
         """Return a function that takes back all that merges, undos and anchors have changed since this call."""
@@ -186,17 +132,10 @@ class MapState:
             others.append(track)
 
     def label_number(self, label: str) -> int:
-        """The number of a class, which is added if it is new."""
+        """Return the number of a class, which is added if it is new."""
         if label not in self.labels:
             self.labels.append(label)
         return self.labels.index(label)
-
-    def add_keyframe(self, **columns: Any) -> None:
-        """Add a keyframe under the calibration in force."""
-        row = self.keyframes.append(
-            id=self.keyframes_made, calibration=self.calibration_id, folded=np.eye(4), **columns
-        )
-        self.keyframes.write([row], calibrated_steps(self.keyframes, np.array([row]), self.calibrations))
 
     def add_track(self, position: Floats, first: int, detected: Floats, confirmed: bool) -> int:
         """Add an open track that begins with this detection at a keyframe, and return its row."""
@@ -220,10 +159,6 @@ class MapState:
             sightings[track] += 1
             last[track] = keyframe
 
-    def scans_in_use(self, held: Table) -> Flags:
-        """Return which scans an observation came in, be it the map's or one of these."""
-        return np.isin(self.scans["id"], np.append(self.observations["scan"], held["scan"]))
-
     def tracks_seen_by(self, sensor: str) -> list[int]:
         """Return the map's tracks that one of the present robot's sensors has observed."""
         own = self.calibrated["sensor"] == list(self.bias.sensors).index(sensor)
@@ -231,11 +166,11 @@ class MapState:
         return tracks[self.tracks["landmark"][tracks] >= 0].tolist()
 
     def tracks_of(self, landmark: int) -> list[int]:
-        """The tracks of a landmark, oldest first."""
+        """Return the tracks of a landmark, oldest first."""
         return self.members.get(landmark) or [landmark]
 
     def votes_of(self, landmark: int, below: float = np.inf) -> dict[int, int]:
-        """How many detections of each class a landmark has, in its tracks below a bound."""
+        """Return how many detections of each class a landmark has, in its tracks below a bound."""
         votes: dict[int, int] = defaultdict(int)
         for track in self.tracks_of(landmark):
             for label, count in self.votes[track].items() if track < below else ():
@@ -243,7 +178,7 @@ class MapState:
         return votes
 
     def elected(self, votes: dict[int, int]) -> int:
-        """The class with the most votes. One that only says that the detector could not tell wins last."""
+        """Return the class with the most votes. One that only says that the detector could not tell wins last."""
         return max(votes, key=lambda label: (self.labels[label].lower() not in NO_CLASS, votes[label]))
 
     def relabel(self, landmarks: Iterable[int]) -> None:
@@ -252,14 +187,14 @@ class MapState:
             self.tracks["label"][landmark] = self.elected(self.votes_of(landmark))
 
     def distinct_from(self, landmark: int) -> set[int]:
-        """The landmarks that are known to be other objects."""
+        """Return the landmarks that are known to be other objects."""
         tracks = self.tracks_of(landmark)
         others = set().union(*(self.companions[track] for track in tracks))
         others.update(pair[1 - side] for pair in self.refusals for side in (0, 1) if pair[side] in tracks)
         return set(self.tracks["landmark"][list(others)].tolist()) - {landmark, -1}
 
     def centres(self, rows: Ints) -> Floats:
-        """Where these observations put their objects' centres, in their keyframes' frames."""
+        """Return where these observations put their objects' centres, in their keyframes' frames."""
         points = self.calibrated["point"][rows]
         if not self.near_faces:
             return points
@@ -270,24 +205,24 @@ class MapState:
         return points + shares[:, None] * arms
 
     def own_position(self, tracks: list[int]) -> tuple[Floats, Floats]:
-        """Where the observations of these tracks alone put their object, and the covariance given the poses."""
+        """Return where these tracks alone put their object, and its covariance given the poses."""
         positions, covariances = self.triangulate([[row for track in tracks for row in self.rows_of[track]]])
         return positions[0], covariances[0]
 
     def triangulate(self, groups: list[list[int]]) -> tuple[Floats, Floats]:
-        """Likewise, for each of some groups of observations. No group is empty."""
+        """Return a position and a covariance for each of some groups of observations, none of them empty."""
         rows, sizes = np.concatenate(groups), [len(group) for group in groups]
         return self.fuse(rows, np.cumsum(sizes) - sizes, self.calibrated["covariance"][rows])
 
     def fuse(self, rows: Ints, starts: Ints, noise: Floats) -> tuple[Floats, Floats]:
-        """Likewise, for the groups of these observations that begin at these places, and with these covariances."""
+        """Triangulate the groups of these observations that begin at these places, with these covariances."""
         sizes = np.diff(starts, append=len(rows))
         poses = self.keyframes["pose"][self.observations["keyframe"][rows]]
         weights = rotated(poses[:, :3, :3], np.linalg.inv(noise))
         points = transform(poses, self.centres(rows))
         covariances = np.linalg.inv(np.add.reduceat(weights, starts))
-        pulls = np.add.reduceat(weights @ (points - np.repeat(points[starts], sizes, axis=0))[..., None], starts)
-        return points[starts] + (covariances @ pulls)[..., 0], covariances
+        offsets = np.add.reduceat(weights @ (points - np.repeat(points[starts], sizes, axis=0))[..., None], starts)
+        return points[starts] + (covariances @ offsets)[..., 0], covariances
 
     def join(self, merge: Merge) -> None:
         """Put a merge in force."""
@@ -318,18 +253,6 @@ class MapState:
         self.relabel({track for tracks in before.values() for track in tracks if landmark_of[track] == track})
         self.find_components()
 
-    def run_starts(self) -> Ints:
-        """The first keyframe of each run."""
-        return np.flatnonzero(np.diff(self.keyframes["run"], prepend=-1))
-
-    def key_keyframes(self) -> Ints:
-        """The first keyframe of each local map."""
-        return np.flatnonzero(np.diff(self.keyframes["local_map"], prepend=-1))
-
-    def key_of(self, keyframe: int) -> int:
-        """The first keyframe of the local map that holds this one."""
-        return int(self.keyframes["local_map"].searchsorted(self.keyframes["local_map"][keyframe]))
-
     def find_components(self) -> None:
         """Work out which runs odometry, links and merges connect."""
         starts, first, landmark_of = self.run_starts(), self.tracks["first"], self.tracks["landmark"]
@@ -343,29 +266,29 @@ class MapState:
         self.run_components, self.revision = np.unique(groups, return_index=True)[1][groups], self.revision + 1
 
     def components(self) -> Ints:
-        """The component of each keyframe, named by its first run."""
+        """Return the component of each keyframe, named by its first run."""
         return self.run_components[self.keyframes["run"]]
 
     def anchored_components(self) -> set[int]:
-        """The components that lie in a survey's frame."""
+        """Return the components that lie in a survey's frame."""
         tracks = np.array(list(self.anchors), int)
         tracks = tracks[self.tracks["landmark"][tracks] >= 0]
         return set(self.run_components[self.keyframes["run"][self.tracks["first"][tracks]]].tolist())
 
     def is_unique(self, labels: Ints) -> Flags:
-        """Which of these classes each name one object."""
+        """Return which of these classes each name one object."""
         return np.isin(labels, list(self.unique)) if self.unique else np.zeros(np.shape(labels), bool)
 
     def shown_landmarks(self) -> Ints:
-        """The landmark of each track; -1 where it has left the map, or is tentative and merged with nothing."""
+        """Return each track's landmark, or -1 where it has left the map or is tentative and merged with nothing."""
         return np.where(self.tracks["confirmed"][self.tracks["landmark"]], self.tracks["landmark"], -1)
 
     def gone(self) -> Flags:
-        """For each track, whether it stands for a landmark whose object has gone."""
+        """Return which tracks stand for a landmark whose object has gone."""
         return (self.tracks["absence"] >= 1.0) & (self.tracks["landmark"] == np.arange(len(self.tracks)))
 
     def count_landmarks(self) -> tuple[int, int]:
-        """How many landmarks there are that have not gone, and how many tracks have been joined to another."""
+        """Return how many landmarks have not gone, and how many tracks have been merged with another."""
         landmark_of = self.tracks["landmark"]
         mapped = self.shown_landmarks() >= 0
         landmarks = int((mapped & (landmark_of == np.arange(len(landmark_of)))).sum())

@@ -1,7 +1,8 @@
 """The columns of the map's tables. docs/maps.md says what each holds.
 
-Keyframes, tracks and scans have an `id` that rises with the row and never changes. Only the state's own tables refer
-to each other by row; all that is kept outside the state uses ids. A track's `uid` tells it from those of other maps.
+Keyframes, tracks and scans have an `id` that rises with the row, and lasts as long as the map is not joined onto
+another. A track's `uid` outlasts that too. Only the state refers to its own tables by row; all that is kept outside it
+uses ids.
 """
 
 import hashlib

@@ -24,8 +24,8 @@ _COLUMNS = tables.calibrated().columns()
 
 
 def model_number(scan: Scan) -> int:
-    """Return the place of a scan's model in MODELS."""
-    return next(number for number, model in enumerate(MODELS) if model.describes(scan))
+    """Return the place in MODELS of the last model that describes a scan."""
+    return max(number for number, model in enumerate(MODELS) if model.describes(scan))
 
 
 def by_model(numbers: Ints) -> Iterator[tuple[SensorModel, Ints]]:
