@@ -14,6 +14,7 @@ from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.errors import MapFileError
 from constellation_merge_ros.storage import container
+from constellation_merge_ros.views import Status
 
 SIM = world(route="lap", noise="high", laps=1.6)
 VERSION_1 = Path(__file__).with_name("version_1.cmap")
@@ -120,9 +121,35 @@ def test_version_2_goes_on_with_a_run_of_boxes_that_was_open():
     assert engine.view().landmarks.positions == pytest.approx(np.array(expected["positions"]))
     assert engine.view().landmarks.covariances == pytest.approx(np.array(expected["covariances"]), rel=0.02, abs=1e-4)
     view, unbroken = feed(engine, list(sim.records())[expected["records"] :]).view(), driven(sim).view()
-    assert view.path_runs.max() == 0 and view.progress.merges > 10
+    assert view.path_runs.max() == 0 and view.progress.merges == unbroken.progress.merges > 0
     assert view.landmarks.ids.tolist() == unbroken.landmarks.ids.tolist()
     assert view.landmarks.positions == pytest.approx(unbroken.landmarks.positions, abs=0.05)
+
+
+def test_version_3_opens_whole_with_its_measurements_its_proposals_and_its_open_run(tmp_path):
+    path = VERSION_2.with_stem("version_3")
+    expected = json.loads(path.with_suffix(".json").read_text())
+    engine = Engine.load(path, Config().updated(expected["parameters"]))
+    view = engine.view()
+    assert (len(view.path), view.progress.forgotten_keyframes) == (expected["keyframes"], expected["forgotten"])
+    assert (view.landmarks.ids.tolist(), view.gone.ids.tolist()) == (expected["ids"], expected["gone"])
+    assert (list(view.landmarks.labels), view.landmarks.detections.tolist()) == (
+        expected["labels"],
+        expected["detections"],
+    )
+    assert view.landmarks.positions == pytest.approx(np.array(expected["positions"]), abs=1e-3)
+    assert (
+        view.progress.odometry_bias == pytest.approx(expected["odometry_bias"]) and view.progress.odometry_bias["scale"]
+    )
+    assert [one.id for one in view.hypotheses if one.status is Status.PROPOSED] == expected["proposals"]
+    engine.save(tmp_path / "again.cmap")
+    with np.load(path) as old, np.load(tmp_path / "again.cmap") as new:
+        for name in ("observations/detected", "observations/score", "held/detected", "tracks/uid"):
+            assert len(old[name]) and np.array_equal(old[name], new[name])
+    engine.accept(expected["proposals"][-1])
+    engine.undo(engine.decisions()[-2].id)
+    kept = np.isin(engine.view().landmarks.ids, expected["ids"][:10])
+    assert engine.view().landmarks.positions[kept] == pytest.approx(view.landmarks.positions[:10], abs=0.03)
 
 
 def rewritten(path, name, change):
