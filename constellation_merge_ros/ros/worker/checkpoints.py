@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from ...config import Config
 from ...scratch import Scratch, clear_dead, keep
-from .protocol import Item, Reply, Start
+from .protocol import Ids, Item, Reply, Request, Start
 
 CHECKPOINT_ITEMS = 3000
 CHECKPOINT_BYTES = 16 << 20
@@ -47,6 +47,10 @@ def _marked(checkpoint: Path, unsaved: bool) -> Path:
         return checkpoint
 
 
+def _for_replay(item: Item, reply: Reply) -> Item:
+    return replace(item, replayed=True, pairs=reply.decided) if isinstance(item, Request) else item
+
+
 class Checkpoints:
     """Items are kept as bytes, which the garbage collector need not walk while TF waits."""
 
@@ -61,15 +65,16 @@ class Checkpoints:
         self._bytes = self._untried_items = self._untried_bytes = self._checkpoints = 0
         self._config = config
         self._revision, self._unsaved = 0, False
+        self._ids = Ids()
 
     def restored_start(self) -> Start:
-        """`start`, with its checkpoint written again if that was deleted. Raises OSError."""
+        """`start`, with the latest ids, and its checkpoint written again if that was deleted. Raises OSError."""
         if self._held and self.start.checkpoint and not self.start.checkpoint.exists():
             path = self._next_path().with_name(self.start.checkpoint.name)
             self._held.seek(0)
             path.write_bytes(self._held.read())
             self.start = replace(self.start, checkpoint=path)
-        return self.start
+        return replace(self.start, ids=self._ids)
 
     def batches(self) -> Iterator[list[Item]]:
         """All that the worker has done since `start`."""
@@ -90,7 +95,7 @@ class Checkpoints:
     def note(self, items: list[Item], reply: Reply, saved: bool = False) -> None:
         """The worker has done these items. With `saved`, its map is now that of a user's file, or is empty."""
         self._unsaved = not saved and (self._unsaved or reply.progress.revision != self._revision)
-        self._revision = reply.progress.revision
+        self._revision, self._ids = reply.progress.revision, reply.ids
         self._config = next((item for item in reversed(items) if isinstance(item, Config)), self._config)
         if reply.restart and reply.restart.checkpoint:
             unsaved = self._unsaved and reply.progress.landmarks > 0 and not self._config.localization_only
@@ -102,7 +107,7 @@ class Checkpoints:
             self._begin(replace(reply.restart, checkpoint=checkpoint))
             self._hold(checkpoint)
         elif items:
-            self._append(items)
+            self._append([_for_replay(item, reply) for item in items])
         if saved and self.start.checkpoint:
             self.start = replace(self.start, checkpoint=_marked(self.start.checkpoint, unsaved=False))
         if reply.restart or reply.checkpoint_failure:

@@ -9,6 +9,18 @@ from ...config import Config
 from ...records import Floats, Odometry, Scan
 from ...views import Progress
 
+Pairs = frozenset[tuple[int, int]]
+"""The landmark ids of a hypothesis."""
+
+
+@dataclass(frozen=True)
+class Ids:
+    """The ids of hypotheses that have been given out since the map was loaded or reset."""
+
+    highest: int = 0
+    lost: tuple[range, ...] = ()
+    """Those that were in no checkpoint when a worker was lost. They mean nothing any more."""
+
 
 @dataclass(frozen=True)
 class Hint:
@@ -29,6 +41,8 @@ class Start:
     """The checkpoint was taken in the middle of a run, which goes on."""
     hint: Hint | None = None
     """When only localising, the checkpoint is the bare map, and this is where the robot was."""
+    ids: Ids = Ids()
+    """As of the last reply, which may be later than the checkpoint."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +57,10 @@ class Request:
     action: Literal["accept", "reject", "undo", "reset", "load", "save"]
     hypothesis_id: int = 0
     path: Path = Path()
+    replayed: bool = False
+    """An earlier worker has carried it out, and no checkpoint could be written."""
+    pairs: Pairs = frozenset()
+    """What that worker decided on, since the hypothesis may have another id now."""
 
 
 Item = Odometry | Scan | Config | Pause | Hint | Request
@@ -66,6 +84,8 @@ class Batch:
     """None: publish nothing."""
     checkpoint: Path | None = None
     """Where to save the state afterwards."""
+    spare: Path | None = None
+    """Where to save it unasked, before a proposal is published that no checkpoint holds."""
 
 
 @dataclass
@@ -76,9 +96,12 @@ class Reply:
     refusal: str = ""
     """Why a `Request` was not carried out."""
     restart: Start | None = None
-    """How to get this state back, if a checkpoint was asked for and could be written."""
+    """How to get this state back, if a checkpoint was written."""
     checkpoint_failure: str = ""
     payloads: dict[str, bytes] = field(default_factory=dict)
     """Serialised messages, by topic."""
     publishing_seconds: float = 0.0
     uncertainty: PoseUncertainty = field(default_factory=PoseUncertainty)
+    ids: Ids = Ids()
+    decided: Pairs = frozenset()
+    """What a `Request` has accepted, rejected or undone."""

@@ -5,6 +5,8 @@ import os
 import signal
 import socket
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from ...config import Config
@@ -13,12 +15,14 @@ from ...errors import UserError
 from ...outputs import topics
 from ...outputs.markers import Markers
 from ...records import Floats, Odometry, Scan
+from ...views import MapView, Status
 from . import channel
-from .protocol import Batch, Hint, Item, Pause, Reply, Request, Start, Viewers
+from .numbering import NumberedEngine, pairs_of
+from .protocol import Batch, Hint, Item, Pairs, Pause, Reply, Request, Start, Viewers
 
 _MAP_SHARE, _PUBLISHING_SHARE = 0.03, 0.1
-"""Of the time, at most: for the topics that repeat the whole map, and with the markers, which closures all move.
-So a large map is published less often than publish_period."""
+"""Of the time, at most: for the topics that repeat the whole map, and with the markers, which closures all move,
+and the checkpoint that a new proposal needs. So a large map is published less often than publish_period."""
 
 
 class Publishing:
@@ -36,14 +40,17 @@ class Publishing:
         """Publish at the next chance, whatever the revision."""
         self._revision, self._due = None, 0.0
 
-    def payloads(self, engine: Engine, revision: int, viewers: Viewers) -> dict[str, bytes]:
-        """What is to be published now."""
+    def payloads(
+        self, engine: Engine, revision: int, viewers: Viewers, secure: Callable[[MapView], None]
+    ) -> dict[str, bytes]:
+        """What is to be published now. `secure` is shown it first, and its time counts as publishing."""
         began, changed, arrived = time.monotonic(), revision != self._revision, viewers.arrivals != self._arrivals
         if not arrived and not (changed and began >= self._due):
             return {}
         worked, view = time.thread_time(), engine.view()
         payloads = topics.map_payloads(view, self._frame) if changed else {}
         on_map = time.thread_time() - worked
+        secure(view)
         if viewers.present:
             payloads |= topics.marker_payloads(self._markers, view, whole=arrived)
         else:
@@ -61,9 +68,14 @@ class Worker:
     def __init__(self, start: Start) -> None:
         self._config, self._running = start.config, start.resume
         if start.checkpoint:
-            self._engine = Engine.load(start.checkpoint, start.config, resume=start.resume)
+            self._engine = NumberedEngine.opened(start.checkpoint, start.config, start.resume)
         else:
-            self._engine = Engine(start.config)
+            self._engine = NumberedEngine(start.config)
+        self._engine.follow(start.ids)
+        self._inherited = start.ids
+        self._secured: set[tuple[int, Pairs]] = set()
+        """Proposals that the checkpoint is known to hold."""
+        self._decided: Pairs = frozenset()
         self._publishing = Publishing(start.config)
         self._odom_from_base: Floats | None = None
         if start.hint:
@@ -71,14 +83,28 @@ class Worker:
 
     def reply(self, batch: Batch) -> Reply:
         """Apply the items, then save and publish as the batch asks."""
+        self._decided = frozenset()
         refusals = [self._apply(item) for item in batch.items]
         reply = Reply(self._engine.progress(), refusal="".join(refusals), uncertainty=self._engine.uncertainty())
         if batch.checkpoint and not reply.refusal:
             self._checkpoint(batch.checkpoint, reply)
         if batch.viewers:
-            reply.payloads = self._publishing.payloads(self._engine, reply.progress.revision, batch.viewers)
+            secure = partial(self._secure, batch.spare, reply)
+            reply.payloads = self._publishing.payloads(self._engine, reply.progress.revision, batch.viewers, secure)
         reply.publishing_seconds = self._publishing.seconds
+        reply.ids, reply.decided = self._engine.ids, self._decided
         return reply
+
+    def _secure(self, spare: Path | None, reply: Reply, view: MapView) -> None:
+        """See to it that the proposals about to be published outlive this worker, where a checkpoint can hold them."""
+        self._engine.give_out(max((one.id for one in view.hypotheses), default=0))
+        if spare is None or self._config.localization_only:
+            return
+        proposals = {(one.id, pairs_of(one)) for one in view.hypotheses if one.status is Status.PROPOSED}
+        if not (proposals <= self._secured or reply.restart or reply.checkpoint_failure):
+            self._checkpoint(spare, reply)
+        if reply.restart:
+            self._secured = proposals
 
     def _apply(self, item: Item) -> str:
         match item:
@@ -107,12 +133,17 @@ class Worker:
                 self._engine.save(request.path)
                 return
             case "load":
-                self._engine, self._running = Engine.load(request.path, self._config), False
+                self._replace(NumberedEngine.opened(request.path, self._config), request)
             case "reset":
-                self._engine, self._running = Engine(self._config), False
-            case decision:
-                getattr(self._engine, decision)(request.hypothesis_id)
+                self._replace(NumberedEngine(self._config), request)
+            case _:
+                self._decided = self._engine.decide(request)
         self._publishing.refresh()
+
+    def _replace(self, engine: NumberedEngine, request: Request) -> None:
+        self._engine, self._running, self._secured = engine, False, set()
+        if request.replayed:
+            engine.follow(self._inherited)
 
     def _checkpoint(self, path: Path, reply: Reply) -> None:
         try:

@@ -106,7 +106,7 @@ class Supervisor:
         viewers = self.viewers
         while not self._closing.is_set():
             try:
-                reply = self.worker.exchange(Batch(items, viewers, self.checkpoints.checkpoint_path(forced=False)))
+                reply = self.worker.exchange(self._batch(items, viewers, forced=False))
                 self.checkpoints.note(items, reply)
             except Exception as error:
                 self._recover(self._loss(error))
@@ -125,9 +125,7 @@ class Supervisor:
         changes = request.action != "save"
         while self._answers.is_due(request) and not self._closing.is_set():
             try:
-                reply = self.worker.exchange(
-                    Batch([request], self.viewers, self.checkpoints.checkpoint_path(forced=changes))
-                )
+                reply = self.worker.exchange(self._batch([request], self.viewers, forced=changes))
                 saved = request.action in ("save", "load", "reset") and not reply.refusal
                 self.checkpoints.note([request] if changes and not reply.refusal else [], reply, saved)
             except Exception as error:
@@ -138,6 +136,10 @@ class Supervisor:
             else:
                 self._done([], reply)
                 self._answers.give(request, reply.refusal)
+
+    def _batch(self, items: list[Item], viewers: Viewers | None, forced: bool) -> Batch:
+        spare = self.checkpoints.checkpoint_path(forced=True) if viewers else None
+        return Batch(items, viewers, self.checkpoints.checkpoint_path(forced), spare)
 
     def _done(self, items: list[Item], reply: Reply) -> None:
         self._deaths = self._losses = 0
@@ -193,7 +195,9 @@ class Supervisor:
 
     def _replay(self, with_detections: bool) -> None:
         for items in self.checkpoints.batches():
-            self.worker.exchange(Batch(items if with_detections else self._without_detections(items)))
+            reply = self.worker.exchange(Batch(items if with_detections else self._without_detections(items)))
+            if reply.refusal:
+                self._say(f"a call that had succeeded could not be repeated in the new worker: {reply.refusal}")
 
     def _without_detections(self, items: list[Item]) -> list[Item]:
         self.suspect_detections += sum(len(item.points) for item in items if isinstance(item, Scan))
