@@ -1,5 +1,6 @@
 """Fonts for text in any script. Matplotlib's own has Latin, Greek and Cyrillic, but no Chinese, for one."""
 
+import re
 import unicodedata
 from contextlib import suppress
 
@@ -40,6 +41,12 @@ def families_for(text: str) -> list[str] | None:
         if _MIXES_FONTS and left != missing:
             families, missing = [*families, family], left
     return None
+
+
+def elided(text: str) -> str:
+    """What the default font has of the text, with an ellipsis for each run of other characters."""
+    missing = missing_characters(text)
+    return re.sub("…+", "…", "".join("…" if character in missing else character for character in text))
 
 
 def _add_new_fonts() -> None:

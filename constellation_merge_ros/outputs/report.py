@@ -1,6 +1,5 @@
 """report.png: how the detections fit, what was learnt when, and where the robot was sure of its place."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from textwrap import fill
@@ -8,9 +7,11 @@ from textwrap import fill
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from ..records import Flags, Floats
 from ..views import Fault, Fit, Learnt, MapView
+from .fonts import elided, families_for
 from .picture import plane_of_motion
 from .text import safe_label
 
@@ -20,6 +21,7 @@ _MAX_DOTS, _BINS, _MAX_LINES = 4000, 12, 10
 _MULTIPLES = (0.1, 0.3, 1.0, 3.0, 10.0)
 _DEGREES = 180.0 / np.pi
 _UNITS = {"roll": _DEGREES, "pitch": _DEGREES, "yaw": _DEGREES, "elevation": _DEGREES, "delay": 1.0, "near_face": 1.0}
+_NO_FONT = "Some names cannot be drawn here. See robot.yaml and the printed findings."
 _STATES = (("held by the earlier map", "#009e73"), ("unsure: new ground", "#e69f00"), ("lost", "#d62728"))
 
 
@@ -36,10 +38,23 @@ def draw_report(path: Path, view: MapView, fit: Fit, lost: Flags, lessons: Lesso
     _draw_errors(above, fit.ranges, fit.errors[:, 2] * _DEGREES, "upwards (degrees)")
     _draw_lessons(sigmas, errors, lessons)
     _draw_places(places, view, np.where(lost, 2, 1 - fit.held))
-    figure.suptitle(said.replace("$", r"\$"), color="#b00020" if faults else "black", fontsize=11)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(path, format="png")
+    texts = [figure.suptitle(said.replace("$", r"\$"), color="#b00020" if faults else "black", fontsize=11)]
+    texts += [text for axes in (sigmas, errors) if (legend := axes.get_legend()) for text in legend.get_texts()]
+    if not _make_legible(texts):
+        figure.text(0.005, 0.005, _NO_FONT, fontsize=8, va="bottom")
+    figure.savefig(path, format="png")
+
+
+def _make_legible(texts: Sequence[Text]) -> bool:
+    """Give each text fonts that have its characters, or else leave those out. Says whether all are whole."""
+    whole = True
+    for text in texts:
+        if families := families_for(text.get_text()):
+            text.set_fontfamily(families)
+        else:
+            text.set_text(elided(text.get_text()))
+            whole = False
+    return whole
 
 
 def _draw_errors(axes: Axes, ranges: Floats, errors: Floats, title: str) -> None:

@@ -13,8 +13,9 @@ from scipy.spatial.transform import Rotation
 
 from constellation_merge_ros.arrays.geometry import assemble
 from constellation_merge_ros.outputs.picture import draw_map
+from constellation_merge_ros.outputs.report import draw_report
 from constellation_merge_ros.outputs.text import csv_label, safe_label
-from constellation_merge_ros.views import Landmarks, MapView, Progress
+from constellation_merge_ros.views import Fault, Fit, Landmarks, Learnt, MapView, Progress
 
 ANGLES = np.linspace(0.0, 2 * np.pi, 60)
 RING = 10.0 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES), 0.0 * ANGLES])
@@ -116,6 +117,33 @@ def test_a_name_that_no_font_has_is_given_by_one_of_its_landmarks(drawn, install
         "tree (5)",
     ]
     assert "landmarks.csv" in axes.get_legend().get_title().get_text()
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_the_report_draws_names_in_a_font_that_has_them_or_says_where_they_are(
+    install_font, tmp_path, monkeypatch, installed
+):
+    if installed:
+        install_font("Test Report Han", f"椅子相机{string.printable}")
+    figures, save = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda self, *args, **kw: figures.append(self) or save(self, *args, **kw))
+    ids, path = np.arange(60), assemble(np.tile(np.eye(3), (60, 1, 1)), RING)
+    landmarks = Landmarks(ids, ("椅子",) * 60, RING, np.zeros((60, 3, 3)), 0 * RING, ids, {})
+    view = MapView(Progress(0, np.eye(4), 0, 0, 60, 60, 0, 0, True, 0, 0, {}), landmarks, ids, path, 0 * ids, ())
+    robot = [Learnt("near_face", "椅子", 0.0, 0.2, None, False), Learnt("range_sigma", "相机", 0.1, 0.2, None, False)]
+    fit, faults = Fit(ANGLES, RING, ids > 30, ids), [Fault("sensor_axes", "The axes of 相机 are wrong")]
+    draw_report(tmp_path / "report.png", view, fit, ids < 5, [(0.0, robot), (9.0, robot)], faults)
+
+    (figure,) = figures
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Glyph .* missing")
+        figure.savefig(io.BytesIO())
+    chair, camera = ("椅子", "相机") if installed else ("…", "…")
+    legends = [axes.get_legend().get_texts()[0].get_text() for axes in figure.axes[3:5]]
+    assert legends == [f"range_sigma {camera}", f"near_face {chair}"]
+    title, *notes = (text.get_text() for text in figure.texts)
+    assert title == f"The axes of {camera} are wrong"
+    assert ["robot.yaml" in note for note in notes] == ([] if installed else [True])
 
 
 @pytest.mark.parametrize(

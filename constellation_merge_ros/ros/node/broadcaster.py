@@ -81,7 +81,8 @@ class Broadcaster:
         if not self.config.publish_tf or time.monotonic() - self._rival_seen > _RIVAL_MEMORY_S:
             return []
         frames = f"{self.config.map_frame} to {self._odom_frame}"
-        return [f"another node publishes {frames} too; set publish_tf: false on one of them"]
+        cure = "set publish_tf: false on one of them, or launch a ZED's wrapper with publish_map_tf:=false"
+        return [f"another node publishes {frames} too; {cure}"]
 
     def _run(self) -> None:
         due = time.monotonic()

@@ -118,7 +118,7 @@ def test_two_namespaces_do_not_collide_and_signals_leave_nothing(start):
 
     # A node knows a rival by stamps that it has not sent itself.
     second.send(list(lap(start_time=1.6e9).messages())[:100])
-    first.says("map", "another node publishes map to odom", "publish_tf: false")
+    first.says("map", "another node publishes map to odom", "publish_tf: false", "ZED", "publish_map_tf:=false")
     assert second.set_parameter("publish_tf", False).successful
     first.wait(lambda: "another node" not in first.statuses()["map"].message, "the rival to fall silent")
     first.pose_reaches(last_ns := stamp_ns(of(recording[:200], "/odom")[-1]))
