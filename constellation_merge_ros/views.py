@@ -66,6 +66,10 @@ class Landmarks:
     """(n,) the stamps of the first and last keyframes that observed each."""
     forgotten_tracks: dict[int, int] = field(default_factory=dict)
     """For some landmarks, how many further tracks they are made of, whose ids are no longer kept."""
+    headings: Floats = field(default_factory=lambda: np.zeros(0))
+    """(n,) the angle about the map's z axis from its x axis to the first of the sizes, rad; NaN where unknown."""
+    existence: Floats = field(default_factory=lambda: np.zeros(0))
+    """(n,) the probability that each is a real object, and is still there."""
 
     def track_count(self, number: int) -> int:
         """How many unbroken sightings the landmark of this id is made of."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.geometry import EYE, inverse, lengths, transform
+from ..arrays.geometry import EYE, inverse, lengths, pose_from, transform
 from ..merging.marginals import LocalMarginals
 from ..merging.slam_graph import SlamGraph
 from ..model.state import MapState
@@ -65,6 +65,8 @@ def _departed(state: MapState) -> Landmarks:
         first_seen_ns=table["first_ns"],
         last_seen_ns=table["last_ns"],
         forgotten_tracks=dict(zip(table["id"].tolist(), (table["tracks"] - 1).tolist(), strict=True)),
+        headings=np.full(len(table), np.nan),
+        existence=np.zeros(len(table)),
     )
 
 
@@ -101,7 +103,28 @@ def _described(
         first_seen_ns=state.tracks["first_ns"][ids],
         last_seen_ns=state.keyframes["stamp_ns"][last],
         forgotten_tracks={names[row]: count for row, count in zip(ids.tolist(), absorbed, strict=True) if count},
+        headings=_headings(state, tracks, rows, len(ids)),
+        existence=1.0 - state.gone()[ids],
     )
+
+
+def _headings(state: MapState, tracks: Ints, whose: Ints, count: int) -> Floats:
+    """Return the heading of each of so many landmarks, from the orientations that these tracks were detected with.
+
+    Detectors often take an object's front for its back, so the axis is averaged first, and its sense by a vote.
+    """
+    observations, owners = state.observations, np.full(len(state.tracks), -1)
+    owners[tracks] = whose
+    rows = np.flatnonzero((owners[observations["track"]] >= 0) & np.isfinite(observations["orientation"][:, 0]))
+    scans, own = state.scans.rows(observations["scan"][rows]), owners[observations["track"][rows]]
+    map_from_base = state.keyframes["pose"][observations["keyframe"][rows]] @ state.scans["keyframe_from_base"][scans]
+    boxes = pose_from(np.zeros((len(rows), 3)), observations["orientation"][rows])
+    fronts = (map_from_base @ state.scans["base_from_sensor"][scans] @ boxes)[:, :2, 0] @ [1.0, 1.0j]
+    axes, senses = np.zeros((2, count), complex)
+    np.add.at(axes, own, fronts**2)
+    np.add.at(senses, own, fronts)
+    headings = np.sqrt(axes) * np.where((np.sqrt(axes) * senses.conj()).real < 0.0, -1.0, 1.0)
+    return np.where(np.abs(axes) > 0.5 * np.bincount(own, minlength=count), np.angle(headings), np.nan)
 
 
 def repeated_markers(state: MapState) -> tuple[str, ...]:
