@@ -27,8 +27,9 @@ def _parameter(
 
 
 SENSOR_VALUES = {
-    "range_sigma": (1e-4, 100.0), "bearing_sigma": (1e-5, 1.0), "pixel_sigma": (0.01, 1000.0),
+    "range_sigma": (1e-4, 100.0), "bearing_sigma": (1e-5, 1.0), "pixel_sigma": (0.01, 1000.0), "depth_sigma": (0.0, 1.0),
     "roll": (-1.0, 1.0), "pitch": (-1.0, 1.0), "yaw": (-1.0, 1.0), "delay": (-0.3, 1.0), "elevation": (-0.2, 0.2),
+    "focal_error": (-0.5, 0.5),
 }  # fmt: skip
 """What `detections.sensor_values` may set, and within which limits."""
 LEARNT = (
@@ -103,7 +104,8 @@ class DetectionsConfig:
     sensor_values: tuple[str, ...] = _parameter(
         (),
         'For the sensors whose topics fit a shell pattern, as in ["/rear/*:delay:0.2"]: range_sigma, bearing_sigma, '
-        "pixel_sigma; roll, pitch and yaw against TF and elevation, rad; delay of the stamps, s.",
+        "pixel_sigma, depth_sigma; roll, pitch and yaw against TF and elevation, rad; delay of the stamps, s; "
+        "focal_error, the share by which the camera's focal length is stated too long.",
     )
     max_range: float = _parameter(20.0, "Detections farther than this are dropped, m.", (0.1, 1000.0))
     min_score: float = _parameter(0.0, "Detections that score less are dropped.", (0.0, 1.0), live=True)
@@ -120,6 +122,9 @@ class DetectionsConfig:
     extra_topics: tuple[str, ...] = _parameter((), "Further topics of detections for the node.")
     extra_cameras: tuple[str, ...] = _parameter(
         (), 'Further cameras for the node, as in ["rear/detections:rear/camera_info"].'
+    )
+    depth_sigma: float = _parameter(
+        0.0, "Further noise along the line of sight that grows with the range squared, m at 1 m.", (0.0, 1.0)
     )
 
     def sigma_by_class(self) -> dict[str, float]:

@@ -20,6 +20,7 @@ from .merging.markers import match_markers
 from .merging.stretch import Assessment, Stretch
 from .model.run import OpenRun
 from .model.state import MapState
+from .objects.existence import weigh_existence
 from .objects.presence import note_absences
 from .objects.scene import Scene
 from .records import Ints, Odometry, Scan
@@ -109,7 +110,8 @@ class Slam:
 
     def _look_back(self) -> None:
         keyframe = self.schedule.take()
-        self._close_loops(keyframe, self._look_at(keyframe), _ROUNDS)
+        self._close_loops(keyframe, stretch := self._look_at(keyframe), _ROUNDS)
+        weigh_existence(self.scene, stretch.slam.keys[stretch.tracks], self.frozen.tracks)
         self._anchor(keyframe)
 
     def _anchor(self, keyframe: int) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..records import Floats
+from ..records import Floats, Ints
 from .geometry import dots
 
 _LONG = 40
@@ -25,6 +25,13 @@ def whitening(covariances: Floats) -> Floats:
 def mahalanobis(residuals: Floats, covariances: Floats) -> Floats:
     """Return the squared Mahalanobis distance r' inv(C) r of each residual."""
     return dots(residuals, np.linalg.solve(covariances, residuals[..., None])[..., 0])
+
+
+def sums_by(groups: Ints, values: np.ndarray) -> np.ndarray:
+    """Return the sum of the values in each group. The groups are numbered from 0."""
+    sums = np.zeros((groups.max(initial=-1) + 1, *values.shape[1:]), values.dtype)
+    np.add.at(sums, groups, values)
+    return sums
 
 
 def traces(matrices: Floats) -> Floats:

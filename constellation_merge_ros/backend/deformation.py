@@ -82,7 +82,7 @@ def split(estimator: Estimator, withdrawn: Mapping[int, Ints | None], dropped: l
         state.regroup()
     changed = np.flatnonzero(tracks["landmark"] != before).tolist()
     for landmark in set(tracks["landmark"][changed].tolist()) - {-1}:
-        tracks["position"][landmark] = state.own_position(state.tracks_of(landmark))[0]
+        tracks["position"][landmark], tracks["doubt"][landmark] = state.own_position(state.tracks_of(landmark))[0], 0.0
     if closure or not np.array_equal(components, state.run_components):
         estimator.rebuild(len(state.keyframes))  # The closure has bent the held local maps too.
     else:

@@ -57,10 +57,13 @@ def _states_sigmas(config: Config) -> bool:
 
 
 def _extent(name: Name, given: Config, in_force: Config, interval: Interval) -> float:
-    """Choose `planar`, `max_range` or the keyframes' spacing. The given value stays unless it is contradicted."""
-    stated, (_, low, high) = value_of(given, name), interval
+    """Choose `planar`, `depth_sigma`, `max_range` or the keyframes' spacing. The given value stays unless it is contradicted."""
+    stated, (likeliest, low, high) = value_of(given, name), interval
     if name[0] == "planar":
         return max(stated, high)
+    if name[0] == "depth_sigma":  # It is only ever raised, and only where it outweighs the rest within the reach.
+        now, rest = value_of(in_force, name), value_of(in_force, ("range_sigma", name[1]))
+        return _MARGIN * likeliest if low > max(now, rest / in_force.detections.max_range**2) else now
     leeway = _MARGIN if name[0] == "max_range" else _MARGIN**2
     lowest = low if name[0] == "max_range" else low / leeway
     trust = _SLOW if _states_sigmas(given) or stated != value_of(Config(), name) else 1.0

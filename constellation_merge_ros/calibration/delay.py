@@ -4,11 +4,13 @@ The factor graph cannot show this. There a small delay averages the odometry's n
 """
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays.geometry import interpolate, inverse, lengths, motion_between, transposed
 from ..records import Floats, Odometry, Scan
+from ..sensors.mounts import off_axis, optical_axis
 
 _LAGS_S = np.arange(-15, 51) * 0.02
 _APART_S, _POINTS, _LEAST_PAIRS, _PAIRS = 0.35, 12, 10, 1000
@@ -28,14 +30,18 @@ class Delay:
 
     def __init__(self) -> None:
         self._scans: deque[Scan] = deque(maxlen=4)
-        self._period_s, self._pairs = 0.0, 0
+        self._period_s, self._pairs, self._focal_error = 0.0, 0, 0.0
         self._misfits: deque[Floats] = deque(maxlen=_PAIRS)
 
-    def add(self, scan: Scan, recent: deque[Odometry]) -> None:
+    def add(self, scan: Scan, recent: deque[Odometry], focal_error: float = 0.0) -> None:
         """Add a scan, and score each lag on an earlier pair of scans. `recent` is this run's latest odometry."""
         if self._scans and 0 <= scan.stamp_ns - self._scans[-1].stamp_ns < _APART_S * 1e9:
             return
-        self._scans.append(scan)
+        if abs(focal_error - self._focal_error) > _REACH / 2.0:  # A wrong focal length mimics a lag in every turn.
+            self._focal_error = focal_error
+            self._misfits.clear()
+        axis = optical_axis(scan.base_from_sensor) @ scan.base_from_sensor[:3, :3]
+        self._scans.append(replace(scan, points=scan.points + focal_error * off_axis(axis, scan.points)))
         if len(self._scans) < 4 or not recent:
             return
         first, _, second, _ = self._scans

@@ -16,6 +16,8 @@ from .conventions import BODY_FROM_OPTICAL, Reading, is_optical_mix_up
 _TURNED_DEG, _LATE_S, _MISMATCH = 2.5, 0.05, 0.1
 """Smaller errors are usual, and are corrected without a word."""
 _FEW = 100
+_ASKED = ("ignored_class", "low_score")
+"""The user has asked for these to be dropped, which is a fault only if nothing is left."""
 _CAUSES = {
     Fate.UNTRACKED: "They fit several tracks alike, or the image's border cuts their boxes; "
     "check the sigmas and camera_info.",
@@ -36,7 +38,7 @@ def all_findings(progress: Progress, dropped: Mapping[str, int], advice: Mapping
     """The engine's findings, and one more if most detections end in no landmark. `dropped` never reached it."""
     causes = Counter(progress.unused)
     for reason, count in dropped.items():
-        if not reason.startswith(("odometry", "transform")) and (reason != "ignored_class" or not progress.detections):
+        if not reason.startswith(("odometry", "transform")) and (reason not in _ASKED or not progress.detections):
             causes[advice[reason]] += count
     unused = sum(causes.values())
     total = max(progress.detections + unused - sum(progress.unused.values()), unused)
@@ -95,7 +97,9 @@ def _misread(sensor: str, reading: Reading) -> list[Fault]:
 def _learnt(bias: Bias, config: Config) -> list[Fault]:
     faults = []
     for sensor, own in bias.sensors.items():
-        roll, pitch, yaw, late, _ = own.mount - [config.detections.of_sensor(sensor, term) for term in MOUNT_TERMS]
+        roll, pitch, yaw, late, _, focal_error = own.mount - [
+            config.detections.of_sensor(sensor, term) for term in MOUNT_TERMS
+        ]
         delay = own.mount[3] * (abs(late) > _LATE_S)
         angles = np.degrees([roll, pitch, yaw - bias.terms[TERMS.index("course")]]) + 0.0
         if np.linalg.norm(angles) > _TURNED_DEG:
@@ -108,6 +112,9 @@ def _learnt(bias: Bias, config: Config) -> list[Fault]:
             faults.append(
                 Fault("stamp_delay", f"{text} That is made up for; have the detector copy its image's stamp.")
             )
+        if abs(focal_error) > _MISMATCH:
+            text = f"The detections on {sensor} fit a focal length {1.0 / (1.0 + own.mount[5]):.2f} times that used."
+            faults.append(Fault("focal_length", f"{text} That is made up for; check the camera's intrinsics."))
     if abs(bias.mismatch) > _MISMATCH:
         text = f"Distances are {1.0 + bias.mismatch:.2f} times as long by the detections as by the odometry."
         faults.append(

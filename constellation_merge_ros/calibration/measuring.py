@@ -29,7 +29,7 @@ def measure_robot(state: MapState, first: int, given: Config, config: Config) ->
     scatter = gather(state, first, reach, view_sigmas(state, config), flat)
     if len(scatter.bundles) < _LEAST_SEGMENTS:
         return {}
-    guesses = np.array([_guess(config, name) for name in scatter.names]) ** 2
+    guesses = np.array([_guess(config, name, reach) for name in scatter.names]) ** 2
     start = np.array(
         [tuning.variances.get(name, (guess,))[0] for name, guess in zip(scatter.names, guesses, strict=True)]
     )
@@ -57,7 +57,7 @@ def measure_robot(state: MapState, first: int, given: Config, config: Config) ->
         for kind in () if sensor.states_covariances else MODELS[sensor.model].sigmas:
             found[kind, topic] = summed({(kind, topic): 1.0} | (jitter if kind == "range_sigma" else {}))
     # Flat odometry cannot show ramps. The objects can, unless the sensor gives no heights either.
-    ramps = any(summed({(kind, ""): 1.0})[1] > 0.5 * _guess(config, (kind, "")) for kind in ("lift", "tilt"))
+    ramps = any(summed({(kind, ""): 1.0})[1] > 0.5 * _guess(config, (kind, ""), reach) for kind in ("lift", "tilt"))
     planar = float(flat and not ramps)
     return found | {("planar", ""): (planar, planar, planar)}
 
@@ -74,11 +74,13 @@ def revisit_noise(state: MapState, first: int) -> float | None:
     )
 
 
-def _guess(config: Config, name: Name) -> float:
+def _guess(config: Config, name: Name, reach: float) -> float:
     """Return the sigma that a solve starts from."""
     kind, of = name
     if kind == "outline":
         return 0.01
+    if kind == "depth_sigma":  # Most sensors have none, so it starts too small to blur what is measured of the others.
+        return max(value_of(config, name), 0.1 * value_of(config, ("range_sigma", of)) / reach**2)
     like = {"lift": "translation_sigma", "tilt": "rotation_sigma", "jitter": "position_sigma"}
     return max(value_of(config, (like.get(kind, kind), of)), 1e-4) * (0.3 if kind in like else 1.0)
 

@@ -138,14 +138,14 @@ def _bundle(
     aside = np.cross(poses[:, :3, 2], views) + 1e-9 * poses[:, :3, 1]
     aside /= lengths(aside)[:, None]
     axes = np.stack([views, aside, np.cross(views, aside)], axis=1)
-    each, columns = np.arange(len(rows)), 6 + 4 * sensors
+    each, columns = np.arange(len(rows)), 6 + 5 * sensors
     own = np.zeros((len(rows), 3, 1 + count))
     own[:, :, 0], own[each, :, faces + 1] = 1e-8, 1.0
-    focal, shares = lengths(focals[sensors]), np.zeros((len(rows), 3, 4))
+    focal, shares = lengths(focals[sensors]), np.zeros((len(rows), 3, 5))
     leans = (axes @ poses[:, :3, :3] @ focals[sensors, :, None])[..., 0] / focal[:, None]
     for model, some in by_model(state.calibrated["model"][rows]):
         shares[some] = model.noise_shares(ranges[some], leans[some], focal[some], state.tracks["size"][tracks[some]])
-    own[each[:, None], :, columns[:, None] + np.arange(4)] = transposed(shares)
+    own[each[:, None], :, columns[:, None] + np.arange(5)] = transposed(shares)
 
     steps = np.arange(keyframes.min() + 1, keyframes.max() + 1)
     twists, drift = _steps(state, steps, count, flat)

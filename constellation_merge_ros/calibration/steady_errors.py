@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays.geometry import lengths
+from ..arrays.geometry import inverse, lengths, transform
 from ..closing.neighbourhood import Neighbourhood
 from ..merging.linearization import Evidence, LinearGraph
 from ..merging.noise import SLACK
@@ -20,8 +20,10 @@ from .values import value_of
 _HELD = 1e-5
 _GYRO_SIGMA = 0.002
 """The prior on drift with time is a gyro's, rad/s. A looser one would let a long wait swing the whole map."""
-_MOUNT_SIGMAS = (0.05, 0.05, 0.05, _HELD, 0.01)
+_MOUNT_SIGMAS = (0.05, 0.05, 0.05, _HELD, 0.01, 0.1)
 """The prior sigmas of MOUNT_TERMS. The delay is held, because it is measured apart from the graph."""
+_SLIDE = 0.2
+"""Over the sensor's range an apparent centre may slide by this share of the object, which mimics an error of scale."""
 _MAX_CLASSES = 8
 """This many of the most often seen classes have a near face of their own."""
 
@@ -69,7 +71,7 @@ class Calibrator:
         if not len(rows):
             return False
         classes, face_sigmas, face_effects = self._faces(rows)
-        effects = np.concatenate([self._mount_effects(rows), face_effects], axis=2)
+        effects = np.concatenate([self._mount_effects(rows), face_effects, self._slide(rows)], axis=2)
         sigmas = np.concatenate([np.tile(_MOUNT_SIGMAS, len(bias.sensors)), face_sigmas])
         sigmas[2 : 3 * bool(bias.sensors)] = _HELD  # The first sensor's yaw cannot be told from the odometry's course.
         names = [(term, sensor) for sensor in bias.sensors for term in MOUNT_TERMS]
@@ -77,22 +79,27 @@ class Calibrator:
         stated = np.array([value_of(self._scene.config, name) for name in names])
         sigmas[[self._scene.config.learning.holds(kind) for kind, _ in names]] = _HELD
         graph = LinearGraph(whole.graph(), keyframes, keyframes[0], effects)
-        found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas]))
+        found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas, [1.0]]))
+        last = np.arange(len(found.info_vector)) == len(found.info_vector) - 1
+        information, info_vector = without(found.information, found.info_vector, last, np.ones(1))
         before = np.concatenate(
             [*(one.mount for one in bias.sensors.values()), [state.near_faces.get(label, 0.0) for label in classes]]
         )
         mounts = len(MOUNT_TERMS) * len(bias.sensors)
         solved, lags = before - stated, slice(MOUNT_TERMS.index("delay"), mounts, len(MOUNT_TERMS))
         solved[lags] = 0.0
-        info_vector = found.info_vector + found.information @ np.concatenate([bias.terms, [0.0], solved])
+        info_vector = info_vector + information @ np.concatenate([bias.terms, [0.0], solved])
         bias.learnt_from, bias.pose_effects = len(keyframes), found.pose_effects
 
-        likelihood = self._sensors_likelihood(found.information, info_vector)
+        likelihood = self._sensors_likelihood(information, info_vector)
         self._note_intervals(names, stated, sigmas, *likelihood)
         terms, covariance = best_by_steps(*likelihood, sigmas, np.abs(solved) > 1e-12)
         sensors = terms if _moved(terms - solved, covariance) else solved.copy()
         sensors[mounts:] = np.maximum(sensors[mounts:], -stated[mounts:])  # No object's centre lies before its face.
-        rest = given(found.information, info_vector, np.arange(len(info_vector)) > len(TERMS), sensors)
+        # A wrong focal length mimics wrong turns until a loop closes, so the odometry is judged with that left open.
+        lenses = np.array([kind == "focal_error" for kind, _ in names]) & (sensors == 0.0)
+        rest = given(information, info_vector, np.append(np.zeros(len(TERMS) + 1, bool), ~lenses), sensors[~lenses])
+        rest = without(*rest, np.arange(len(rest[1])) > len(TERMS), np.sqrt(PRESENT) * sigmas[lenses])
         sensors = np.where(sensors == solved, before, stated + sensors)
         sensors[lags] = [
             self._delay(name, delays[name], lag) for name, lag in zip(bias.sensors, before[lags], strict=True)
@@ -108,10 +115,23 @@ class Calibrator:
         state.near_faces = {label: face for label, face in faces.items() if face or state.labels[label] in listed}
         return True
 
+    def _arms(self, rows: Ints) -> Floats:
+        """Return where the map has these observations' objects. The detections' own noise would bias the terms."""
+        state = self._state
+        places = state.tracks["position"][state.tracks["landmark"][state.observations["track"][rows]]]
+        poses = state.keyframes["pose"][state.observations["keyframe"][rows]]
+        return transform(inverse(poses), places) - state.calibrated["origin"][rows]
+
+    def _slide(self, rows: Ints) -> Floats:
+        """Return (n, 3, 1): how far an object's apparent centre may slide with the range, in all objects alike."""
+        sizes = self._state.tracks["size"][self._state.observations["track"][rows]].max(axis=1)
+        shares = _SLIDE * sizes * self._state.calibrated["ranged"][rows] / self._scene.max_range
+        return (shares[:, None] * self._arms(rows))[..., None]
+
     def _mount_effects(self, rows: Ints) -> Floats:
         """Return how each term of each sensor's mount moves these observations: (n, 3, sensors times terms)."""
         calibrated = self._state.calibrated
-        own = mount_effects(calibrated["velocity"][rows], calibrated["point"][rows] - calibrated["origin"][rows])
+        own = mount_effects(calibrated["velocity"][rows], calibrated["axis"][rows], self._arms(rows))
         whose = calibrated["sensor"][rows, None] == np.arange(len(self._state.bias.sensors))
         return (whose[:, None, :, None] * own[:, :, None]).reshape(len(rows), 3, -1)
 

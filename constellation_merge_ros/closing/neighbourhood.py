@@ -135,7 +135,7 @@ class Neighbourhood:
             view_variances=tracks["view_variance"],
             **{name: self._keyframe_rows[tracks[name]] for name in ("first", "last", "nearest")},
             **{name: tracks[name] for name in _TRACK_COLUMNS},
-            clutter=(state.strays + 1) / (np.count_nonzero(state.tracks["confirmed"]) + 1),
+            clutter=state.clutter(),
             hint=state.hint,
             frozen=int(self.tracks.searchsorted(self._fixed)),
             max_range=scene.max_range,

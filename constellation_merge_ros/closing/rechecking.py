@@ -12,12 +12,11 @@ from ..merging.negative_evidence import count_overlap
 from ..merging.stretch import Stretch, window_of
 from ..model.run import OpenRun
 from ..model.state import Merge
+from ..objects.existence import clutter_odds, weigh_existence
 from .hypotheses import Hypotheses
 
-_BRIEF = 3
-"""A track with fewer than this many times `tracking.min_detections` has to show that it was an object,
-unless most tracks are as short."""
-_MIN_SEEN = 0.35
+_CLUTTER = 10.0
+"""A track leaves the map for good at these odds of being clutter, once the robot has driven past it."""
 _MOVED_COST = 25.0
 _APART_COST = 40.0
 _APART_SHARE = 0.5
@@ -45,16 +44,13 @@ class Rechecker:
         """Judge tracks that have closed or grown. Says whether the map has changed."""
         run, tracks, travel = self._run, self._state.tracks, self._state.keyframes["travel"]
         ended, run.ended = self._rows(run.ended), []
-        usual = np.median(tracks["detections"][tracks["confirmed"]][-200:])
-        brief = min(_BRIEF * self._scene.config.tracking.min_detections, usual / 2.0)
-        waiting = self._rows(run.brief)
-        waiting += [track for track in ended if tracks["detections"][track] < brief or not tracks["confirmed"][track]]
+        waiting = self._rows(run.brief) + ended
         due = [track for track in waiting if travel[tracks["last"][track]] <= travel[-1] - self._scene.max_range]
         run.brief = [int(tracks["id"][track]) for track in waiting if track not in due]
         growing = [track for track in np.flatnonzero(tracks["open"]).tolist() if self._has_doubled(track)]
         self._checked = {number: count for number, count in self._checked.items() if number in run.tracks["track"]}
         dropped = self._moved(growing + ended)
-        dropped += [track for track in due if track not in dropped and self._was_fleeting(track)]
+        dropped += [track for track in self._clutter(due) if track not in dropped]
         self._estimator.reweigh(growing + ended)
         if dropped:
             self._hypotheses.release(dropped, "the object moved", drop=True)
@@ -62,6 +58,11 @@ class Rechecker:
         strays = [track for track in ended if self._has_strayed(track) and not self._by_operator(track)]
         if strays:
             self._hypotheses.release(strays, "later observations show two different objects", drop=False)
+        weigh_existence(
+            self._scene,
+            np.append(np.flatnonzero(tracks["open"]), ended + due).astype(int),
+            self._estimator.frozen.tracks,
+        )
         return bool(dropped or strays)
 
     def _rows(self, ids: list[int]) -> list[int]:
@@ -91,17 +92,11 @@ class Rechecker:
         costs = (shifts * np.linalg.solve(spreads, shifts)).sum(axis=(1, 2))
         return np.compress(costs > _MOVED_COST, candidates).tolist()
 
-    def _was_fleeting(self, track: int) -> bool:
-        """Nothing confirms the track, and its place was mostly empty when in plain view: clutter, or a passer-by."""
-        tracks, travel = self._state.tracks, self._state.keyframes["travel"]
-        if tracks["landmark"][track] != track or track in self._state.members:
-            return False
-        if not tracks["confirmed"][track]:
-            return True
-        reach = self._scene.max_range
-        low, high = np.searchsorted(travel, travel[[tracks["first"][track], tracks["last"][track]]] + [-reach, reach])
-        views = self._scene.visibility.times_in_view(tracks["position"][[track]], np.arange(low, high))[0]
-        return bool(tracks["last"][track] - tracks["first"][track] + 1 < _MIN_SEEN * views)
+    def _clutter(self, due: list[int]) -> list[int]:
+        """Return those of these tracks that nothing is merged with, and that are tentative or surely clutter."""
+        tracks = self._state.tracks
+        own = np.array([one for one in due if tracks["landmark"][one] == one and one not in self._state.members], int)
+        return own[~tracks["confirmed"][own] | (clutter_odds(self._scene, own) > _CLUTTER)].tolist()
 
     def _has_strayed(self, track: int) -> bool:
         state, tracks = self._state, self._state.tracks

@@ -21,6 +21,7 @@ from ..forgetting import Forgetter
 from ..model.calibration import TERMS
 from ..model.run import OpenRun
 from ..model.state import MapState
+from ..objects.existence import weigh_existence
 from ..records import Break, Floats, Ints, Odometry, Scan
 from ..slam import Slam
 from ..storage.maps import read_map, write_map
@@ -181,6 +182,7 @@ class Engine:
             slam.learner.learn_steady_errors()
             slam.estimator.polish()
         slam.note_absences(ended=True)
+        weigh_existence(slam.scene, np.arange(slam.frozen.tracks, len(slam.state.tracks)), slam.frozen.tracks)
         self._revision += 1
 
     def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:

@@ -2,15 +2,19 @@
 
 from collections import Counter
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arrays.geometry import EYE, inverse, lengths, pose_from, transform
+from ..arrays.geometry import EYE, inverse, lengths, transform
+from ..arrays.small import sums_by
 from ..merging.marginals import LocalMarginals
 from ..merging.slam_graph import SlamGraph
 from ..model.state import MapState
+from ..objects.existence import probabilities
 from ..objects.presence import revisiting
+from ..objects.shape import shapes
 from ..records import Floats, Ints
 from ..views import Fit, Hypothesis, Landmarks
 
@@ -75,11 +79,7 @@ def _described(
 ) -> Landmarks:
     ids, rows = np.unique(state.tracks["landmark"][tracks], return_inverse=True)
 
-    def total(values: Floats) -> Floats:
-        sums = np.zeros((len(ids), *values.shape[1:]))
-        np.add.at(sums, rows, values)
-        return sums
-
+    total, (sizes, headings) = partial(sums_by, rows), shapes(state, ids)
     counts = state.tracks["detections"][tracks].astype(float)
     own = marginals.best(slam, tracks) + state.tracks["view_variance"][tracks, None, None] * EYE
     names, absorbed = state.tracks["public_id"].tolist(), total(state.tracks["absorbed"][tracks]).astype(int).tolist()
@@ -96,35 +96,16 @@ def _described(
         labels=tuple(state.labels[state.elected(own)] for own in votes),
         positions=positions[ids],
         covariances=np.linalg.inv(total(np.linalg.inv(own))),
-        sizes=total(state.tracks["size"][tracks] * counts[:, None]) / np.maximum(total(counts), 1.0)[:, None],
+        sizes=sizes,
         detections=total(counts).astype(int),
         merged_ids={landmark: others for landmark, others in merged.items() if others},
         classes=tuple({state.labels[label]: own[label] / sum(own.values()) for label in own} for own in votes),
         first_seen_ns=state.tracks["first_ns"][ids],
         last_seen_ns=state.keyframes["stamp_ns"][last],
         forgotten_tracks={names[row]: count for row, count in zip(ids.tolist(), absorbed, strict=True) if count},
-        headings=_headings(state, tracks, rows, len(ids)),
-        existence=1.0 - state.gone()[ids],
+        headings=headings,
+        existence=probabilities(state, ids),
     )
-
-
-def _headings(state: MapState, tracks: Ints, whose: Ints, count: int) -> Floats:
-    """Return the heading of each of so many landmarks, from the orientations that these tracks were detected with.
-
-    Detectors often take an object's front for its back, so the axis is averaged first, and its sense by a vote.
-    """
-    observations, owners = state.observations, np.full(len(state.tracks), -1)
-    owners[tracks] = whose
-    rows = np.flatnonzero((owners[observations["track"]] >= 0) & np.isfinite(observations["orientation"][:, 0]))
-    scans, own = state.scans.rows(observations["scan"][rows]), owners[observations["track"][rows]]
-    map_from_base = state.keyframes["pose"][observations["keyframe"][rows]] @ state.scans["keyframe_from_base"][scans]
-    boxes = pose_from(np.zeros((len(rows), 3)), observations["orientation"][rows])
-    fronts = (map_from_base @ state.scans["base_from_sensor"][scans] @ boxes)[:, :2, 0] @ [1.0, 1.0j]
-    axes, senses = np.zeros((2, count), complex)
-    np.add.at(axes, own, fronts**2)
-    np.add.at(senses, own, fronts)
-    headings = np.sqrt(axes) * np.where((np.sqrt(axes) * senses.conj()).real < 0.0, -1.0, 1.0)
-    return np.where(np.abs(axes) > 0.5 * np.bincount(own, minlength=count), np.angle(headings), np.nan)
 
 
 def repeated_markers(state: MapState) -> tuple[str, ...]:

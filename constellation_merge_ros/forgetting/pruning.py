@@ -98,7 +98,7 @@ def _hand_over(state: MapState, kept: Flags) -> None:
         if not 0 < len(going) < len(members):
             continue
         heir = next(track for track in members if kept[track])
-        for name in ("public_id", "uid", "label", "position", "confirmed", "absence", "first_ns"):
+        for name in ("public_id", "uid", "label", "position", "confirmed", "absence", "doubt", "first_ns"):
             tracks[name][heir] = tracks[name][landmark]
         counts = tracks["detections"][[heir, *going]]
         tracks["size"][heir] = counts @ tracks["size"][[heir, *going]] / max(counts.sum(), 1)

@@ -139,7 +139,7 @@ class Frontend:
         sensor.states_covariances |= scan.covariances is not None
         if (model := MODELS[sensor.model]).measures_range:
             self.conventions.add(scan)
-            self.delays[scan.sensor].add(scan, self._recent)
+            self.delays[scan.sensor].add(scan, self._recent, sensor.mount[MOUNT_TERMS.index("focal_error")])
         if scan.sensor in self.conventions.wrong:
             return None
         raw = Raw(

@@ -51,7 +51,7 @@ class Keyframer:
             travel=keyframes["travel"][-1] + travel_of(max_range, *self._motion_to(odom_from_base)),
             pose=keyframes["pose"][-1] @ self.step_to(odom_from_base),
         )
-        self._run.moving_seconds = 0.0
+        self._run.moving_seconds, self._run.longest_ghost = 0.0, 0
 
     def loosen(self, since_ns: int) -> list[int]:
         """Let the steps of this run that end after a stamp be wholly wrong. Returns their keyframes."""
@@ -82,5 +82,5 @@ class Keyframer:
             travel=keyframes["travel"][-1] + RUN_GAP if len(keyframes) else 0.0,
             pose=map_from_base,
         )
-        self._run.moving_seconds = 0.0
+        self._run.moving_seconds, self._run.longest_ghost = 0.0, 0
         self._state.find_components()

@@ -7,14 +7,18 @@ import numpy as np
 
 from ..arrays.geometry import inverse, lengths, transform
 from ..model.run import Fate, OpenRun
+from ..objects.existence import logits
 from ..objects.presence import note_rays
 from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections
 from ..sensors.models import MODELS, by_model, calibrated
+from .motion import note_motion
 
 _PERSISTENCE_S = 1.0
 """A slow detector cannot gather `tracking.min_detections`; a track that lasts this long is of an object too."""
+_STANDS = -1.0
+"""A track enters the map only below these log odds that its object moves."""
 _MAX_HELD_KEYFRAMES = 100
 _WOBBLE = 1.5
 """A box that changes its shape with the viewpoint also shifts its centre: by this many times that change."""
@@ -108,13 +112,17 @@ class Recorder:
         table, given, scans = self._run.tracks, self._scene.given, self._state.scans
         lasted = (table["seen_ns"][rows] - table["first_ns"][rows]) * 1e-9 >= _PERSISTENCE_S
         ready = (table["track"][rows] < 0) & (lasted | (table["detections"][rows] >= given.tracking.min_detections))
-        for row in rows[ready & ~table["moving"][rows]].tolist():
+        for row in rows[ready & ~table["moving"][rows] & (table["motion"][rows] < _STANDS)].tolist():
             held = self._run.held["serial"] == table["serial"][row]
             # Clutter can fall twice on one spot while the robot stands, but hardly while it moves.
-            if table["detections"][row] < given.tracking.min_detections and held.sum() < 2:
+            if (
+                table["detections"][row] < max(given.tracking.min_detections, 2 * self._run.longest_ghost)
+                and held.sum() < 2
+            ):
                 continue
             models = by_model(scans["model"][scans.rows(self._run.held["scan"][held])])
             if any(model.is_located(table, row, origin, int(held.sum()), given) for model, _ in models):
+                note_motion(self._state, int(table["label"][row]), table["motion"][row])
                 self._enter(row, held)
 
     def _held(self, held: Flags) -> dict[str, np.ndarray]:
@@ -135,7 +143,7 @@ class Recorder:
         position = transform(self._map_from_odom(), mean)
         track = state.add_track(position, columns["keyframe"][0], columns["detected"][0], confirmed)
         state.observe(columns | {"track": np.full(len(scans), track)})
-        table["track"][row] = state.tracks["id"][track]
+        table["track"][row], table["motion"][row] = state.tracks["id"][track], 0.0
         self.entered.append((int(table["serial"][row]), int(table["track"][row])))
 
     def _describe(self, rows: Ints) -> None:
@@ -175,13 +183,29 @@ class Recorder:
             self._enter(row, held, confirmed=False)
             self._describe(np.array([row]))
 
+    def _note_stray(self, row: int) -> None:
+        """Learn this detector's clutter from a track that has come to nothing."""
+        state, run = self._state, self._run
+        state.strays += 1
+        held = np.flatnonzero(run.held["serial"] == run.tracks["serial"][row])
+        if len(held) and run.held["keyframe"][held[0]] == state.keyframes["id"][-1]:
+            run.longest_ghost = max(run.longest_ghost, int(run.tracks["detections"][row]))
+        if len(scores := logits(run.held["score"][held])):
+            sensor = state.scans["sensor"][state.scans.rows(run.held["scan"][held[0]])]
+            list(state.bias.sensors.values())[sensor].stray_scores += scores.mean() ** np.arange(3)
+
     def close(self, lost: Flags) -> None:
         """End these open tracks."""
         if not lost.any():
             return
         run, table, least = self._run, self._run.tracks, self._scene.config.tracking.min_detections
         for row in np.flatnonzero(lost & (table["track"] < 0) & ~table["moving"]).tolist():
-            self._state.strays += 1
+            if table["detections"][row] > 1:
+                note_motion(self._state, int(table["label"][row]), table["motion"][row])
+            if table["motion"][row] > 0.0:
+                table["moving"][row] = True
+                continue
+            self._note_stray(row)
             self._keep_tentatively(row)
             if table["track"][row] < 0:
                 long = table["detections"][row] >= least and table["parallax"][row] > 0

@@ -17,11 +17,14 @@ from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections, kalman_step
 from ..sensors.odometry import drift_variances, travel_of
 from .assignment import are_apart, clear_choices, twins_of
+from .motion import log_odds
 
 _NEAR_GATE, _ID_GATE = 16.0, 200.0
 _VIEW_JITTER = 0.3
 """The share of the viewpoint variance that shows between two frames; the rest builds up as the view turns."""
 _MAX_LEAP = 0.4
+_MOVES = 8.0
+"""A track ends at these log odds that its object moves."""
 _MAX_TRACKS, _RECENT = 2000, 64
 _IN_DOUBT = -2
 
@@ -42,7 +45,9 @@ class Tracker:
         run, table, config = self._run, self._run.tracks, self._scene.config
         motion = motion_between(odom_from_base if run.tracked_from is None else run.tracked_from, odom_from_base)
         run.tracked_from, levers = odom_from_base, table["mean"] - odom_from_base[:3, 3]
-        table["covariance"][:] += step_covariance(drift_variances(config.odometry, *motion), levers, config.planar)
+        drift = step_covariance(drift_variances(config.odometry, *motion), levers, config.planar)
+        table["covariance"][:] += drift
+        table["first_covariance"][:] += drift
         table["unseen_travel"][:] += travel_of(self._scene.max_range, *motion)
         table["missed"][:] += 1
         unseen_s, unseen = (stamp_ns - table["seen_ns"]) * 1e-9, table["unseen_travel"] / self._scene.max_range
@@ -51,7 +56,7 @@ class Tracker:
         lost = (faded & ((table["track"] < 0) | (unseen > 0.15))) | ((table["missed"] > 1) & (unseen > 0.5))
         for row in (lost & (unseen < 1.0) & (unseen_s < 10.0)).nonzero()[0].tolist():
             lost[row] = not run.notes[table["serial"][row]].identity
-        return lost
+        return lost | (table["motion"] > _MOVES)  # If its object stops, a new track finds it standing.
 
     def take(self, scan: Scan, seen: Detections) -> tuple[Ints, Ints]:
         """Give each detection to an open track or to a new one.
@@ -69,7 +74,7 @@ class Tracker:
             twins = twins_of(seen, labels)
         rows = np.where(twins == np.arange(len(labels)), -1, _IN_DOUBT)
         if len(self._run.tracks):
-            self._follow(seen, labels, view, identities, rows)
+            self._follow(scan.stamp_ns, seen, labels, view, identities, rows)
         new = ((rows == -1) & seen.raw.whole).nonzero()[0][: max(_MAX_TRACKS - len(self._run.tracks), 0)]
         if len(new):
             rows[new] = self._start(seen, new, view[new])
@@ -79,7 +84,9 @@ class Tracker:
         self._vote(rows[rows >= 0], labels[rows >= 0])
         return rows, taken
 
-    def _follow(self, seen: Detections, labels: Ints, view: Floats, identities: list[str], rows: Ints) -> None:
+    def _follow(
+        self, stamp_ns: int, seen: Detections, labels: Ints, view: Floats, identities: list[str], rows: Ints
+    ) -> None:
         table, model = self._run.tracks, seen.model
         arms, named = table["mean"] - seen.origin, self._named_pairs(identities, len(labels))
         limit = model.gate * (self._widening() if model.measures_range else 1.0)
@@ -106,6 +113,11 @@ class Tracker:
             costs = errors[pairs] + volumes[pairs] + np.linalg.slogdet(spread[pairs])[1]
             pairs = pairs[self._choose(detections[pairs], tracks[pairs], known[pairs], costs, rows)]
         rows[detections[pairs]] = tracks[pairs]
+        if len(new := pairs[(table["track"][tracks[pairs]] < 0) & ~table["moving"][tracks[pairs]]]):
+            own = tracks[new]
+            shifts, seconds = points[new] - table["first_mean"][own], (stamp_ns - table["first_ns"][own]) * 1e-9
+            spreads = limit / model.gate * (table["first_covariance"][own] + noise[new])
+            table["motion"][own] = log_odds(self._scene.state, table["label"][own], shifts, spreads, seconds)
         self._correct(seen, tracks[pairs], residuals[pairs], noise[pairs], view[detections[pairs]])
         if model.measures_range:
             self._errors.extend(errors[pairs].tolist())
@@ -146,7 +158,8 @@ class Tracker:
         step = kalman_step(table["covariance"][rows], residuals, noise)
         arms, covariances = seen.model.correct(arms, *step, self._scene.max_range)
         table["mean"][rows] = seen.origin + arms
-        table["covariance"][rows] = covariances + (view * view_turn)[:, None, None] * EYE
+        table["covariance"][rows] = covariances + (wander := (view * view_turn)[:, None, None] * EYE)
+        table["first_covariance"][rows] += wander
 
     def _start(self, seen: Detections, detections: Ints, view: Floats) -> Ints:
         table, count = self._run.tracks, len(detections)
@@ -155,6 +168,7 @@ class Tracker:
         self._serials = int(serials[-1]) + 1
         self._run.notes.update((serial, Notes()) for serial in serials.tolist())
         belief = {"mean": means, "covariance": covariances + _VIEW_JITTER * (view[:, None, None] * EYE)}
+        belief |= {f"first_{name}": value for name, value in belief.items()}
         directions = seen.directions[detections]
         first = table.append(count, serial=serials, track=-1, keyframe=-1, first_direction=directions, **belief)
         return first + np.arange(count)

@@ -9,7 +9,7 @@ from ..records import Floats
 
 TERMS = ("scale", "turn_scale", "heading_per_metre", "heading_per_second", "course", "sideslip")
 ODOMETRY_SIGMAS = ("translation_sigma", "rotation_sigma", "turn_sigma")
-SENSOR_SIGMAS, MOUNT_TERMS = tuple(SENSOR_VALUES)[:3], tuple(SENSOR_VALUES)[3:]
+SENSOR_SIGMAS, MOUNT_TERMS = tuple(SENSOR_VALUES)[:4], tuple(SENSOR_VALUES)[4:]
 Name = tuple[str, str]
 """One of `config.LEARNT`, and the sensor or class that it is of; empty for the whole robot."""
 
@@ -19,10 +19,12 @@ class Sensor:
     """One stream of detections."""
 
     mount: Floats
-    """By MOUNT_TERMS: its turn on the base's axes, by how much its stamps are late, and what its elevations lack."""
+    """By MOUNT_TERMS: its turn on the base's axes, its stamps' delay, and the errors of its elevations and its lens."""
     model: int = 0
     focal_length: float = 0.0
     states_covariances: bool = False
+    stray_scores: Floats = field(default_factory=lambda: np.zeros(3))
+    """Of its tracks that came to nothing: their number, and the sums of their scores' logits and of their squares."""
 
 
 @dataclass

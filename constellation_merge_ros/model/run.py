@@ -49,6 +49,8 @@ class OpenRun:
     backlog: list[int] = field(default_factory=list)
     """The last keyframes of the earlier stretches that await another look."""
     stepped_ns: int = 0
+    longest_ghost: int = 0
+    """The most detections of any track that has come and gone since the last keyframe."""
 
     def continues_with(self, sample: Odometry | Scan) -> bool:
         """Say whether the sample is the next of the same odometry: it comes soon, and from about the same pose."""

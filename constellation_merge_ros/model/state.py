@@ -58,6 +58,8 @@ class MapState(Measurements):
     """For each track, how many of its detections had each class."""
     near_faces: dict[int, float] = field(default_factory=dict)
     """For some classes, how far an object's centre lies behind its 3D detections, m."""
+    motions: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """For some classes, how many of their latest tracks moved, and how many stood still."""
     unique: set[int] = field(default_factory=set)
     """The classes that each name one object."""
     anchors: dict[int, Anchor] = field(default_factory=dict)
@@ -98,7 +100,7 @@ class MapState(Measurements):
         """Return a function that takes back all that merges, undos and anchors have changed since this call."""
         columns = [
             self.keyframes["pose"],
-            *(self.tracks[name] for name in ("landmark", "position", "absence", "label")),
+            *(self.tracks[name] for name in ("landmark", "position", "absence", "doubt", "label")),
         ]
         names = ("merges", "recent", "found_at", "refusals", "anchors", "members", "run_components", "hint")
         values, attributes = [column.copy() for column in columns], {name: copy(getattr(self, name)) for name in names}
@@ -228,7 +230,7 @@ class MapState(Measurements):
         """Put a merge in force."""
         self.merges[merge.hypothesis.id], self.revision = merge, self.revision + 1
         self._unite(merge.tracks)
-        self.tracks["absence"][self.tracks["landmark"][merge.tracks[:, 0]]] = 0.0
+        self.tracks.write(self.tracks["landmark"][merge.tracks[:, 0]], {"absence": 0.0, "doubt": 0.0})
         self.relabel(set(self.tracks["landmark"][merge.tracks[:, 0]].tolist()) - {-1})
         runs = self.keyframes["run"][self.tracks["first"][merge.tracks]]
         if (self.run_components[runs[:, 0]] != self.run_components[runs[:, 1]]).any():
@@ -280,12 +282,17 @@ class MapState(Measurements):
         return np.isin(labels, list(self.unique)) if self.unique else np.zeros(np.shape(labels), bool)
 
     def shown_landmarks(self) -> Ints:
-        """Return each track's landmark, or -1 where it has left the map or is tentative and merged with nothing."""
-        return np.where(self.tracks["confirmed"][self.tracks["landmark"]], self.tracks["landmark"], -1)
+        """Return each track's landmark, or -1 where it has left the map, is tentative, or is likelier no object."""
+        shown = self.tracks["confirmed"] & (self.tracks["doubt"] < 1.0)
+        return np.where(shown[self.tracks["landmark"]], self.tracks["landmark"], -1)
+
+    def clutter(self) -> float:
+        """Return how many tracks have come to nothing, for each that has entered the map."""
+        return (self.strays + 1) / (np.count_nonzero(self.tracks["confirmed"]) + 1)
 
     def gone(self) -> Flags:
         """Return which tracks stand for a landmark whose object has gone."""
-        return (self.tracks["absence"] >= 1.0) & (self.tracks["landmark"] == np.arange(len(self.tracks)))
+        return (self.tracks["absence"] >= 1.0) & (self.shown_landmarks() == np.arange(len(self.tracks)))
 
     def count_landmarks(self) -> tuple[int, int]:
         """Return how many landmarks have not gone, and how many tracks have been merged with another."""

@@ -51,7 +51,7 @@ def observations() -> Table:
 def calibrated() -> Table:
     """Return an empty table of what observations say under their calibration, in their keyframes' frames."""
     return Table(
-        origin=POINT, point=POINT, covariance=COVARIANCE, velocity=(float, (2, 3)), noise_share=float,
+        origin=POINT, axis=POINT, point=POINT, covariance=COVARIANCE, velocity=(float, (2, 3)), noise_share=float,
         sensor=np.int64, model=np.int64, ranged=bool,
     )  # fmt: skip
 
@@ -61,7 +61,7 @@ def tracks() -> Table:
     return Table(
         id=np.int64, public_id=np.int64, uid=np.int64, label=np.int64, landmark=np.int64, position=POINT, size=POINT,
         view_variance=float, detections=np.int64, sightings=np.int64, first=np.int64, last=np.int64, nearest=np.int64,
-        range=float, open=bool, confirmed=bool, absence=float, first_ns=np.int64, absorbed=np.int64,
+        range=float, open=bool, confirmed=bool, absence=float, doubt=float, first_ns=np.int64, absorbed=np.int64,
     )  # fmt: skip
 
 
@@ -78,7 +78,8 @@ def open_tracks() -> Table:
     return Table(
         serial=np.int64, track=np.int64, label=np.int64, mean=POINT, covariance=COVARIANCE, first_direction=POINT,
         parallax=float, box=float, aspects=POINT, size=POINT, detections=np.int64, missed=np.int64, first_ns=np.int64,
-        seen_ns=np.int64, unseen_travel=float, keyframe=np.int64, moving=bool,
+        seen_ns=np.int64, unseen_travel=float, keyframe=np.int64, moving=bool, first_mean=POINT,
+        first_covariance=COVARIANCE, motion=float,
     )  # fmt: skip
 
 

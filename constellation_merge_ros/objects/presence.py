@@ -22,15 +22,15 @@ VISIT = 2.0
 """So one visit without it adds up to this much to its absence."""
 
 
-def revisiting(state: MapState, reach: float, first: int = 0) -> Flags:
-    """Return which keyframes, from the first on, are held by objects from an earlier visit."""
-    tracks, travel = state.tracks, state.keyframes["travel"]
-    recent = np.flatnonzero(tracks["last"] >= travel.searchsorted(travel[first:].min(initial=np.inf) - reach))
+def revisiting(state: MapState, reach: float, first: int = 0, margin: float = 0.0) -> Flags:
+    """Return which keyframes, from the first on, are held by objects from an earlier visit, to within some travel."""
+    tracks, travel, margin = state.tracks, state.keyframes["travel"], max(margin, 0.25 * reach)
+    recent = np.flatnonzero(tracks["last"] >= travel.searchsorted(travel[first:].min(initial=np.inf) - reach - margin))
     landmarks = tracks["landmark"][recent]
     apart = travel[tracks["first"][recent]] - travel[tracks["first"][landmarks]]
     again = recent[(landmarks >= 0) & tracks["confirmed"][landmarks] & (apart > 3.0 * reach)]
     begun, ended = (np.sort(travel[tracks[end][again]]) for end in ("first", "last"))
-    return begun.searchsorted(travel[first:] + 0.25 * reach) > ended.searchsorted(travel[first:] - 0.25 * reach)
+    return begun.searchsorted(travel[first:] + margin) > ended.searchsorted(travel[first:] - margin)
 
 
 def note_absences(state: MapState, reach: float, in_view: Callable[[Floats, Ints], Flags], ended: bool) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.geometry import EYE, lengths, rotated, transposed
+from ..arrays.geometry import EYE, lengths, outer, rotated, transposed
 from ..arrays.solver import gtsam
 from ..arrays.table import Table
 from ..config import Config
@@ -47,10 +47,9 @@ class Detections:
 
     def at(self, rows: Ints, depths: Floats) -> tuple[Floats, Floats]:
         """Return the points and covariances of some, if they are of objects at these depths."""
-        scales = self.model.scales(depths)[:, None]
         origin = self.origin if self.origin.ndim == 1 else self.origin[rows]
-        points = origin + self.directions[rows] * (self.ranges[rows, None] * scales)
-        return points, self.covariances[rows] * scales[..., None] ** 2
+        points = origin + self.directions[rows] * (self.ranges[rows] * self.model.scales(depths))[:, None]
+        return points, self.model.noise_at(self, rows, depths)
 
 
 class SensorModel(ABC):
@@ -75,7 +74,7 @@ class SensorModel(ABC):
         axes, origin = raw.base_from_sensor[..., :3, :3], raw.base_from_sensor[..., :3, 3]
         arms: Floats = (axes @ raw.points[..., None])[..., 0]
         if (mount := raw.calibration[..., len(SENSOR_SIGMAS) :]).any():
-            turn, shift, arms = mounts.mounted(mount, raw.velocity, arms)
+            turn, shift, arms = mounts.mounted(mount, raw.velocity, mounts.optical_axis(raw.base_from_sensor), arms)
             axes, origin = turn @ axes, origin + shift
         rotation, ranges = frame_from_base[..., :3, :3], np.maximum(lengths(arms), 1e-6)
         directions = (rotation @ arms[..., None])[..., 0] / ranges[:, None]
@@ -94,8 +93,12 @@ class SensorModel(ABC):
         """Return the (n, 3, 3) covariances of detections that lie in these directions and at these ranges."""
 
     @abstractmethod
+    def noise_at(self, seen: Detections, rows: Ints, depths: Floats) -> Floats:
+        """Return the covariances of some detections, if they are of objects at these depths."""
+
+    @abstractmethod
     def noise_shares(self, ranges: Floats, leans: Floats, focal_length: Floats, sizes: Floats) -> Floats:
-        """Return the (n, 3, 4) shares that the squares of SENSOR_SIGMAS and of an outline's error have in the noise.
+        """Return the (n, 3, 5) shares that the squares of SENSOR_SIGMAS and of an outline's error have in the noise.
 
         The axes lie along the line of sight, sideways and upwards. `leans` is the optical axis on those axes.
         """
@@ -107,6 +110,23 @@ class SensorModel(ABC):
     @abstractmethod
     def resolution(self, seen: Detections) -> Floats:
         """Return the (n, 3, 3) covariances within which two detections of one scan cannot be told apart."""
+
+    def gross_errors(self, arms: Floats) -> list[tuple[float, Floats]]:
+        """Return the share and the covariances of each kind of gross error, for objects at the ends of these arms.
+
+        The depth may be the background's, a ramp may pitch the sensor, and only a part of the object may be in view.
+        """
+        up, squares = outer(EYE[2]), (lengths(arms) ** 2)[:, None, None]
+        return [(0.1, 0.2**2 * outer(arms)), (0.1, 0.1**2 * squares * up), (0.1, 0.1**2 * squares * (EYE - up))]
+
+    @abstractmethod
+    def shapes(
+        self, sizes: Floats, orientations: Floats, axes: Floats, arms: Floats, whose: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return the extent and the heading of each object that `whose` numbers, from its detections' sizes.
+
+        `axes` are the sensor's in the map frame, and `arms` lead from it to the object.
+        """
 
     # Tracking.
 
@@ -120,7 +140,7 @@ class SensorModel(ABC):
 
     def first_belief(self, seen: Detections, rows: Ints, max_range: float) -> tuple[Floats, Floats]:
         """Return the means and covariances of the tracks that these detections start."""
-        return seen.at(rows, np.full(len(rows), max_range / 2.0))
+        return seen.at(rows, seen.ranges[rows])
 
     def correct(self, arms: Floats, changes: Floats, covariances: Floats, max_range: float) -> tuple[Floats, Floats]:
         """Apply a Kalman filter's step to the arms from the sensor to some tracks. Returns arms and covariances."""

@@ -6,7 +6,7 @@ A box is a ray. It counts as a point at the depth that its track believes, with 
 import numpy as np
 
 from ..arrays.geometry import EYE, assemble, cross, lengths, outer, rotated
-from ..arrays.small import traces
+from ..arrays.small import sums_by, traces
 from ..arrays.solver import diagonal_noise, gtsam
 from ..arrays.table import Table
 from ..config import Config
@@ -21,6 +21,8 @@ _SIZE_SIGMA = 0.2
 """Of the log size of a box from one frame to the next."""
 _DEPTH_SIGMA = 0.25
 """A track enters the map once its depth is known to this share."""
+_SPHERE, _ROUNDNESS = np.array([1.0, 0.0, 0.0, 1.0]), np.diag([0.01, 1.0, 1.0, 0.01])
+"""The terms of a sphere, and for how many boxes the guess counts that an object is one."""
 _UNIT_CAMERA = gtsam.Cal3_S2(1.0, 1.0, 0.0, 0.0, 0.0)
 
 
@@ -41,11 +43,14 @@ class Boxes(SensorModel):
         across = (_pixel_angle(raw) ** 2 + outlines**2)[:, None, None]
         return across * EYE + (_NO_DEPTH**2 - across) * outer(directions)
 
+    def noise_at(self, seen: Detections, rows: Ints, depths: Floats) -> Floats:
+        return seen.covariances[rows] * depths[:, None, None] ** 2
+
     def noise_shares(self, ranges: Floats, leans: Floats, focal_length: Floats, sizes: Floats) -> Floats:
         # Away from the middle of the image, a pixel spans a smaller angle.
         pixels = np.maximum(leans[:, :1] ** 2 * (1.0 - leans[:, 1:] ** 2), 0.1) / focal_length[:, None] ** 2
-        shares = np.zeros((len(ranges), 3, 4))
-        shares[:, 1:, 2], shares[:, 1:, 3] = ranges[:, None] ** 2 * pixels, sizes.max(axis=1, keepdims=True) ** 2
+        shares = np.zeros((len(ranges), 3, 5))
+        shares[:, 1:, 2], shares[:, 1:, 4] = ranges[:, None] ** 2 * pixels, sizes.max(axis=1, keepdims=True) ** 2
         return shares
 
     def scales(self, depths: Floats) -> Floats:
@@ -53,6 +58,28 @@ class Boxes(SensorModel):
 
     def resolution(self, seen: Detections) -> Floats:
         return (traces(seen.covariances) - _NO_DEPTH**2)[:, None, None] / 2.0 * EYE
+
+    def shapes(
+        self, sizes: Floats, orientations: Floats, axes: Floats, arms: Floats, whose: Ints
+    ) -> tuple[Floats, Floats]:
+        """Fit an upright ellipsoid. The square of its width along any direction is linear in its four terms."""
+        views = arms / np.maximum(lengths(arms), 1e-6)[:, None]
+        across = np.concatenate([cross(axes[:, :, 1], views), cross(views, axes[:, :, 0])])
+        x, y, z = (across / np.maximum(lengths(across), 1e-6)[:, None]).T
+        terms, whose = np.column_stack([x * x + y * y, x * x - y * y, 2.0 * x * y, z * z]), np.tile(whose, 2)
+        squares = np.maximum(sizes[:, :2].T * lengths(arms), 1e-4).ravel() ** 2
+        usual = np.exp(np.bincount(whose, np.log(squares)) / np.bincount(whose))[:, None]
+        fit, weights = usual * _SPHERE, np.ones(len(whose))
+        for _ in range(3):
+            information = sums_by(whose, weights[:, None, None] * outer(terms)) + _ROUNDNESS
+            sums = sums_by(whose, (weights * squares)[:, None] * terms) + usual * _SPHERE @ _ROUNDNESS
+            fit = np.linalg.solve(information, sums[..., None])[..., 0]
+            # A box that a nearer object cuts only bounds the width from below, so it counts for little.
+            errors = np.log(squares / np.maximum((terms * fit[whose]).sum(axis=1), 1e-8))
+            weights = 1.0 / (1.0 + (errors / np.where(errors < 0.0, 0.3, 0.6)) ** 2)
+        level, uneven = fit[:, 0], np.hypot(fit[:, 1], fit[:, 2])
+        extents = np.sqrt(np.maximum(np.column_stack([level + uneven, level - uneven, fit[:, 3]]), 0.02 * usual))
+        return extents, np.where(uneven > 0.2 * level, np.arctan2(fit[:, 2], fit[:, 1]) / 2.0, np.nan)
 
     def within_reach(self, seen: Detections, arms: Floats, spreads: Floats, view: Floats, limit: float) -> Flags:
         return seen.directions @ arms.T > 0.9 * lengths(arms)
@@ -63,7 +90,7 @@ class Boxes(SensorModel):
 
     def first_belief(self, seen: Detections, rows: Ints, max_range: float) -> tuple[Floats, Floats]:
         """A ray starts with a broad prior on its inverse depth."""
-        points, covariances = super().first_belief(seen, rows, max_range)
+        points, covariances = seen.at(rows, np.full(len(rows), max_range / 2.0))
         return points, covariances + (0.8**2 - _NO_DEPTH**2) * (max_range / 2.0) ** 2 * outer(seen.directions[rows])
 
     def correct(self, arms: Floats, changes: Floats, covariances: Floats, max_range: float) -> tuple[Floats, Floats]:
@@ -124,5 +151,5 @@ def _log_sizes(sizes: Floats, depths: Floats) -> Floats:
 def _depth_guard(keys: tuple[int, int], point: Floats) -> gtsam.NonlinearFactor:
     """Make a weak guess at the whole position, which keeps the system solvable when rays fall behind their cameras."""
     distance = max(float(lengths(point)), 1e-3)
-    noise = diagonal_noise(np.array([1.0, 1.0, 0.5 * distance]))
+    noise = diagonal_noise(np.array([1.0, 1.0, 5.0 * distance]))
     return gtsam.BearingRangeFactor3D(*keys, gtsam.Unit3(point), distance, noise)

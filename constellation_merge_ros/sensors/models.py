@@ -13,6 +13,7 @@ from ..model.calibration import Calibration
 from ..records import Floats, Ints, Scan
 from .base import Raw, SensorModel
 from .boxes import Boxes
+from .mounts import optical_axis
 from .odometry import corrected, drift_variances
 from .points import Points
 
@@ -58,6 +59,7 @@ def calibrated(observed: Columns, scans: Table, calibrations: Mapping[int, Calib
     result = {name: np.zeros((len(rows), *column.shape[1:]), column.dtype) for name, column in _COLUMNS.items()}
     result["sensor"], result["model"] = scans["sensor"][rows], scans["model"][rows]
     result["velocity"] = scans["velocity"][rows] @ transposed(keyframe_from_base[:, :3, :3])
+    result["axis"] = (keyframe_from_base[:, :3, :3] @ optical_axis(scans["base_from_sensor"][rows])[..., None])[..., 0]
     for model, own in by_model(result["model"]):
         points, sizes, stated = (observed[name][own] for name in ("detected", "size", "stated"))
         focal, mount, velocity = (scans[name][rows[own]] for name in ("focal_length", "base_from_sensor", "velocity"))

@@ -34,7 +34,14 @@ def write_map(path: Path, state: MapState, run: OpenRun | None, estimate: tuple[
     header |= {
         "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items() if name != "sensors"},
         "sensors": [
-            [name, one.mount.tolist(), one.model, float(one.focal_length), one.states_covariances]
+            [
+                name,
+                one.mount.tolist(),
+                one.model,
+                float(one.focal_length),
+                one.states_covariances,
+                one.stray_scores.tolist(),
+            ]
             for name, one in state.bias.sensors.items()
         ],
         "calibrations": [
@@ -49,6 +56,7 @@ def write_map(path: Path, state: MapState, run: OpenRun | None, estimate: tuple[
             for key, one in state.calibrations.items()
         ],
         "near_faces": list(state.near_faces.items()),
+        "motions": list(state.motions.items()),
         "tuning": _tuning_to_json(state.tuning),
         "unique": sorted(state.unique),
         "anchors": [[track, one.position, one.sigmas] for track, one in state.anchors.items()],
@@ -102,6 +110,7 @@ def _state_from_json(header: dict[str, Any]) -> MapState:
         bias=_bias_from_json(header["bias"], header["sensors"]),
         calibrations={int(key): _calibration_from_json(*values) for key, *values in sorted(header["calibrations"])},
         near_faces={int(label): float(_numbers(face, ())) for label, face in header["near_faces"]},
+        motions={int(label): tuple(np.abs(_numbers(counts, (2,))).tolist()) for label, counts in header["motions"]},
         tuning=_tuning_from_json(header["tuning"]),
         unique=set(map(int, header["unique"])),
         anchors={
@@ -136,9 +145,9 @@ def _bias_from_json(entry: dict[str, Any], sensors: list[Any]) -> Bias:
         if name in entry and name != "sensors":
             numbers = _numbers(entry[name], np.shape(default))
             setattr(bias, name, numbers if numbers.ndim else type(default)(numbers))
-    for name, mount, model, focal_length, states in sensors:
+    for name, mount, model, focal_length, states, scores in sensors:
         mount, focal_length = _numbers(mount, (len(MOUNT_TERMS),)), float(_numbers(focal_length, ()))
-        bias.sensors[str(name)] = Sensor(mount, int(model), focal_length, bool(states))
+        bias.sensors[str(name)] = Sensor(mount, int(model), focal_length, bool(states), _numbers(scores, (3,)))
     return bias
 
 
@@ -237,6 +246,7 @@ def _run_to_json(run: OpenRun, latest: Odometry) -> dict[str, Any]:
         "lists": {name: getattr(run, name) for name in _LISTS},
         "moving_seconds": run.moving_seconds,
         "stuck_ns": run.stuck_ns,
+        "longest_ghost": run.longest_ghost,
         "stepped_ns": int(run.stepped_ns),
     }
 
@@ -252,6 +262,7 @@ def _run_from_json(entry: dict[str, Any]) -> OpenRun:
         moving_seconds=float(_numbers(entry["moving_seconds"], ())),
         stuck_ns=None if entry["stuck_ns"] is None else int(entry["stuck_ns"]),
         stepped_ns=int(entry["stepped_ns"]),
+        longest_ghost=int(entry["longest_ghost"]),
     )
     vars(run).update({name: [int(item) for item in entry["lists"][name]] for name in _LISTS})
     return run

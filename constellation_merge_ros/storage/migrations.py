@@ -48,7 +48,8 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
     arrays["tracks/uid"] = np.array([tables.uid_of(*first) for first in firsts], np.int64)
     arrays["tracks/id"] = forgotten_tracks + np.arange(len(arrays["tracks/public_id"]))
     header |= {"tracks_made": forgotten_tracks + len(arrays["tracks/id"]), "scans_made": header["scans"]}
-    header |= {"unmerged": [], "links": header["ties"]}
+    header |= {"unmerged": [], "links": header["ties"], "motions": []}
+    arrays["tracks/doubt"] = np.zeros(len(arrays["tracks/id"]))
     arrays["keyframes/measured"], arrays["keyframes/local_map"] = np.zeros(count, bool), _local_maps(arrays)
     arrays["keyframes/folded"], arrays["keyframes/slack"] = arrays["keyframes/step"], arrays["keyframes/step_variances"]
     shares, arrays["keyframes/calibration"] = np.unique(arrays["keyframes/sensor_noise"], return_inverse=True)
@@ -59,6 +60,11 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
     _with_sensors(header, int(arrays["keyframes/id"].max(initial=0)), int(arrays["keyframes/skipped"].sum()))
     if header["unfinished"] is not None:
         _with_ids(header["unfinished"], arrays)
+        header["unfinished"]["longest_ghost"], arrays["open_tracks/motion"] = (
+            0,
+            np.zeros(len(arrays["open_tracks/box"])),
+        )
+        arrays |= {f"open_tracks/first_{name}": arrays[f"open_tracks/{name}"] for name in ("mean", "covariance")}
 
 
 def _with_nothing_forgotten(header: Header, arrays: Arrays) -> None:
@@ -109,8 +115,8 @@ def _with_sensors(header: Header, last_keyframe: int, forgotten: int) -> None:
     """Keep what was learnt of the robot. Further learning goes by the keyframes that follow."""
     noted = {(kind, sensor): value for kind, sensor, value in header["tuning"].pop("sensors")}
     header["sensors"] = [
-        [name, mount, int(("focal_length", name) in noted), noted.get(("focal_length", name), 0.0),
-         ("covariances", name) in noted]
+        [name, [*mount, 0.0], int(("focal_length", name) in noted), noted.get(("focal_length", name), 0.0),
+         ("covariances", name) in noted, [0.0] * 3]
         for name, mount in header["mounts"]
     ]  # fmt: skip
     header["bias"] |= {"since": last_keyframe, "learnt_at": header["bias"].get("learnt_at", 0) + forgotten}
