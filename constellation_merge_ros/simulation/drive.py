@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..arrays.geometry import assemble, inverse, lengths
+from ..arrays.geometry import about_z, assemble, inverse, lengths
 from ..errors import UserError
 from ..records import Floats, Ints
 from .routes import Route, distances_along, headings_of, points_at
@@ -31,11 +31,29 @@ class Drive:
 def make_drive(scenario: Scenario, route: Route) -> Drive:
     """Drive the scenario's part of the route. Raises UserError if that takes under a second."""
     world_from_base = _true_poses(scenario, route)
-    steps = _measured(scenario, inverse(world_from_base[:-1]) @ world_from_base[1:])
-    pitch = -np.arcsin(world_from_base[0, 2, 0])
+    felt = _flattened(world_from_base) if scenario.ramps else world_from_base
+    steps = _measured(scenario, inverse(felt[:-1]) @ felt[1:])
+    pitch = -np.arcsin(felt[0, 2, 0])
     first = assemble(Rotation.from_rotvec([0.0, pitch, 0.0]).as_matrix(), np.zeros(3))
-    stamps_ns = round(scenario.start_time * 1e6) * 1000 + ODOMETRY_PERIOD_NS * np.arange(len(world_from_base))
-    return Drive(stamps_ns, world_from_base, _chained(np.concatenate([first[None], steps])))
+    odom_from_base = _chained(np.concatenate([first[None], steps]))
+    rows = _with_wait(scenario, len(world_from_base))
+    stamps_ns = round(scenario.start_time * 1e6) * 1000 + ODOMETRY_PERIOD_NS * np.arange(len(rows))
+    return Drive(stamps_ns, world_from_base[rows], odom_from_base[rows])
+
+
+def _with_wait(scenario: Scenario, count: int) -> Ints:
+    """The rows of a drive, with one repeated for as long as the robot stands."""
+    repeats = np.ones(count, int)
+    repeats[round(scenario.wait_at * (count - 1))] += round(scenario.wait * 1e9 / ODOMETRY_PERIOD_NS)
+    return np.repeat(np.arange(count), repeats)
+
+
+def _flattened(poses: Floats) -> Floats:
+    """The drive as wheels feel it: with every slope laid level, at its full length."""
+    steps = np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3])
+    level = steps * [1.0, 1.0, 0.0]
+    level[1:] *= (lengths(steps[1:]) / lengths(level[1:]))[:, None]
+    return assemble(about_z(np.arctan2(poses[:, 1, 0], poses[:, 0, 0])), np.cumsum(level, axis=0))
 
 
 def _true_poses(scenario: Scenario, route: Route) -> Floats:

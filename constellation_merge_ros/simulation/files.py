@@ -17,7 +17,7 @@ from ..records import Ints
 from ..scratch import Scratch, clear_dead
 from .drive import Drive
 from .messages import Message
-from .world import CLASSES, Objects
+from .world import CLASS_SIZES_M, CLASSES, Objects
 
 _SCRATCH = ".simulating-"
 
@@ -60,8 +60,10 @@ def _write_bag(bag: Path, messages: Iterable[Message], storage: str) -> None:
 
 
 def _write_objects(path: Path, objects: Objects) -> None:
-    lines = ["object,class,x,y,z,repeated,moving"]
+    solid = bool((objects.sizes != CLASS_SIZES_M[objects.classes]).any())
+    lines = ["object,class,x,y,z,repeated,moving" + ",size_x,size_y,size_z,heading" * solid]
     for index, (x, y, z) in enumerate(objects.positions):
         flags = f"{int(objects.repeated[index])},{int(objects.moving[index])}"
-        lines.append(f"{index},{CLASSES[objects.classes[index]]},{x:.6f},{y:.6f},{z:.6f},{flags}")
+        shape = "".join(f",{value:.6f}" for value in (*objects.sizes[index], objects.headings[index])) * solid
+        lines.append(f"{index},{CLASSES[objects.classes[index]]},{x:.6f},{y:.6f},{z:.6f},{flags}{shape}")
     path.write_text("\n".join(lines) + "\n")

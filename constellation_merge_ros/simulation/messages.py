@@ -18,7 +18,7 @@ Message = tuple[str, str, int, Any]
 """Topic, type, time_ns and the message."""
 
 _BASE_FRAME = "base_link"
-_SCORE = 0.9
+_UNTURNED = (0.0, 0.0, 0.0, 1.0)
 
 
 def make_messages(drive: Drive, streams: Sequence[Stream], tracking_ids: bool) -> Iterator[Message]:
@@ -46,7 +46,7 @@ class _Builder:
     def vector(self, values: Sequence[float] = (0.0, 0.0, 0.0)) -> Any:
         return self("geometry_msgs", "Vector3", *values)
 
-    def pose(self, position: Sequence[float], quaternion: Sequence[float] = (0.0, 0.0, 0.0, 1.0)) -> Any:
+    def pose(self, position: Sequence[float], quaternion: Sequence[float] = _UNTURNED) -> Any:
         point = self("geometry_msgs", "Point", *position)
         return self("geometry_msgs", "Pose", point, self("geometry_msgs", "Quaternion", *quaternion))
 
@@ -58,10 +58,9 @@ class _Builder:
         motion = self("geometry_msgs", "Transform", self.vector(camera.base_from_sensor[:3, 3].tolist()), rotation)
         return self("geometry_msgs", "TransformStamped", self.header(stamp_ns, _BASE_FRAME), camera.frame, motion)
 
-    def result(self, label: str, position: Sequence[float]) -> Any:
-        hypothesis = self("vision_msgs", "ObjectHypothesis", label, _SCORE)
-        pose = self.with_covariance("Pose", self.pose(position))
-        return self("vision_msgs", "ObjectHypothesisWithPose", hypothesis, pose)
+    def result(self, label: str, score: float, pose: Any) -> Any:
+        hypothesis = self("vision_msgs", "ObjectHypothesis", label, score)
+        return self("vision_msgs", "ObjectHypothesisWithPose", hypothesis, self.with_covariance("Pose", pose))
 
     def box(self, edges: Floats) -> Any:
         left, top, right, bottom = edges.tolist()
@@ -102,8 +101,9 @@ def _detections(build: _Builder, stream: Stream, tracking_ids: bool) -> Iterator
 
 
 def _results_and_box(build: _Builder, stream: Stream, row: int) -> tuple[list[Any], Any]:
-    label = CLASSES[stream.classes[row]]
+    label, score = CLASSES[stream.classes[row]], float(stream.scores[row])
     if stream.boxes is not None:
-        return [build.result(label, (0.0, 0.0, 0.0))], build.box(stream.boxes[row])
-    position, size = stream.points[row].tolist(), build.vector(stream.sizes[row].tolist())
-    return [build.result(label, position)], build("vision_msgs", "BoundingBox3D", build.pose(position), size)
+        return [build.result(label, score, build.pose((0.0, 0.0, 0.0)))], build.box(stream.boxes[row])
+    pose = stream.points[row].tolist(), _UNTURNED if stream.orientations is None else stream.orientations[row].tolist()
+    box = build("vision_msgs", "BoundingBox3D", build.pose(*pose), build.vector(stream.sizes[row].tolist()))
+    return [build.result(label, score, build.pose(*pose))], box

@@ -15,7 +15,7 @@ from .drive import Drive, make_drive
 from .files import write_recording
 from .messages import Message, make_messages
 from .routes import make_route
-from .scenario import Scenario
+from .scenario import PLAIN_SCORE, Scenario
 from .world import CLASSES, Objects, make_objects
 
 
@@ -44,7 +44,7 @@ class Simulation:
         """The engine's input, in order."""
         odometry = map(Odometry, self.drive.stamps_ns.tolist(), self.drive.odom_from_base.copy())
         sources: list[Iterator[Odometry | Scan]] = [odometry]
-        sources += [_scans(stream, self.scenario.tracking_ids) for stream in self.streams]
+        sources += [_scans(stream, self.scenario) for stream in self.streams]
         return heapq.merge(*sources, key=lambda record: record.stamp_ns)
 
     def messages(self) -> Iterator[Message]:
@@ -64,12 +64,13 @@ def simulate(scenario: Scenario) -> Simulation:
     return Simulation(scenario, objects, drive, streams)
 
 
-def _scans(stream: Stream, tracking_ids: bool) -> Iterator[Scan]:
+def _scans(stream: Stream, scenario: Scenario) -> Iterator[Scan]:
     camera, points, sizes, cut = stream.camera, stream.points.copy(), stream.sizes.copy(), None
     if stream.boxes is not None:
         low, high = stream.boxes[:, :2], stream.boxes[:, 2:]
         sizes = np.column_stack([*camera.angles_of(low, high), np.zeros(len(low))])
         cut = np.logical_or.reduce((low <= 0.0) | (high >= IMAGE_SIZE), axis=1)
+    scored = not scenario.real_score == scenario.false_score == PLAIN_SCORE
     for scan, stamp_ns in enumerate(stream.stamps_ns.tolist()):
         rows = slice(stream.starts[scan], stream.starts[scan + 1])
         yield Scan(
@@ -83,5 +84,7 @@ def _scans(stream: Stream, tracking_ids: bool) -> Iterator[Scan]:
             sizes=sizes[rows],
             focal_length=None if cut is None else camera.focal_length,
             cut=None if cut is None else cut[rows],
-            tracking_ids=tuple(map(str, stream.sightings[rows])) if tracking_ids else None,
+            tracking_ids=tuple(map(str, stream.sightings[rows])) if scenario.tracking_ids else None,
+            scores=stream.scores[rows].copy() if scored else None,
+            orientations=None if stream.orientations is None else stream.orientations[rows].copy(),
         )

@@ -22,6 +22,7 @@ CHOICES = {
     "sensor": ("depth", "boxes"),
     "repeated": ("none", "bays", "copies", "grid"),
 }
+PLAIN_SCORE = (0.9, 0.9)
 _ODOMETRY_SIGMAS = ("translation_sigma", "rotation_sigma", "turn_sigma")
 _LIMITS = {
     "seed": (0, 2**63),
@@ -41,6 +42,15 @@ _LIMITS = {
     "turn_scale": (-0.5, 0.5),
     "confusion": (0, 1),
     "odometry_noise": (0.01, 30),
+    "extent": (0, 6),
+    "walkers": (0, 500),
+    "parking": (0, 1),
+    "ramps": (0, 0.4),
+    "wait": (0, 36_000),
+    "wait_at": (0, 1),
+    "ghosts": (0, 100),
+    "depth_noise": (0, 0.1),
+    "background": (0, 1),
 }
 
 
@@ -60,6 +70,10 @@ class Scenario:
             group of six objects at several places. "grid" makes the whole world a regular grid of one class.
         moving: The share of the scattered objects that walk in circles.
         planar: Flat ground, and drift in x, y and heading only. Otherwise low hills, and drift on all six axes.
+        extent: Above 0, objects are solid and have a heading. This is the usual length of a "box", m.
+        walkers: How many things of the ordinary classes walk beside the route.
+        parking: The share of the walkers that stop for good as the robot comes up to them.
+        ramps: The slope of ramps that pitch the robot while its odometry stays flat, rad. It needs `planar`.
 
     The drive:
         seed: Draws all noise, and how the robot weaves about the route.
@@ -72,6 +86,8 @@ class Scenario:
         wheel_scale: The share by which the odometry overstates travel. The parameters do not state it.
         turn_scale: Likewise for turns about the robot's vertical.
         odometry_noise: Multiplies the odometry's sigmas, both the real and the stated ones.
+        wait: How long the robot stands still, s.
+        wait_at: The share of the drive after which it does.
 
     The detector:
         sensor: "depth" gives 3D positions. "boxes" gives 2D boxes, clipped at the image border.
@@ -84,6 +100,11 @@ class Scenario:
         clutter: False detections per message, on average.
         label_flips: The chance that a detection has a wrong class.
         confusion: The chance that a box is taken for a plant, or a plant for a box, for a whole unbroken sighting.
+        real_score: The range of the scores of objects and walkers.
+        false_score: The range of the scores of clutter and ghosts.
+        ghosts: False objects that appear per second, on average. Each keeps its place for about a second.
+        depth_noise: A further error of depth, whose sigma is this times the range squared, 1/m.
+        background: The share of the 3D detections that have the depth of the background, in runs of a second.
     """
 
     seed: int = 0
@@ -113,6 +134,17 @@ class Scenario:
     turn_scale: float = 0.0
     confusion: float = 0.0
     odometry_noise: float = 1.0
+    extent: float = 0.0
+    walkers: int = 0
+    parking: float = 0.0
+    ramps: float = 0.0
+    wait: float = 0.0
+    wait_at: float = 0.5
+    real_score: tuple[float, float] = PLAIN_SCORE
+    false_score: tuple[float, float] = PLAIN_SCORE
+    ghosts: float = 0.0
+    depth_noise: float = 0.0
+    background: float = 0.0
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -125,6 +157,11 @@ class Scenario:
             raise UserError(f"world_seed must not be negative, not {self.world_seed!r}")
         if len(self.part) != 2 or not 0.0 <= self.part[0] < self.part[1] <= 1.0:
             raise UserError(f"part must be two rising shares from 0 to 1, not {self.part!r}")
+        for name in ("real_score", "false_score"):
+            if len(ends := getattr(self, name)) != 2 or not 0.0 <= ends[0] <= ends[1] <= 1.0:
+                raise UserError(f"{name} must be the lowest and the highest score, from 0 to 1, not {ends!r}")
+        if self.ramps and not self.planar:
+            raise UserError("ramps are for a robot whose odometry is flat; set planar too")
 
     def world_random(self, purpose: str) -> np.random.Generator:
         """A generator for one aspect of the world."""

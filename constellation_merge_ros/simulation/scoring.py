@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from ..arrays.geometry import inverse, lengths, transposed
 from ..records import Floats, Ints
-from .detector import CLUTTER
 from .recording import Simulation
+from .sights import CLUTTER
 
 _SAME_STAMP_NS = 1_000_000
 

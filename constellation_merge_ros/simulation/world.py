@@ -1,6 +1,7 @@
 """The ground and the objects on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,11 +10,20 @@ from ..arrays.geometry import lengths
 from ..records import Flags, Floats, Ints
 from .routes import STEP_M, Route, headings_of
 from .scenario import Scenario
+from .walkers import Walkers
 
 CLASSES = ("box", "plant", "sign")
 CLASS_SIZES_M = np.array([[0.6, 0.6, 0.5], [0.5, 0.5, 0.9], [0.4, 0.4, 0.4]])
 WALK_RADIUS_M = 2.0
 _WALK_SPEED = 0.8
+_PROPORTIONS = np.array([[1.0, 0.42, 0.35], [0.25, 0.25, 0.45], [0.3, 0.06, 0.25]])
+"""Of each class, in `extent`."""
+_SIZE_SPREAD = 0.15
+_WALKER_SPEEDS = (0.5, 1.5)
+_WALKER_OFFSETS_M = (1.5, 2.5)
+_PLACES_TRIED = 30
+_RAMP_ENDS_M = np.array([8.0, 12.0, 20.0, 24.0])
+"""Along x, over and over: the foot and the top of the way up, then the top and the foot of the way down."""
 _SPACING_M = 1.0
 _CLEARANCE_M = 1.3
 _VERGE_M = 9.0
@@ -29,24 +39,44 @@ class Objects:
     """The n objects of a world."""
 
     positions: Floats
-    """(n, 3) in the world frame. A moving object circles this place."""
+    """(n, 3) in the world frame. A moving object circles this place; a walker passes it, or parks there."""
     classes: Ints
     """(n,) indices into `CLASSES`."""
     repeated: Flags
     """(n,) part of repeated structure."""
     moving: Flags
+    """(n,) never stands still."""
     viewpoint_shifts: Floats
     """(n, 3, 3) takes the direction of view to the shift of the apparent centre, in `position_sigma`."""
+    sizes: Floats
+    """(n, 3) length, width and height, m."""
+    headings: Floats
+    """(n,) of the length, rad. Detections show it only with `extent`."""
+    walkers: Walkers
+    """They are the last of the objects."""
+
+    @property
+    def first_walker(self) -> int:
+        """How many objects come before the walkers."""
+        return len(self.positions) - len(self.walkers.speeds)
 
     def positions_at(self, which: Ints, seconds: Floats) -> Floats:
-        """Where each of these objects is at its time."""
+        """Where each of these objects, which are not walkers, is at its time."""
         angles = which + seconds * (_WALK_SPEED / WALK_RADIUS_M)
         circle = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(len(which))])
         return self.positions[which] + WALK_RADIUS_M * self.moving[which, None] * circle
 
 
+def class_sizes(scenario: Scenario) -> Floats:
+    """(3, 3) the usual length, width and height of each of `CLASSES`."""
+    return scenario.extent * _PROPORTIONS if scenario.extent else CLASS_SIZES_M
+
+
 def ground_height(scenario: Scenario, places: Floats) -> Floats:
     """The height at (n, 2) places. Bays and grids stand on flat ground, where a slope cannot tell them apart."""
+    if scenario.ramps:
+        top = np.tan(scenario.ramps) * (_RAMP_ENDS_M[1] - _RAMP_ENDS_M[0])
+        return np.interp(places[:, 0] % _RAMP_ENDS_M[-1], _RAMP_ENDS_M, [0.0, top, top, 0.0])
     if scenario.planar or scenario.repeated in ("bays", "grid"):
         return np.zeros(len(places))
     phases = scenario.world_random("ground").uniform(0.0, 2.0 * np.pi, 2)
@@ -54,7 +84,7 @@ def ground_height(scenario: Scenario, places: Floats) -> Floats:
 
 
 def make_objects(scenario: Scenario, route: Route) -> Objects:
-    """Repeated structure first, then objects scattered beside the route wherever there is room."""
+    """Repeated structure first, then objects scattered beside the route wherever there is room, then walkers."""
     random = scenario.world_random("objects")
     road = KDTree(route.points[::3])
     scattered = _scattered(scenario, road, random)
@@ -72,7 +102,68 @@ def make_objects(scenario: Scenario, route: Route) -> Objects:
     repeated = np.arange(len(rows)) < len(structure)
     shifts = random.standard_normal((len(rows), 3, 3))
     moving = ~repeated & (random.random(len(rows)) < scenario.moving)
-    return Objects(rows[:, :3].copy(), rows[:, 3].astype(int), repeated, moving, shifts)
+    classes, headings = rows[:, 3].astype(int), np.zeros(len(rows))
+    nobody = Walkers(route, np.zeros(0), np.zeros(0), np.zeros(0))
+    objects = Objects(rows[:, :3].copy(), classes, repeated, moving, shifts, CLASS_SIZES_M[classes], headings, nobody)
+    if scenario.extent:
+        objects = _with_extent(scenario, objects, road)
+    return _with_walkers(scenario, objects, route) if scenario.walkers else objects
+
+
+def _columns(objects: Objects) -> dict[str, Any]:
+    return {name: column for name, column in vars(objects).items() if name != "walkers"}
+
+
+def _radii(sizes: Floats) -> Floats:
+    return lengths(sizes[:, :2]) / 2
+
+
+def _with_extent(scenario: Scenario, objects: Objects, road: KDTree) -> Objects:
+    """Scattered objects grow and turn, and go if they then lack room. Repeated ones stay small, and face the road."""
+    random, count, repeated = scenario.world_random("extent"), len(objects.classes), objects.repeated
+    sizes = class_sizes(scenario)[objects.classes] * (1.0 + random.uniform(-_SIZE_SPREAD, _SIZE_SPREAD, (count, 3)))
+    sizes[repeated] = objects.sizes[repeated]
+    positions, radii = objects.positions.copy(), _radii(sizes)
+    distances, nearest = road.query(positions[:, :2])
+    along_road = headings_of(road.data)[nearest] * (scenario.repeated == "copies")
+    headings = np.where(repeated, along_road, random.uniform(-np.pi, np.pi, count))
+    lowest = ground_height(scenario, positions[:, :2]) + sizes[:, 2] / 2
+    positions[~repeated, 2] = np.maximum(positions[:, 2], lowest)[~repeated]
+    kept = repeated | (distances > radii + _CLEARANCE_M / 2)
+    for one, other in sorted(KDTree(positions[:, :2]).query_pairs(2.0 * radii.max(initial=0.0))):
+        touching = lengths(positions[one, :2] - positions[other, :2]) < radii[one] + radii[other]
+        kept[other] &= repeated[other] or not (kept[one] and touching)
+    grown = replace(objects, positions=positions, sizes=sizes, headings=headings)
+    return Objects(**{name: column[kept] for name, column in _columns(grown).items()}, walkers=objects.walkers)
+
+
+def _with_walkers(scenario: Scenario, objects: Objects, route: Route) -> Objects:
+    """Those that park come first. Each takes the roomiest of some places, so that it parks clear of the rest."""
+    random, count = scenario.world_random("walkers"), scenario.walkers
+    classes = random.integers(len(CLASSES), size=count)
+    sizes, tried = class_sizes(scenario)[classes], count * _PLACES_TRIED
+    sides, ways = random.choice([-1.0, 1.0], (2, tried))
+    offsets = sides * (random.uniform(*_WALKER_OFFSETS_M, tried) + np.repeat(sizes[:, 1] / 2, _PLACES_TRIED))
+    along = random.uniform(0.0, len(route.points) * STEP_M, tried)
+    speeds = ways * random.uniform(*_WALKER_SPEEDS, tried)
+    places, headings = Walkers(route, along, offsets, speeds).at(np.arange(tried), np.zeros(tried))
+    taken, radii, chosen = objects.positions[:, :2], _radii(objects.sizes), np.zeros(count, int)
+    for walker, rows in enumerate(np.arange(tried).reshape(count, -1)):
+        room = (lengths(places[rows, None] - taken) - radii).min(axis=1, initial=_VERGE_M)
+        chosen[walker] = rows[room.argmax()]
+        taken, radii = np.vstack([taken, places[chosen[walker]]]), np.append(radii, _radii(sizes)[walker])
+    walking = Objects(
+        positions=np.column_stack([places[chosen], ground_height(scenario, places[chosen]) + sizes[:, 2] / 2]),
+        classes=classes,
+        repeated=np.zeros(count, bool),
+        moving=np.arange(count) >= round(scenario.parking * count),
+        viewpoint_shifts=random.standard_normal((count, 3, 3)),
+        sizes=sizes,
+        headings=headings[chosen],
+        walkers=Walkers(route, along[chosen], offsets[chosen], speeds[chosen]),
+    )
+    joined = {name: np.concatenate([column, getattr(walking, name)]) for name, column in _columns(objects).items()}
+    return replace(walking, **joined)
 
 
 def _scattered(scenario: Scenario, road: KDTree, random: np.random.Generator) -> Floats:

@@ -49,6 +49,17 @@ def test_the_bag_gives_the_same_records(tmp_path, fields):
             assert found.cut is None if expected.cut is None else found.cut[expected.cut].all()
 
 
+def test_the_bag_carries_scores_and_shapes(tmp_path):
+    sim = simulate(Scenario(extent=3.0, real_score=(0.4, 0.7), **SHORT))
+    sim.write(tmp_path / "bag")
+    read = through_intake(tmp_path / "bag", Config().updated(sim.parameters))
+    for name in ("sizes", "scores", "orientations"):
+        found = [getattr(scan, name) for scan in read if isinstance(scan, Scan) and scan.labels]
+        assert np.allclose(np.concatenate(found), getattr(sim.streams[0], name))
+    shapes = np.loadtxt(tmp_path / "bag" / "truth_objects.csv", delimiter=",", skiprows=1, usecols=(7, 8, 9, 10))
+    assert np.allclose(shapes, np.column_stack([sim.objects.sizes, sim.objects.headings]), atol=1e-6)
+
+
 def test_messages_carry_the_tracking_ids():
     sim = simulate(Scenario(tracking_ids=True, **SHORT))
     sent = [tuple(d.id for d in message.detections) for topic, _, _, message in sim.messages() if "detections" in topic]
