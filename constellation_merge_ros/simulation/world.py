@@ -133,8 +133,8 @@ def _with_extent(scenario: Scenario, objects: Objects, road: KDTree) -> Objects:
     for one, other in sorted(KDTree(positions[:, :2]).query_pairs(2.0 * radii.max(initial=0.0))):
         touching = lengths(positions[one, :2] - positions[other, :2]) < radii[one] + radii[other]
         kept[other] &= repeated[other] or not (kept[one] and touching)
-    grown = replace(objects, positions=positions, sizes=sizes, headings=headings)
-    return Objects(**{name: column[kept] for name, column in _columns(grown).items()}, walkers=objects.walkers)
+    grown = _columns(objects) | {"positions": positions, "sizes": sizes, "headings": headings}
+    return replace(objects, **{name: column[kept] for name, column in grown.items()})
 
 
 def _with_walkers(scenario: Scenario, objects: Objects, route: Route) -> Objects:
@@ -162,7 +162,8 @@ def _with_walkers(scenario: Scenario, objects: Objects, route: Route) -> Objects
         headings=headings[chosen],
         walkers=Walkers(route, along[chosen], offsets[chosen], speeds[chosen]),
     )
-    joined = {name: np.concatenate([column, getattr(walking, name)]) for name, column in _columns(objects).items()}
+    joined = _columns(objects)
+    joined |= {name: np.concatenate([joined[name], column]) for name, column in _columns(walking).items()}
     return replace(walking, **joined)
 
 
