@@ -16,6 +16,7 @@ from ..errors import UserError
 from ..records import Floats, Ints
 from ..scratch import Scratch, clear_dead
 from ..views import Landmarks, Progress
+from .shapes import existence_of, headings_of
 from .text import csv_label
 
 BAG_NAME = "output"
@@ -35,7 +36,7 @@ _FILES = (
 )
 _LANDMARK_COLUMNS = (
     "id,class,x,y,z,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,size_x,size_y,size_z,detections,tracks,classes,"
-    "first_seen,last_seen"
+    "first_seen,last_seen,heading,existence"
 )
 
 
@@ -94,7 +95,8 @@ def write_trajectory(path: Path, stamps_ns: Ints, map_from_base: Floats) -> None
 
 
 def write_landmarks(path: Path, landmarks: Landmarks) -> None:
-    """One row a landmark."""
+    """One row a landmark. A cell is empty where its value is unknown."""
+    estimates = np.column_stack([headings_of(landmarks), existence_of(landmarks)])
     rows, columns = np.triu_indices(3)
     with open(path, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -105,10 +107,10 @@ def write_landmarks(path: Path, landmarks: Landmarks) -> None:
             tracks = landmarks.track_count(landmark_id)
             stamps = (*landmarks.first_seen_ns[k : k + 1], *landmarks.last_seen_ns[k : k + 1])
             seen = ["{}.{:09d}".format(*divmod(int(stamp_ns), 10**9)) for stamp_ns in stamps]
+            counts = landmarks.detections[k], tracks, _classes(landmarks, k)
+            last = [f"{value:.6g}" if np.isfinite(value) else "" for value in estimates[k]]
             label = csv_label(landmarks.labels[k])
-            writer.writerow(
-                [landmark_id, label, *position, *shape, landmarks.detections[k], tracks, _classes(landmarks, k), *seen]
-            )
+            writer.writerow([landmark_id, label, *position, *shape, *counts, *(seen or ["", ""]), *last])
 
 
 def _classes(landmarks: Landmarks, row: int) -> str:

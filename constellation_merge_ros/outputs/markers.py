@@ -15,6 +15,7 @@ from ..views import Landmarks, MapView, Status
 from . import messages
 from .links import Link, Links
 from .message_types import kind
+from .shapes import headings_of, quaternions_of, shapes_of
 from .text import safe_label
 
 Colour = tuple[float, float, float, float]
@@ -27,11 +28,17 @@ STATUS_COLOURS: dict[Status, Colour] = {
     Status.UNDONE: (0.85, 0.3, 1.0, 1.0),
 }
 _LANDMARK_NAMESPACES = ("landmarks", "labels", "uncertainty")
+_DRAWN_COLUMNS = ("positions", "covariances", "sizes", "headings")
 _VISIBLE_SHIFT_M = 0.02
 _VISIBLE_SHARE = 0.2
+_VISIBLE_TURN = 0.05
 _SIGMAS = 3.0
+_SOLID_OPACITY = 0.7
+"""The ellipsoid of uncertainty shows through."""
 _TEXT_SCALE = np.array([0.22, 0.0, 0.5])
 """The width of a space, which RViz 2 otherwise sizes for letters of 1 m; nothing; and the height of a letter."""
+_SMALLEST_TEXT = 0.1
+"""Names shrink with objects of under 2 m, down to this share."""
 _ORIGIN, _UPRIGHT = np.zeros(3), np.array([0.0, 0.0, 0.0, 1.0])
 
 
@@ -58,14 +65,15 @@ class Markers:
 
     def _landmark_changes(self, header: Any, now: Landmarks, whole: bool) -> Iterator[Any]:
         stale = np.ones(len(now.ids), dtype=bool)
-        drawn = replace(now, positions=now.positions.copy(), covariances=now.covariances.copy(), sizes=now.sizes.copy())
+        now = replace(now, headings=headings_of(now))
+        drawn = replace(now, **{column: getattr(now, column).copy() for column in _DRAWN_COLUMNS})
         if (shown := self._shown) is not None:
             for gone in np.setdiff1d(shown.ids, now.ids).tolist():
                 yield from (_marker(header, namespace, gone, action="DELETE") for namespace in _LANDMARK_NAMESPACES)
             _, before, after = np.intersect1d(shown.ids, now.ids, return_indices=True)
             same = _looks_the_same(shown, before, now, after) & (not whole)
             stale[after[same]] = False
-            for column in ("positions", "covariances", "sizes"):  # so that small steps add up to a visible one
+            for column in _DRAWN_COLUMNS:  # so that small steps add up to a visible one
                 getattr(drawn, column)[after[same]] = getattr(shown, column)[before[same]]
         self._shown = drawn
         if stale.any():
@@ -90,14 +98,13 @@ def _same_link(shown: Link, now: Link) -> bool:
 
 def _looks_the_same(shown: Landmarks, before: Ints, now: Landmarks, after: Ints) -> Flags:
     same = np.linalg.norm(shown.positions[before] - now.positions[after], axis=1) < _VISIBLE_SHIFT_M
-    same &= np.isclose(_diameters(shown.sizes[before]), _diameters(now.sizes[after]), rtol=_VISIBLE_SHARE)
+    old, new = shapes_of(shown), shapes_of(now)
+    same &= (old.sized[before] == new.sized[after]) & (old.boxes[before] == new.boxes[after])
+    same &= np.isclose(old.extents[before], new.extents[after], rtol=_VISIBLE_SHARE).all(axis=1)
+    same &= np.abs(np.sin(old.headings[before] - new.headings[after])) < _VISIBLE_TURN  # half a turn looks the same
     change = np.linalg.norm(shown.covariances[before] - now.covariances[after], axis=(1, 2))
     same &= change <= _VISIBLE_SHARE * np.linalg.norm(now.covariances[after], axis=(1, 2))
     return same & np.array([shown.labels[i] == now.labels[j] for i, j in zip(before, after, strict=True)], dtype=bool)
-
-
-def _diameters(sizes: Floats) -> Floats:
-    return np.clip(np.median(sizes, axis=1), 0.2, 2.0)
 
 
 def _landmark_markers(header: Any, landmarks: Landmarks, rows: Ints) -> Iterator[Any]:
@@ -105,11 +112,16 @@ def _landmark_markers(header: Any, landmarks: Landmarks, rows: Ints) -> Iterator
     axes[:, :, 0] *= np.sign(np.linalg.det(axes))[:, None]
     turns = Rotation.from_matrix(axes).as_quat()
     spreads = 2.0 * _SIGMAS * np.sqrt(np.maximum(variances, 1e-6))
-    for row, diameter, turn, spread in zip(rows, _diameters(landmarks.sizes[rows]), turns, spreads, strict=True):
+    shapes = shapes_of(landmarks)
+    headings = quaternions_of(shapes.headings)
+    text_shares = np.where(shapes.sized, np.clip(shapes.extents.max(axis=1) / 2.0, _SMALLEST_TEXT, 1.0), 1.0)
+    for row, turn, spread in zip(rows, turns, spreads, strict=True):
         number, label, position = int(landmarks.ids[row]), landmarks.labels[row], landmarks.positions[row]
-        rgb, above = _class_rgb(label), position + (0.0, 0.0, 0.5 * diameter + 0.5)
-        body = _look("SPHERE", position, _UPRIGHT, np.full(3, diameter), (*rgb, 1.0))
-        text = _look("TEXT_VIEW_FACING", above, _UPRIGHT, _TEXT_SCALE, (1.0, 1.0, 1.0, 1.0))
+        extents, letters = shapes.extents[row], text_shares[row] * _TEXT_SCALE
+        rgb, above = _class_rgb(label), position + (0.0, 0.0, 0.5 * extents[2] + letters[2])
+        colour = (*rgb, _SOLID_OPACITY if shapes.sized[row] else 1.0)
+        body = _look("CUBE" if shapes.boxes[row] else "SPHERE", position, headings[row], extents, colour)
+        text = _look("TEXT_VIEW_FACING", above, _UPRIGHT, letters, (1.0, 1.0, 1.0, 1.0))
         yield _marker(header, "landmarks", number, **body)
         yield _marker(header, "labels", number, text=f"{safe_label(label)}#{number}", **text)
         yield _marker(header, "uncertainty", number, **_look("SPHERE", position, turn, spread, (*rgb, 0.25)))

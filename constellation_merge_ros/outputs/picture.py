@@ -8,18 +8,25 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from ..records import Floats
 from ..views import Hypothesis, Landmarks, MapView
+from .captions import draw_captions
 from .fonts import families_for, missing_characters
+from .footprints import footprints
+from .shapes import shapes_of
 from .text import safe_label
 
 _CLASS_COLOURS = ("#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#8c564b", "#6a3d9a", "#a6a61c")
+_OTHER_COLOUR = "#777777"
 _CLASS_SHAPES = "o^s"
 _NAMED_CLASSES = len(_CLASS_COLOURS) * len(_CLASS_SHAPES)
 _PATH_COLOURS = ("#14213d", "#0057d9", "#00707a", "#7a3b00")
 _LABEL_LENGTH = 28
+_MOST_CAPTIONS = 100
 _NO_FONT = "Some names cannot be drawn here.\nlandmarks.csv has them, by id."
 _VIEWS = {2: ((0, 1), "xy"), 1: ((0, 2), "xz"), 0: ((1, 2), "yz")}
 _LEVEL = np.cos(np.radians(20.0))
@@ -43,6 +50,7 @@ def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: 
     axes.set_aspect("equal", adjustable="datalim")
     axes.grid(color="#eeeeee")
     _draw_legend(axes, None if all_named else _NO_FONT)
+    _name_objects(axes, view.landmarks, basis)
     figure.savefig(path, format="png")
 
 
@@ -95,19 +103,44 @@ def _draw_landmarks(axes: Axes, landmarks: Landmarks, basis: Floats, size: float
     counts = Counter(landmarks.labels).most_common()
     named = counts if len(counts) <= _NAMED_CLASSES else counts[: _NAMED_CLASSES - 1]
     rest, all_named = np.ones(len(points), bool), True
+    colours = np.full(len(points), _OTHER_COLOUR)
     for k, (label, count) in enumerate(named):
         own = labels == label
         rest &= ~own
         shape, colour = divmod(k, len(_CLASS_COLOURS))
         style = {"color": _CLASS_COLOURS[colour], "marker": _CLASS_SHAPES[shape], "linewidths": 0, "zorder": 4}
-        name = _legend_text(label)
+        colours[own], name = _CLASS_COLOURS[colour], _legend_text(label)
         if families_for(f"{name} ({count})") is None:
             name, all_named = _by_example(name, landmarks.ids[own][0]), False
         _scatter(axes, points[own], size, f"{name} ({count})", **style)
     if rest.any():
         label = f"{len(counts) - len(named)} other classes ({rest.sum()})"
-        _scatter(axes, points[rest], size, label, color="#777777", marker="D", linewidths=0, zorder=4)
+        _scatter(axes, points[rest], size, label, color=_OTHER_COLOUR, marker="D", linewidths=0, zorder=4)
+    _draw_extents(axes, landmarks, basis, colours.tolist())
     return all_named
+
+
+def _draw_extents(axes: Axes, landmarks: Landmarks, basis: Floats, colours: list[str]) -> None:
+    """The largest first, so that a table does not hide the cup on it."""
+    shapes = shapes_of(landmarks)
+    outlines = footprints(shapes, landmarks.positions @ basis, basis)
+    rows = sorted(np.flatnonzero(shapes.sized), key=lambda row: -np.ptp(outlines[row], axis=0).prod())
+    if rows:
+        edges = [colours[row] for row in rows]
+        faces = [to_rgba(colour, 0.25) for colour in edges]
+        style: dict[str, Any] = {"facecolors": faces, "edgecolors": edges, "linewidths": 0.7, "zorder": 0.9}
+        axes.add_collection(PolyCollection([outlines[row] for row in rows], **style))
+        axes.autoscale_view()
+
+
+def _name_objects(axes: Axes, landmarks: Landmarks, basis: Floats) -> None:
+    """On a small map with more classes than colours, where the legend alone is hard to follow. The most seen first."""
+    names = {label: _legend_text(label) for label in landmarks.labels}
+    if len(names) > len(_CLASS_COLOURS) and len(landmarks.ids) <= _MOST_CAPTIONS:
+        fonts = {label: families_for(name) for label, name in names.items()}
+        ranked = [(row, landmarks.labels[row]) for row in np.argsort(-landmarks.detections, kind="stable").tolist()]
+        captions = [(row, names[label], families) for row, label in ranked if (families := fonts[label])]
+        draw_captions(axes, landmarks.positions @ basis, captions)
 
 
 def _scatter(axes: Axes, points: Floats, size: float, label: str, **style: Any) -> None:

@@ -7,11 +7,13 @@ from ..views import MapView
 from . import messages
 from .markers import Markers
 from .message_types import PACKAGE, serialized
-from .whole_map import landmarks_payload, path_payload
+from .whole_map import boxes_payload, landmarks_payload, path_payload
 
 NODE_NAME = "constellation_merge"
+BOXES = "~/landmark_boxes"
 LATCHED = {
     "~/landmarks": f"{PACKAGE}/msg/LandmarkArray",
+    BOXES: "vision_msgs/msg/Detection3DArray",
     "~/landmark_history": f"{PACKAGE}/msg/LandmarkHistory",
     "~/merge_hypotheses": f"{PACKAGE}/msg/MergeHypothesisArray",
     "~/path": "nav_msgs/msg/Path",
@@ -24,11 +26,19 @@ STREAMED = {
 }
 
 
+def is_map(topic: str, type_name: str) -> bool:
+    """Whether a recorded topic is one of `LATCHED`. Detectors share the type of `BOXES`, so there the name tells."""
+    if type_name == LATCHED[BOXES]:
+        return topic.endswith(BOXES.lstrip("~"))
+    return type_name in LATCHED.values()
+
+
 def map_payloads(view: MapView, frame: str) -> dict[str, bytes]:
     """The topics that carry the whole map in each message."""
     return {
         "~/merge_hypotheses": serialized(messages.hypotheses(view, frame)),
         "~/landmarks": landmarks_payload(view, frame),
+        BOXES: boxes_payload(view, frame),
         "~/landmark_history": serialized(messages.history(view, frame)),
         "~/path": path_payload(view, frame),
     }

@@ -43,6 +43,7 @@ def test_the_bag_holds_what_the_node_would_publish(tmp_path, storage):
     assert 5 < len(on("/landmarks")) < len(on("/pose")) / 5
     assert [one.id for one in on("/landmarks")[-1][1].landmarks] == view.landmarks.ids.tolist() != []
     assert on("/path")[-1][1].poses[-1].pose.position.x == view.path[-1, 0, 3]
+    assert [int(one.id) for one in on("/landmark_boxes")[-1][1].detections] == view.landmarks.ids.tolist()
     assert on("/merge_hypotheses")
     for (_, drawn), (_, listed) in zip(on("/markers"), on("/landmarks"), strict=True):
         assert drawn.markers[0].action == drawn.markers[0].DELETEALL

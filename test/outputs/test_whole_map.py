@@ -10,8 +10,8 @@ from constellation_merge_ros.arrays.geometry import assemble
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.outputs import messages
-from constellation_merge_ros.outputs.message_types import PACKAGE, kind, serialized
-from constellation_merge_ros.outputs.whole_map import landmarks_payload, path_payload
+from constellation_merge_ros.outputs.message_types import PACKAGE, kind, serialized, store
+from constellation_merge_ros.outputs.whole_map import boxes_payload, landmarks_payload, path_payload
 from constellation_merge_ros.views import Landmarks
 
 FRAMES = ["m" * length for length in range(1, 9)] + ["карта"]
@@ -66,3 +66,16 @@ def test_the_landmarks_have_the_same_bytes(count):
     for frame in FRAMES:
         expected = kind(f"{PACKAGE}/LandmarkArray")(messages.header(0, frame), rows)
         assert landmarks_payload(view, frame) == serialized(expected)
+
+
+@pytest.mark.parametrize("count", COUNTS)
+def test_the_boxes_have_the_bytes_of_what_they_decode_to(count):
+    view = view_of(count)
+    classes = tuple({label: 0.7, "x" * (1 + row % 8): 0.3} for row, label in enumerate(view.landmarks.labels))
+    for table in (view.landmarks, replace(view.landmarks, classes=classes)):
+        for frame in FRAMES:
+            payload = boxes_payload(replace(view, landmarks=table), frame)
+            message = store().deserialize_cdr(payload, "vision_msgs/msg/Detection3DArray")
+            assert serialized(message) == payload
+            assert [int(one.id) for one in message.detections] == table.ids.tolist()
+            assert all(one.header == message.header for one in message.detections)

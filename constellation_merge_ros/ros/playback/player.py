@@ -59,7 +59,7 @@ class Player:
             self._latched.add(topic)
         durability = DurabilityPolicy.TRANSIENT_LOCAL if topic in self._latched else DurabilityPolicy.VOLATILE
         qos = QoSProfile(depth=_DEPTH, durability=durability)
-        if type_name in topics.LATCHED.values():  # a map, which RViz asks for as latched
+        if topics.is_map(topic, type_name):  # a map, which RViz asks for as latched
             qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self._publishers[topic] = self._node.create_publisher(message_type, topic, qos)
 
