@@ -11,7 +11,7 @@ geometry_msgs/Point position
 # Row-major 3x3 on the map's axes, m^2. Relative to the nearby path: the map's drift is not in it.
 float64[9] covariance
 
-# Extents in m, zero where unknown.
+# Extents along the object's own axes in m, zero where unknown. ~/landmark_boxes has their heading.
 geometry_msgs/Vector3 size
 
 # How many detections, and how many unbroken sightings, it is made of.

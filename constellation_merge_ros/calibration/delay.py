@@ -31,6 +31,7 @@ class Delay:
     def __init__(self) -> None:
         self._scans: deque[Scan] = deque(maxlen=4)
         self._period_s, self._pairs, self._focal_error = 0.0, 0, 0.0
+        self._outdated = False
         self._misfits: deque[Floats] = deque(maxlen=_PAIRS)
 
     def add(self, scan: Scan, recent: deque[Odometry], focal_error: float = 0.0) -> None:
@@ -38,7 +39,7 @@ class Delay:
         if self._scans and 0 <= scan.stamp_ns - self._scans[-1].stamp_ns < _APART_S * 1e9:
             return
         if abs(focal_error - self._focal_error) > _REACH / 2.0:  # A wrong focal length mimics a lag in every turn.
-            self._focal_error = focal_error
+            self._focal_error, self._outdated = focal_error, True
             self._misfits.clear()
         axis = optical_axis(scan.base_from_sensor) @ scan.base_from_sensor[:3, :3]
         self._scans.append(replace(scan, points=scan.points + focal_error * off_axis(axis, scan.points)))
@@ -83,6 +84,7 @@ class Delay:
 
     def estimate(self, before: float) -> float:
         """Return the best lag, s, if it is proven better than the one in force, and otherwise the one in force."""
+        before, self._outdated = before * (not self._outdated), False
         if len(self._misfits) < _LEAST_PAIRS:
             return before
         misfits = np.array(self._misfits)

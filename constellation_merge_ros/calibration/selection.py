@@ -37,10 +37,14 @@ def _models(information: Floats, info_vector: Floats, sigmas: Floats, present: F
     return means, covariances, scores + np.log(PRESENT / (1.0 - PRESENT)) * present.sum(axis=1)
 
 
-def best_of_all(information: Floats, info_vector: Floats, sigmas: Floats, applied: Flags) -> tuple[Floats, Floats]:
-    """Try every choice of a few terms. Return the proven ones' values, and their mean squared error over all."""
+def best_of_all(information: Floats, info_vector: Floats, sigmas: Floats, applied: Flags, rarities: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    """Try every choice of a few terms. Return the proven ones' values, and their mean squared error over all.
+
+    `rarities` lowers the log prior of each term's presence.
+    """
     present = np.array(list(product((False, True), repeat=len(sigmas))))
     means, covariances, scores = _models(information, info_vector, sigmas, present)
+    scores -= (present * rarities).sum(axis=1)
     weights = np.exp(scores - np.logaddexp.reduce(scores))
     chosen = (scores - _PROOF * (present & ~applied).sum(axis=1)).argmax()
     mean = means[chosen] * present[chosen]

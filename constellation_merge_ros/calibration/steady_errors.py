@@ -24,6 +24,8 @@ _MOUNT_SIGMAS = (0.05, 0.05, 0.05, _HELD, 0.01, 0.1)
 """The prior sigmas of MOUNT_TERMS. The delay is held, because it is measured apart from the graph."""
 _SLIDE = 0.2
 """Over the sensor's range an apparent centre may slide by this share of the object, which mimics an error of scale."""
+_MAX_LENSES, _LENS_RARITY = 4, 2.0
+"""So many sensors may have a wrong focal length, which is rarer than a bias of the odometry by these log odds."""
 _MAX_CLASSES = 8
 """This many of the most often seen classes have a near face of their own."""
 
@@ -96,17 +98,20 @@ class Calibrator:
         terms, covariance = best_by_steps(*likelihood, sigmas, np.abs(solved) > 1e-12)
         sensors = terms if _moved(terms - solved, covariance) else solved.copy()
         sensors[mounts:] = np.maximum(sensors[mounts:], -stated[mounts:])  # No object's centre lies before its face.
-        # A wrong focal length mimics wrong turns until a loop closes, so the odometry is judged with that left open.
-        lenses = np.array([kind == "focal_error" for kind, _ in names]) & (sensors == 0.0)
-        rest = given(information, info_vector, np.append(np.zeros(len(TERMS) + 1, bool), ~lenses), sensors[~lenses])
-        rest = without(*rest, np.arange(len(rest[1])) > len(TERMS), np.sqrt(PRESENT) * sigmas[lenses])
+        # A wrong focal length mimics wrong turns, so the lenses are chosen together with the odometry's bias.
+        lenses = np.flatnonzero([kind == "focal_error" for kind, _ in names])[:_MAX_LENSES]
+        known = np.append(np.zeros(len(TERMS) + 1, bool), ~np.isin(np.arange(len(names)), lenses))
+        rest = given(information, info_vector, known, sensors[known[len(TERMS) + 1 :]])
+        # Objects with a near face have a shape too, whose errors repeat themselves as well.
+        steady = ((stated + sensors)[mounts:] / face_sigmas) ** 2 @ (face_effects**2).sum(axis=(0, 1)) / len(rows)
+        sensors[lenses] = solved[lenses]
+        if (focal_errors := self._learn_odometry(*rest, found, graph.range_variance, steady, solved[lenses], sigmas[lenses])) is not None:
+            sensors[lenses] = focal_errors
         sensors = np.where(sensors == solved, before, stated + sensors)
         sensors[lags] = [
             self._delay(name, delays[name], lag) for name, lag in zip(bias.sensors, before[lags], strict=True)
         ]
-        # Objects with a near face have a shape too, whose errors repeat themselves as well.
-        steady = (sensors[mounts:] / face_sigmas) ** 2 @ (face_effects**2).sum(axis=(0, 1)) / len(rows)
-        if not self._learn_odometry(*rest, found, graph.range_variance, steady) and (sensors == before).all():
+        if focal_errors is None and (sensors == before).all():
             return False
         for sensor, mount in zip(bias.sensors.values(), sensors[:mounts].reshape(-1, len(MOUNT_TERMS)), strict=True):
             sensor.mount = mount
@@ -172,11 +177,15 @@ class Calibrator:
         return before if self._scene.config.learning.holds("delay") else delay.estimate(before)
 
     def _learn_odometry(
-        self, information: Floats, info_vector: Floats, found: Evidence, range_variance: float, steady: float
-    ) -> bool:
-        """Update the bias from the joint likelihood of it and the remaining near face. Say whether it changed."""
-        bias, spread = self._state.bias, np.linalg.inv(information + np.diag(np.append(self._sigmas, SLACK) ** -2))
-        mismatch, steady = spread[0] @ info_vector, steady + (spread[-1] @ info_vector) ** 2
+        self, information: Floats, info_vector: Floats, found: Evidence, range_variance: float, steady: float, lenses: Floats, lens_sigmas: Floats
+    ) -> Floats | None:
+        """Update the bias from the likelihood of it, the remaining near face and the lenses' errors, in that order.
+
+        Returns the lenses' errors, or None if nothing has changed.
+        """
+        bias, face, sigmas = self._state.bias, len(TERMS), np.append(self._sigmas, lens_sigmas)
+        spread = np.linalg.inv(information + np.diag(np.insert(sigmas, face, SLACK) ** -2))
+        mismatch, steady = spread[0] @ info_vector, steady + (spread[face] @ info_vector) ** 2
         bias.mismatch = float(mismatch) if mismatch**2 > 9.0 * SLACK**2 * spread[0, 0] else 0.0
         information, info_vector = without(
             information, info_vector, np.arange(len(info_vector)) == len(TERMS), np.array([SLACK])
@@ -190,13 +199,13 @@ class Calibrator:
             )
         error = np.sqrt((found.scatter * bias.sensor_noise) ** 2 + steady / 2.0)
         sensor_noise = float(np.clip(SLACK * error, 1.0 / SLACK, 1.0))
-        terms, covariance = best_of_all(information, info_vector, self._sigmas, bias.terms != 0.0)
-        change = terms - bias.terms
-        if not _moved(change, covariance) and abs(sensor_noise - bias.sensor_noise) < 0.1:
-            bias.covariance = covariance + np.outer(change, change)
-            return False
-        bias.terms, bias.covariance, bias.sensor_noise = terms, covariance, sensor_noise
-        return True
+        before, rarities = np.append(bias.terms, lenses), _LENS_RARITY * (np.arange(len(sigmas)) >= face)
+        terms, covariance = best_of_all(information, info_vector, sigmas, before != 0.0, rarities)
+        if not _moved(change := terms - before, covariance) and abs(sensor_noise - bias.sensor_noise) < 0.1:
+            bias.covariance = (covariance + np.outer(change, change))[:face, :face]
+            return None
+        bias.terms, bias.covariance, bias.sensor_noise = terms[:face], covariance[:face, :face], sensor_noise
+        return terms[face:]
 
 
 def _moved(change: Floats, covariance: Floats) -> bool:

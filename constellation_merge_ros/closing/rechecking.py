@@ -13,6 +13,7 @@ from ..merging.stretch import Stretch, window_of
 from ..model.run import OpenRun
 from ..model.state import Merge
 from ..objects.existence import clutter_odds, weigh_existence
+from ..objects.motion import moving_odds
 from .hypotheses import Hypotheses
 
 _CLUTTER = 10.0
@@ -49,7 +50,8 @@ class Rechecker:
         run.brief = [int(tracks["id"][track]) for track in waiting if track not in due]
         growing = [track for track in np.flatnonzero(tracks["open"]).tolist() if self._has_doubled(track)]
         self._checked = {number: count for number, count in self._checked.items() if number in run.tracks["track"]}
-        dropped = self._moved(growing + ended)
+        walked = np.compress(moving_odds(self._state, tracks, np.array(ended, int)) > 1.0, ended).astype(int)
+        dropped = sorted({*self._moved(growing + ended), *walked[tracks["landmark"][walked] >= 0].tolist()})
         dropped += [track for track in self._clutter(due) if track not in dropped]
         self._estimator.reweigh(growing + ended)
         if dropped:

@@ -8,17 +8,17 @@ import numpy as np
 from ..arrays.geometry import inverse, lengths, transform
 from ..model.run import Fate, OpenRun
 from ..objects.existence import logits
+from ..objects.motion import moving_odds, note_motion
 from ..objects.presence import note_rays
 from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections
 from ..sensors.models import MODELS, by_model, calibrated
-from .motion import note_motion
 
 _PERSISTENCE_S = 1.0
 """A slow detector cannot gather `tracking.min_detections`; a track that lasts this long is of an object too."""
-_STANDS = -1.0
-"""A track enters the map only below these log odds that its object moves."""
+_STANDS = 0.3
+"""A track enters the map only below these odds that its object moves."""
 _MAX_HELD_KEYFRAMES = 100
 _WOBBLE = 1.5
 """A box that changes its shape with the viewpoint also shifts its centre: by this many times that change."""
@@ -112,7 +112,8 @@ class Recorder:
         table, given, scans = self._run.tracks, self._scene.given, self._state.scans
         lasted = (table["seen_ns"][rows] - table["first_ns"][rows]) * 1e-9 >= _PERSISTENCE_S
         ready = (table["track"][rows] < 0) & (lasted | (table["detections"][rows] >= given.tracking.min_detections))
-        for row in rows[ready & ~table["moving"][rows] & (table["motion"][rows] < _STANDS)].tolist():
+        rows = rows[ready & ~table["moving"][rows]]
+        for row in rows[moving_odds(self._state, table, rows) < _STANDS].tolist() if len(rows) else ():
             held = self._run.held["serial"] == table["serial"][row]
             # Clutter can fall twice on one spot while the robot stands, but hardly while it moves.
             if (
@@ -122,7 +123,6 @@ class Recorder:
                 continue
             models = by_model(scans["model"][scans.rows(self._run.held["scan"][held])])
             if any(model.is_located(table, row, origin, int(held.sum()), given) for model, _ in models):
-                note_motion(self._state, int(table["label"][row]), table["motion"][row])
                 self._enter(row, held)
 
     def _held(self, held: Flags) -> dict[str, np.ndarray]:
@@ -143,7 +143,7 @@ class Recorder:
         position = transform(self._map_from_odom(), mean)
         track = state.add_track(position, columns["keyframe"][0], columns["detected"][0], confirmed)
         state.observe(columns | {"track": np.full(len(scans), track)})
-        table["track"][row], table["motion"][row] = state.tracks["id"][track], 0.0
+        table["track"][row] = state.tracks["id"][track]
         self.entered.append((int(table["serial"][row]), int(table["track"][row])))
 
     def _describe(self, rows: Ints) -> None:
@@ -151,7 +151,7 @@ class Recorder:
         state, table, tracks = self._state, self._run.tracks, self._state.tracks
         rows = rows[table["track"][rows] >= 0]
         own = tracks.rows(table["track"][rows])
-        for name in ("label", "size", "detections"):
+        for name in ("label", "size", "detections", "motion"):
             tracks[name][own] = table[name][rows]
         for serial, track in zip(table["serial"][rows].tolist(), own.tolist(), strict=True):
             state.votes[track], landmark = self._run.notes[serial].votes, tracks["landmark"][track]
@@ -199,19 +199,18 @@ class Recorder:
         if not lost.any():
             return
         run, table, least = self._run, self._run.tracks, self._scene.config.tracking.min_detections
+        watched = np.flatnonzero(lost & (table["detections"] > 1) & ~table["moving"])
+        for row, odds in zip(watched.tolist(), moving_odds(self._state, table, watched).tolist(), strict=True):
+            note_motion(self._state, int(table["label"][row]), odds)
+            table["moving"][row] = odds > 1.0 and table["track"][row] < 0
         for row in np.flatnonzero(lost & (table["track"] < 0) & ~table["moving"]).tolist():
-            if table["detections"][row] > 1:
-                note_motion(self._state, int(table["label"][row]), table["motion"][row])
-            if table["motion"][row] > 0.0:
-                table["moving"][row] = True
-                continue
             self._note_stray(row)
             self._keep_tentatively(row)
             if table["track"][row] < 0:
                 long = table["detections"][row] >= least and table["parallax"][row] > 0
                 self.fates[Fate.NO_DEPTH if long else Fate.BRIEF] += int(table["detections"][row])
-        self.fates[Fate.MOVED] += int(table["detections"][lost & table["moving"]].sum())
         mapped = lost & (table["track"] >= 0)
+        self.fates[Fate.MOVED] += int(table["detections"][lost & table["moving"]].sum())
         self._state.tracks["open"][self._state.tracks.rows(table["track"][mapped])] = False
         run.ended += table["track"][mapped].tolist()
         if (lost & ~mapped).any():

@@ -12,19 +12,19 @@ from ..arrays.geometry import EYE, dots, lengths, motion_between
 from ..arrays.small import mahalanobis, traces
 from ..merging.noise import SLACK, gate, step_covariance
 from ..model.run import Notes, OpenRun
+from ..objects.motion import STOOD, WATCHED_S, evidence_of_motion
 from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections, kalman_step
 from ..sensors.odometry import drift_variances, travel_of
 from .assignment import are_apart, clear_choices, twins_of
-from .motion import log_odds
 
 _NEAR_GATE, _ID_GATE = 16.0, 200.0
 _VIEW_JITTER = 0.3
 """The share of the viewpoint variance that shows between two frames; the rest builds up as the view turns."""
 _MAX_LEAP = 0.4
-_MOVES = 8.0
-"""A track ends at these log odds that its object moves."""
+_MOVES = 10.0
+"""A track that is not in the map ends at this evidence that its object moves."""
 _MAX_TRACKS, _RECENT = 2000, 64
 _IN_DOUBT = -2
 
@@ -56,7 +56,7 @@ class Tracker:
         lost = (faded & ((table["track"] < 0) | (unseen > 0.15))) | ((table["missed"] > 1) & (unseen > 0.5))
         for row in (lost & (unseen < 1.0) & (unseen_s < 10.0)).nonzero()[0].tolist():
             lost[row] = not run.notes[table["serial"][row]].identity
-        return lost | (table["motion"] > _MOVES)  # If its object stops, a new track finds it standing.
+        return lost | ((table["motion"] > _MOVES) & (table["track"] < 0))  # If it stops, a new track finds it.
 
     def take(self, scan: Scan, seen: Detections) -> tuple[Ints, Ints]:
         """Give each detection to an open track or to a new one.
@@ -113,14 +113,20 @@ class Tracker:
             costs = errors[pairs] + volumes[pairs] + np.linalg.slogdet(spread[pairs])[1]
             pairs = pairs[self._choose(detections[pairs], tracks[pairs], known[pairs], costs, rows)]
         rows[detections[pairs]] = tracks[pairs]
-        if len(new := pairs[(table["track"][tracks[pairs]] < 0) & ~table["moving"][tracks[pairs]]]):
-            own = tracks[new]
-            shifts, seconds = points[new] - table["first_mean"][own], (stamp_ns - table["first_ns"][own]) * 1e-9
-            spreads = limit / model.gate * (table["first_covariance"][own] + noise[new])
-            table["motion"][own] = log_odds(self._scene.state, table["label"][own], shifts, spreads, seconds)
+        self._watch(stamp_ns, tracks[pairs], points[pairs], noise[pairs], limit / model.gate)
         self._correct(seen, tracks[pairs], residuals[pairs], noise[pairs], view[detections[pairs]])
         if model.measures_range:
             self._errors.extend(errors[pairs].tolist())
+
+    def _watch(self, stamp_ns: int, rows: Ints, points: Floats, noise: Floats, widening: float) -> None:
+        """Work out the evidence that the objects of these tracks move, from where they are detected now."""
+        table = self._run.tracks
+        seconds = (stamp_ns - table["first_ns"][rows]) * 1e-9
+        table["motion"][rows] = STOOD
+        if (young := seconds < WATCHED_S).any():
+            own = rows[young]
+            shifts, spreads = points[young] - table["first_mean"][own], table["first_covariance"][own] + noise[young]
+            table["motion"][own] = evidence_of_motion(shifts, widening * spreads, seconds[young])
 
     def _choose(self, detections: Ints, tracks: Ints, known: Flags, costs: Floats, rows: Ints) -> Ints:
         """Of pairs that compete, return the clear ones: first those that the detector names, then settled tracks'."""

@@ -56,10 +56,18 @@ def count_overlap(stretch: Stretch, b_from_a: Floats, anchors: Floats, old_keyfr
     close[rows, columns] = slam.backend.class_agreement(new[rows], old[columns]) > np.log(0.1)
     # The newest keyframes have seen objects that are not yet in the map.
     recent = np.flatnonzero(in_stretch)[: -2 if stretch.keyframe == len(slam.travel) - 1 else None]
-    lost_new = slam.backend.times_in_view(laid[~close.any(axis=1)], visit) >= _VIEWS
-    lost_old = slam.backend.times_in_view(transform(inverse(b_from_a), stood[~close.any(axis=0)]), recent) >= _VIEWS
-    # A missing object counts for less if its class is often moved.
-    missed = (
-        lost_new @ slam.staying[new[~close.any(axis=1)]] ** 2 + lost_old @ slam.staying[old[~close.any(axis=0)]] ** 2
-    )
-    return Overlap(int(min(close.any(axis=1).sum(), close.any(axis=0).sum())), round(float(missed)))
+    lost_new, lost_old = new[~close.any(axis=1)], old[~close.any(axis=0)]
+    missed = _missed(stretch, lost_new, b_from_a, recent, visit) + _missed(stretch, lost_old, inverse(b_from_a), visit, recent)
+    return Overlap(int(min(close.any(axis=1).sum(), close.any(axis=0).sum())), round(missed))
+
+
+def _missed(stretch: Stretch, landmarks: Ints, motion: Floats, own: Ints, others: Ints) -> float:
+    """Count the landmarks of one visit that the other had in plain view, once this motion has laid them onto it.
+
+    One counts for less if its class is often moved, or if its own visit tracked it for only a part of the time.
+    """
+    slam, places = stretch.slam, stretch.slam.positions[landmarks]
+    expected = slam.backend.times_in_view(transform(motion, places), others) >= _VIEWS
+    tracked = np.bincount(slam.landmark_of + 1, slam.last - slam.first + 1)[landmarks + 1]
+    steadiness = np.minimum(tracked / np.maximum(slam.backend.times_in_view(places, own), 1), 1.0)
+    return float(expected @ (slam.staying[landmarks] ** 2 * steadiness))

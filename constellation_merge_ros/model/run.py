@@ -45,7 +45,7 @@ class OpenRun:
     ended: list[int] = field(default_factory=list)
     """The map's tracks that have closed since the last step."""
     brief: list[int] = field(default_factory=list)
-    """Short tracks that are judged once the robot has driven past them."""
+    """Closed tracks that are judged again once the robot has driven past them."""
     backlog: list[int] = field(default_factory=list)
     """The last keyframes of the earlier stretches that await another look."""
     stepped_ns: int = 0

@@ -13,6 +13,7 @@ from ..arrays.small import mahalanobis
 from ..model.state import MapState
 from ..records import Flags, Floats, Ints
 from ..sensors.models import by_model
+from .motion import moving_odds
 from .presence import revisiting
 from .scene import Scene
 from .shape import shapes
@@ -75,6 +76,7 @@ def clutter_odds(scene: Scene, landmarks: Ints) -> Floats:
     missed = (untracked & scene.visibility.in_plain_view(tracks["position"][own], keyframes)).sum(axis=0)
     shares = (last - first + 1) / (last - first + 1 + missed)
     odds[alone] = state.clutter() * 2.0 / 3.0 / (tracks["detections"][own] ** 2 * shares**3) * _score_odds(state, own)
+    odds[alone] += moving_odds(state, tracks, own)
     return odds
 
 
@@ -153,11 +155,13 @@ def _duplicate_odds(scene: Scene, pairs: Ints) -> Floats:
 
     apart = tracks["position"][own] - tracks["position"][others]
     spread, solid = noise + _CENTRE**2 * extents, noise + _SOLID**2 * extents
-    arms = tracks["position"][own] - state.keyframes["pose"][tracks["nearest"][own], :3, 3]
     density, briefness = _per_area(apart, spread), 1.1 - counts[weaker, 0] / counts[weaker, 1]
-    for model, some in by_model(state.calibrated["model"][[groups[one][0] for one in mine.tolist()]]):
-        for share, gross in model.gross_errors(arms[some]):
-            density[some] += share * briefness[some] * _per_area(apart[some], spread[some] + gross)
+    middles = np.array([group[len(group) // 4] for group in groups])
+    arms = tracks["position"][landmarks] - state.keyframes["pose"][state.observations["keyframe"][middles], :3, 3]
+    for side in (mine, theirs):  # Either may be the one that is misplaced.
+        for model, some in by_model(state.calibrated["model"][middles[side]]):
+            for share, gross in model.gross_errors(arms[side[some]]):
+                density[some] += share / 2.0 * briefness[some] * _per_area(apart[some], spread[some] + gross)
     overlap = np.sqrt(np.linalg.det(_SOLID**2 * extents).clip(min=0.0) / np.linalg.det(solid))
     clear = 1.0 - (1.0 - _UNLUCKY) * overlap * np.exp(-mahalanobis(apart, solid) / 2.0)
     chances = np.array(
@@ -166,8 +170,9 @@ def _duplicate_odds(scene: Scene, pairs: Ints) -> Floats:
     never_together = np.maximum(2.0 / ((chances + 1.0) * (chances + 2.0)), _UNLUCKY)
     crowding = np.log(2.0) / (np.pi * scene.spacing.of(tracks["label"][own]) ** 2)
     odds[weaker] = np.exp(scene.confusion.of_landmarks(own, others)) * density / (crowding * clear * never_together)
+    if DEBUG: print(*[f"{a}<{b} d{apart[i].round(2)} dens{density[i]:.2g} crowd{crowding[i]:.2g} clear{clear[i]:.2g} nt{never_together[i]:.2g} odds{odds[weaker][i]:.2g}" for i,(a,b) in enumerate(zip(own,others)) if odds[weaker][i]>.02],sep='\n')
     return odds
-
+DEBUG=False
 
 def _per_area(residuals: Floats, covariances: Floats) -> Floats:
     """Return a Gaussian's density over the ground. Objects stand in layers, so a height that fits is no evidence."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays.geometry import EYE, lengths, outer, rotated, transposed
+from ..arrays.geometry import EYE, lengths, outer, rotated, skew, transposed
 from ..arrays.solver import gtsam
 from ..arrays.table import Table
 from ..config import Config
@@ -116,8 +116,8 @@ class SensorModel(ABC):
 
         The depth may be the background's, a ramp may pitch the sensor, and only a part of the object may be in view.
         """
-        up, squares = outer(EYE[2]), (lengths(arms) ** 2)[:, None, None]
-        return [(0.1, 0.2**2 * outer(arms)), (0.1, 0.1**2 * squares * up), (0.1, 0.1**2 * squares * (EYE - up))]
+        level, squares = EYE - outer(EYE[2]), (lengths(arms) ** 2)[:, None, None]
+        return [(0.1, 0.2**2 * outer(arms)), (0.1, 0.15**2 * rotated(skew(arms), level)), (0.1, 0.1**2 * squares * level)]
 
     @abstractmethod
     def shapes(

@@ -10,6 +10,8 @@ from ..messages.detectors import DETECTORS, may_carry_boxes
 from ..messages.typestore import CAMERA_INFO, DETECTIONS_2D, DETECTIONS_3D, LABEL_INFO, ODOMETRY, TRANSFORMS
 
 _LISTED_TOPICS = 30
+_OWN_MAP = "/landmark_boxes"
+"""The node publishes its map under this name in the type of a detector, and a bag may have recorded it."""
 _OWN_TYPES = "a detector that docs/connecting.md lists"
 
 
@@ -68,7 +70,7 @@ class _BagTopics:
         self._types = types
 
     def of(self, *kinds: str) -> list[str]:
-        return sorted(topic for topic, kind in self._types.items() if kind in kinds)
+        return sorted(topic for topic, kind in self._types.items() if kind in kinds and not topic.endswith(_OWN_MAP))
 
     def named(self, name: str, *kinds: str) -> str:
         for topic in self.of(*kinds):
