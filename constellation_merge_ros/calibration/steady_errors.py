@@ -11,6 +11,7 @@ from ..merging.noise import SLACK
 from ..model.calibration import MOUNT_TERMS, TERMS, Bias, Name
 from ..objects.scene import Scene
 from ..records import Floats, Ints
+from ..sensors.models import MODELS
 from ..sensors.mounts import mount_effects
 from .delay import Delay
 from .selection import PRESENT, best_by_steps, best_of_all, given, without
@@ -40,6 +41,8 @@ class Calibrator:
     def _sigmas(self) -> Floats:
         """The prior sigma of each term of the bias. Noisy odometry is more biased, and a far-sighted robot is large."""
         shift, turn = self._scene.config.odometry.translation_sigma, self._scene.config.odometry.rotation_sigma
+        if (sensors := self._state.bias.sensors.values()) and not any(MODELS[one.model].measures_range for one in sensors):
+            shift = _HELD  # Bearings cannot show the scale.
         return np.array([shift, 0.1, 0.5 * turn, min(0.25 * turn, _GYRO_SIGMA), 0.05, 0.005 * self._scene.max_range])
 
     def forget(self) -> None:
@@ -80,6 +83,8 @@ class Calibrator:
         names += [("near_face", state.labels[label]) for label in classes]
         stated = np.array([value_of(self._scene.config, name) for name in names])
         sigmas[[self._scene.config.learning.holds(kind) for kind, _ in names]] = _HELD
+        ranging = {name for name, sensor in bias.sensors.items() if MODELS[sensor.model].measures_range}
+        sigmas[[kind == "focal_error" and of not in ranging for kind, of in names]] = _HELD  # Outlines would mimic it.
         graph = LinearGraph(whole.graph(), keyframes, keyframes[0], effects)
         found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas, [1.0]]))
         last = np.arange(len(found.info_vector)) == len(found.info_vector) - 1

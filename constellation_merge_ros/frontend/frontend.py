@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays.geometry import inverse, transform, turn_vectors
+from ..arrays.geometry import inverse, lengths, transform, turn_vectors
 from ..calibration.conventions import Conventions
 from ..calibration.delay import Delay
 from ..model.calibration import MOUNT_TERMS, Sensor
@@ -115,7 +115,9 @@ class Frontend:
             placed = rows[taken][mapped[rows[taken]] | seen.model.measures_range]
             means, covariances = run.tracks["mean"][placed], run.tracks["covariance"][placed]
             self.watchdog.refer_to(scan, odom_from_base, means, covariances, mapped[placed])
-        return np.append(run.tracks["serial"], -1)[rows]
+        # How far a box is shows only once it is tracked.
+        within = lengths(run.tracks["mean"] - seen.origin) <= self._scene.given.detections.max_range
+        return np.append(np.where(within | seen.model.measures_range, run.tracks["serial"], -1), -1)[rows]
 
     def _with_classes(self, scan: Scan) -> Scan:
         """Note what the parameters and the detector say of the scan's classes."""

@@ -9,6 +9,7 @@ from ..model.state import MapState
 from ..records import Floats
 from ..sensors.visibility import Visibility
 from .classes import Confusion
+from .shape import ClassHeights
 from .spacing import Spacing
 
 
@@ -17,7 +18,7 @@ class Scene:
 
     def __init__(self, state: MapState, given: Config, config: Config) -> None:
         self.state, self.given, self.confusion = state, given, Confusion(state, config.merging.strict_classes)
-        self.epoch = 0
+        self.heights, self.epoch = ClassHeights(state), 0
         """Rises when parameters have changed or visits were forgotten, so that cached results no longer hold."""
         self.renew(config)
 

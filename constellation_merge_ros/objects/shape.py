@@ -4,12 +4,15 @@ from itertools import chain
 
 import numpy as np
 
+from ..arrays.geometry import lengths, transform
 from ..model.state import MapState
 from ..records import Floats, Ints
 from ..sensors.models import by_model
 
 _VIEWS = 60
 """A shape is fitted to at most this many observations, spread evenly over all."""
+_HEIGHT_SIGMA = 0.15
+"""The least sigma of a log height within a class."""
 
 
 def shapes(state: MapState, landmarks: Ints) -> tuple[Floats, Floats]:
@@ -36,3 +39,32 @@ def shapes(state: MapState, landmarks: Ints) -> tuple[Floats, Floats]:
         given = (observations[name][rows[places]] for name in ("size", "orientation"))
         sizes[seen], headings[seen] = model.shapes(*given, map_from_sensor[places, :3, :3], arms[places], numbers)
     return sizes, headings
+
+
+class ClassHeights:
+    """How tall each class looks, learnt from its latest landmarks. It gives a 2D box a rough depth at first sight."""
+
+    def __init__(self, state: MapState) -> None:
+        self._state, self._learnt_at, self._known = state, (-1, -1), np.zeros((0, 2))
+
+    def of(self, labels: Ints) -> Floats:
+        """Return (n, 2) the mean of each class's log height and its sigma, which is infinite where nothing is known."""
+        if self._learnt_at != (stage := (len(self._state.observations).bit_length() + len(self._state.tracks) // 4, len(self._state.labels))):
+            self._learnt_at, self._known = stage, self._learn()
+        return self._known[labels]
+
+    def _learn(self) -> Floats:
+        state, tracks, observations = self._state, self._state.tracks, self._state.observations
+        rows = np.arange(len(observations))[-2000:]
+        landmarks = state.shown_landmarks()[observations["track"][rows]]
+        boxed = (landmarks >= 0) & ~state.calibrated["ranged"][rows] & (observations["size"][rows, 1] > 0.0)
+        rows, (landmarks, whose) = rows[boxed], np.unique(landmarks[boxed], return_inverse=True)
+        origins = transform(state.keyframes["pose"][observations["keyframe"][rows]], state.calibrated["origin"][rows])
+        heights = np.log(observations["size"][rows, 1] * lengths(tracks["position"][landmarks[whose]] - origins) + 1e-9)
+        heights, labels = np.bincount(whose, heights) / np.bincount(whose), tracks["label"][landmarks]
+        known = np.tile([0.0, np.inf], (len(state.labels), 1))
+        for label in np.flatnonzero(np.bincount(labels) >= 3).tolist():
+            own = heights[labels == label]
+            spread = 1.5 * np.median(np.abs(own - np.median(own)))
+            known[label] = np.median(own), np.sqrt(spread**2 + _HEIGHT_SIGMA**2 + 0.25 / len(own))
+        return known

@@ -1,6 +1,7 @@
 """What every model of a sensor answers. The tracker, the smoother, the merge test and the calibration all ask it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -145,6 +146,10 @@ class SensorModel(ABC):
     def correct(self, arms: Floats, changes: Floats, covariances: Floats, max_range: float) -> tuple[Floats, Floats]:
         """Apply a Kalman filter's step to the arms from the sensor to some tracks. Returns arms and covariances."""
         return arms + changes, covariances
+
+    def with_heights(self, seen: Detections, rows: Ints, means: Floats, covariances: Floats, heights: Callable[[], Floats]) -> tuple[Floats, Floats]:
+        """Return the beliefs of these detections' tracks, given the (n, 2) mean and sigma of their log heights."""
+        return means, covariances
 
     def note_shapes(self, seen: Detections, rows: Ints, tracks: Table, own: Ints) -> Floats:
         """Note what these detections show of their open tracks' shapes. Returns their extents in metres."""

@@ -3,9 +3,11 @@
 A box is a ray. It counts as a point at the depth that its track believes, with no information along the ray.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ..arrays.geometry import EYE, assemble, cross, lengths, outer, rotated
+from ..arrays.geometry import EYE, assemble, cross, dots, lengths, outer, rotated
 from ..arrays.small import sums_by, traces
 from ..arrays.solver import diagonal_noise, gtsam
 from ..arrays.table import Table
@@ -105,6 +107,18 @@ class Boxes(SensorModel):
         jacobian = ratio * (EYE - outer(new_directions)) @ (EYE - outer(directions))
         jacobian += ratio**2 * new_directions[:, :, None] * directions[:, None, :]
         return new_directions * new_depths, rotated(jacobian, covariances)
+
+    def with_heights(self, seen: Detections, rows: Ints, means: Floats, covariances: Floats, heights: Callable[[], Floats]) -> tuple[Floats, Floats]:
+        """Every box repeats the same guess, so it only tops the depth's information up to that of one guess."""
+        arms, (usual, sigmas) = means - seen.origin, heights().T
+        depths = np.maximum(lengths(arms), 1e-3)
+        along = (covariances @ arms[..., None])[..., 0] / depths[:, None] ** 2
+        variances = dots(along, arms) / depths**2
+        gains = np.maximum(1.0 - sigmas**2 / variances, 0.0) * seen.raw.whole[rows] / variances
+        errors = np.clip(usual - np.log(np.maximum(seen.raw.sizes[rows, 1], 1e-6) * depths), -3.0, 3.0)
+        ratios = np.exp(gains * variances * errors)
+        covariances = (covariances - gains[:, None, None] * outer(along)) * ratios[:, None, None] ** 2
+        return seen.origin + arms * ratios[:, None], covariances
 
     def note_shapes(self, seen: Detections, rows: Ints, tracks: Table, own: Ints) -> Floats:
         sizes, whole, depths = seen.raw.sizes[rows], seen.raw.whole[rows], lengths(tracks["mean"][own] - seen.origin)

@@ -86,7 +86,7 @@ def check_state(state: MapState) -> None:
     require((np.diff(keyframes["local_map"], prepend=-1) >= new_run).all(), "its local maps are out of order")
     require((np.diff(keyframes["travel"]) >= 0).all(), "its keyframes are out of order")
     steps = (variances >= 0).all() and np.isfinite(variances[new_run == 0]).all() and np.isinf(variances[:1]).all()
-    require(steps and (tracks["view_variance"] >= 0).all(), "it holds an impossible variance")
+    require(steps and all((tracks[name] >= 0).all() for name in ("view_variance", "doubt")), "it holds an impossible variance")
     _refer([tracks["first"], tracks["last"], tracks["nearest"]], len(keyframes), "a keyframe")
     _refer(observations["keyframe"], len(keyframes), "a keyframe")
     _refer(state.links, len(keyframes), "a keyframe")

@@ -50,7 +50,8 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
     arrays["tracks/id"] = forgotten_tracks + np.arange(len(arrays["tracks/public_id"]))
     header |= {"tracks_made": forgotten_tracks + len(arrays["tracks/id"]), "scans_made": header["scans"]}
     header |= {"unmerged": [], "links": header["ties"], "motions": []}
-    arrays["tracks/doubt"], arrays["tracks/motion"] = np.outer([0.0, STOOD], np.ones(len(arrays["tracks/id"])))
+    for name, value in (("doubt", 0.0), ("motion", STOOD)):
+        arrays[f"tracks/{name}"] = np.full(len(arrays["tracks/id"]), value)
     arrays["keyframes/measured"], arrays["keyframes/local_map"] = np.zeros(count, bool), _local_maps(arrays)
     arrays["keyframes/folded"], arrays["keyframes/slack"] = arrays["keyframes/step"], arrays["keyframes/step_variances"]
     shares, arrays["keyframes/calibration"] = np.unique(arrays["keyframes/sensor_noise"], return_inverse=True)
