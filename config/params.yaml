@@ -65,7 +65,8 @@
       # How far the centre of each class lies behind its 3D detections, m, as in ["vehicle:0.9"].
       class_near_faces: [""]
       # For the sensors whose topics fit a shell pattern, as in ["/rear/*:delay:0.2"]: range_sigma,
-      # bearing_sigma, pixel_sigma; roll, pitch and yaw against TF and elevation, rad; delay of the stamps, s.
+      # bearing_sigma, pixel_sigma, depth_sigma; roll, pitch and yaw against TF and elevation, rad; delay of
+      # the stamps, s; focal_error, the share by which the camera's focal length is stated too long.
       sensor_values: [""]
       # Detections farther than this are dropped, m. (0.1 to 1000)
       max_range: 20.0
@@ -87,6 +88,8 @@
       extra_topics: [""]
       # Further cameras for the node, as in ["rear/detections:rear/camera_info"].
       extra_cameras: [""]
+      # Further noise along the line of sight that grows with the range squared, m at 1 m. (0 to 1)
+      depth_sigma: 0.0
 
     # What the drive shows of the robot takes the place of the values given.
     learning:

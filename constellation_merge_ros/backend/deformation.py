@@ -45,6 +45,8 @@ def join(estimator: Estimator, merges: list[Merge]) -> None:
         estimator.guarded(lambda: _close_gap(estimator, merges))
     for merge in merges:
         state.join(merge)
+    vouched = tracks["landmark"][pairs[:, 0]]
+    tracks["doubt"][vouched[vouched >= estimator.frozen.tracks]] = 0.0
     _renew(
         estimator, [track for one, members in tracks_of.items() if tracks["landmark"][one] != one for track in members]
     )

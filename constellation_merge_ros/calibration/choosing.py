@@ -57,7 +57,7 @@ def _states_sigmas(config: Config) -> bool:
 
 
 def _extent(name: Name, given: Config, in_force: Config, interval: Interval) -> float:
-    """Choose `planar`, `depth_sigma`, `max_range` or the keyframes' spacing. The given value stays unless it is contradicted."""
+    """Choose `planar`, `depth_sigma`, `max_range` or the keyframes' spacing. A given value stays till contradicted."""
     stated, (likeliest, low, high) = value_of(given, name), interval
     if name[0] == "planar":
         return max(stated, high)

@@ -37,7 +37,9 @@ def _models(information: Floats, info_vector: Floats, sigmas: Floats, present: F
     return means, covariances, scores + np.log(PRESENT / (1.0 - PRESENT)) * present.sum(axis=1)
 
 
-def best_of_all(information: Floats, info_vector: Floats, sigmas: Floats, applied: Flags, rarities: Floats | float = 0.0) -> tuple[Floats, Floats]:
+def best_of_all(
+    information: Floats, info_vector: Floats, sigmas: Floats, applied: Flags, rarities: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
     """Try every choice of a few terms. Return the proven ones' values, and their mean squared error over all.
 
     `rarities` lowers the log prior of each term's presence.

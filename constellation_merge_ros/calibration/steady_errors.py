@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays.geometry import inverse, lengths, transform
 from ..closing.neighbourhood import Neighbourhood
+from ..config import SENSOR_VALUES
 from ..merging.linearization import Evidence, LinearGraph
 from ..merging.noise import SLACK
 from ..model.calibration import MOUNT_TERMS, TERMS, Bias, Name
@@ -41,7 +42,9 @@ class Calibrator:
     def _sigmas(self) -> Floats:
         """The prior sigma of each term of the bias. Noisy odometry is more biased, and a far-sighted robot is large."""
         shift, turn = self._scene.config.odometry.translation_sigma, self._scene.config.odometry.rotation_sigma
-        if (sensors := self._state.bias.sensors.values()) and not any(MODELS[one.model].measures_range for one in sensors):
+        if (sensors := self._state.bias.sensors.values()) and not any(
+            MODELS[one.model].measures_range for one in sensors
+        ):
             shift = _HELD  # Bearings cannot show the scale.
         return np.array([shift, 0.1, 0.5 * turn, min(0.25 * turn, _GYRO_SIGMA), 0.05, 0.005 * self._scene.max_range])
 
@@ -86,9 +89,11 @@ class Calibrator:
         ranging = {name for name, sensor in bias.sensors.items() if MODELS[sensor.model].measures_range}
         sigmas[[kind == "focal_error" and of not in ranging for kind, of in names]] = _HELD  # Outlines would mimic it.
         graph = LinearGraph(whole.graph(), keyframes, keyframes[0], effects)
-        found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas, [1.0]]))
+        # The slide only raises the proof that a scale needs. It would otherwise take a share of a real one.
+        slide = np.array([_HELD if bias.terms[TERMS.index("scale")] else 1.0])
+        found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas, slide]))
         last = np.arange(len(found.info_vector)) == len(found.info_vector) - 1
-        information, info_vector = without(found.information, found.info_vector, last, np.ones(1))
+        information, info_vector = without(found.information, found.info_vector, last, slide)
         before = np.concatenate(
             [*(one.mount for one in bias.sensors.values()), [state.near_faces.get(label, 0.0) for label in classes]]
         )
@@ -98,20 +103,21 @@ class Calibrator:
         info_vector = info_vector + information @ np.concatenate([bias.terms, [0.0], solved])
         bias.learnt_from, bias.pose_effects = len(keyframes), found.pose_effects
 
+        lenses = np.flatnonzero([kind == "focal_error" for kind, _ in names])[:_MAX_LENSES]
         likelihood = self._sensors_likelihood(information, info_vector)
         self._note_intervals(names, stated, sigmas, *likelihood)
         terms, covariance = best_by_steps(*likelihood, sigmas, np.abs(solved) > 1e-12)
         sensors = terms if _moved(terms - solved, covariance) else solved.copy()
         sensors[mounts:] = np.maximum(sensors[mounts:], -stated[mounts:])  # No object's centre lies before its face.
         # A wrong focal length mimics wrong turns, so the lenses are chosen together with the odometry's bias.
-        lenses = np.flatnonzero([kind == "focal_error" for kind, _ in names])[:_MAX_LENSES]
         known = np.append(np.zeros(len(TERMS) + 1, bool), ~np.isin(np.arange(len(names)), lenses))
         rest = given(information, info_vector, known, sensors[known[len(TERMS) + 1 :]])
         # Objects with a near face have a shape too, whose errors repeat themselves as well.
         steady = ((stated + sensors)[mounts:] / face_sigmas) ** 2 @ (face_effects**2).sum(axis=(0, 1)) / len(rows)
         sensors[lenses] = solved[lenses]
-        if (focal_errors := self._learn_odometry(*rest, found, graph.range_variance, steady, solved[lenses], sigmas[lenses])) is not None:
-            sensors[lenses] = focal_errors
+        focal_errors = self._learn_odometry(*rest, found, graph.range_variance, steady, solved[lenses], sigmas[lenses])
+        if focal_errors is not None:
+            sensors[lenses] = np.clip(stated[lenses] + focal_errors, *SENSOR_VALUES["focal_error"]) - stated[lenses]
         sensors = np.where(sensors == solved, before, stated + sensors)
         sensors[lags] = [
             self._delay(name, delays[name], lag) for name, lag in zip(bias.sensors, before[lags], strict=True)
@@ -134,8 +140,9 @@ class Calibrator:
 
     def _slide(self, rows: Ints) -> Floats:
         """Return (n, 3, 1): how far an object's apparent centre may slide with the range, in all objects alike."""
-        sizes = self._state.tracks["size"][self._state.observations["track"][rows]].max(axis=1)
-        shares = _SLIDE * sizes * self._state.calibrated["ranged"][rows] / self._scene.max_range
+        tracks, own = self._state.tracks, self._state.observations["track"][rows]
+        slides = np.minimum(_SLIDE * tracks["size"][own].max(axis=1), SLACK * np.sqrt(tracks["view_variance"][own]))
+        shares = slides * self._state.calibrated["ranged"][rows] / self._scene.max_range
         return (shares[:, None] * self._arms(rows))[..., None]
 
     def _mount_effects(self, rows: Ints) -> Floats:
@@ -182,7 +189,14 @@ class Calibrator:
         return before if self._scene.config.learning.holds("delay") else delay.estimate(before)
 
     def _learn_odometry(
-        self, information: Floats, info_vector: Floats, found: Evidence, range_variance: float, steady: float, lenses: Floats, lens_sigmas: Floats
+        self,
+        information: Floats,
+        info_vector: Floats,
+        found: Evidence,
+        range_variance: float,
+        steady: float,
+        lenses: Floats,
+        lens_sigmas: Floats,
     ) -> Floats | None:
         """Update the bias from the likelihood of it, the remaining near face and the lenses' errors, in that order.
 
@@ -190,6 +204,8 @@ class Calibrator:
         """
         bias, face, sigmas = self._state.bias, len(TERMS), np.append(self._sigmas, lens_sigmas)
         spread = np.linalg.inv(information + np.diag(np.insert(sigmas, face, SLACK) ** -2))
+        turn = TERMS.index("turn_scale")
+        doubt = abs(spread[turn] @ info_vector) + 2.0 * np.sqrt(spread[turn, turn]) * (not lenses.any())
         mismatch, steady = spread[0] @ info_vector, steady + (spread[face] @ info_vector) ** 2
         bias.mismatch = float(mismatch) if mismatch**2 > 9.0 * SLACK**2 * spread[0, 0] else 0.0
         information, info_vector = without(
@@ -206,6 +222,10 @@ class Calibrator:
         sensor_noise = float(np.clip(SLACK * error, 1.0 / SLACK, 1.0))
         before, rarities = np.append(bias.terms, lenses), _LENS_RARITY * (np.arange(len(sigmas)) >= face)
         terms, covariance = best_of_all(information, info_vector, sigmas, before != 0.0, rarities)
+        if terms[face:].any() and doubt > sigmas[turn]:
+            # A lens is blamed only once the turns are shown to be right. Until then neither is corrected.
+            kept = np.isin(np.arange(len(terms)), [turn, *range(face, len(terms))], invert=True)
+            terms, covariance = terms * kept, covariance + np.outer(terms * ~kept, terms * ~kept)
         if not _moved(change := terms - before, covariance) and abs(sensor_noise - bias.sensor_noise) < 0.1:
             bias.covariance = (covariance + np.outer(change, change))[:face, :face]
             return None

@@ -11,6 +11,7 @@ from ..backend.factors import solved_noise
 from ..merging.slam_graph import Observations, SlamGraph
 from ..objects.presence import staying
 from ..objects.scene import Scene
+from ..objects.shape import size_costs
 from ..records import Flags, Floats, Ints
 from ..sensors.models import by_model
 
@@ -178,6 +179,10 @@ class Neighbourhood:
     def class_agreement(self, newer: Ints, older: Ints) -> Floats:
         """Return the log chance that each older landmark would be classed as the newer was."""
         return self._scene.confusion.of_landmarks(self.tracks[newer], self.tracks[older])
+
+    def size_costs(self, newer: Ints, older: Ints) -> Floats:
+        """Return how unlike in size each newer track is to each older one."""
+        return size_costs(self._state, self.tracks[newer], self.tracks[older])
 
     def times_in_view(self, points: Floats, keyframes: Ints) -> Ints:
         """Return how many of these keyframes had each point in plain view."""

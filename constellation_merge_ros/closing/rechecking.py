@@ -60,11 +60,8 @@ class Rechecker:
         strays = [track for track in ended if self._has_strayed(track) and not self._by_operator(track)]
         if strays:
             self._hypotheses.release(strays, "later observations show two different objects", drop=False)
-        weigh_existence(
-            self._scene,
-            np.append(np.flatnonzero(tracks["open"]), ended + due).astype(int),
-            self._estimator.frozen.tracks,
-        )
+        judged = np.append(np.flatnonzero(tracks["open"]), ended + due).astype(int)
+        weigh_existence(self._scene, judged, self._estimator.frozen.tracks)
         return bool(dropped or strays)
 
     def _rows(self, ids: list[int]) -> list[int]:

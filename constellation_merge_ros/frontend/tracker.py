@@ -157,21 +157,29 @@ class Tracker:
             named[(given != "") & (given == own)] = 1
         return named
 
-    def _correct(self, seen: Detections, detections: Ints, rows: Ints, residuals: Floats, noise: Floats, view: Floats) -> None:
+    def _correct(
+        self, seen: Detections, detections: Ints, rows: Ints, residuals: Floats, noise: Floats, view: Floats
+    ) -> None:
         table = self._run.tracks
         arms = table["mean"][rows] - seen.origin
         view_turn = np.minimum(table["unseen_travel"][rows] / np.maximum(lengths(arms), 1e-3), 1.0)
         # A cut box is a bound on its object: it keeps the track alive, but does not say where the centre is.
-        step = kalman_step(table["covariance"][rows], residuals, np.where(seen.raw.whole[detections], 1.0, 1e4)[:, None, None] * noise)
+        step = kalman_step(
+            table["covariance"][rows], residuals, np.where(seen.raw.whole[detections], 1.0, 1e4)[:, None, None] * noise
+        )
         arms, covariances = seen.model.correct(arms, *step, self._scene.max_range)
-        table["mean"][rows], covariances = seen.model.with_heights(seen, detections, seen.origin + arms, covariances, lambda: self._scene.heights.of(table["label"][rows]))
+        table["mean"][rows], covariances = seen.model.with_heights(
+            seen, detections, seen.origin + arms, covariances, lambda: self._scene.heights.of(table["label"][rows])
+        )
         table["covariance"][rows] = covariances + (wander := (view * view_turn)[:, None, None] * EYE)
         table["first_covariance"][rows] += wander
 
     def _start(self, seen: Detections, detections: Ints, view: Floats, labels: Ints) -> Ints:
         table, count = self._run.tracks, len(detections)
         means, covariances = seen.model.first_belief(seen, detections, self._scene.max_range)
-        means, covariances = seen.model.with_heights(seen, detections, means, covariances, lambda: self._scene.heights.of(labels))
+        means, covariances = seen.model.with_heights(
+            seen, detections, means, covariances, lambda: self._scene.heights.of(labels)
+        )
         serials = max(self._serials, table["serial"].max(initial=-1) + 1) + np.arange(count)
         self._serials = int(serials[-1]) + 1
         self._run.notes.update((serial, Notes()) for serial in serials.tolist())

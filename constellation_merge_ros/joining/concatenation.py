@@ -34,6 +34,7 @@ def side_by_side(first: MapState, second: MapState) -> MapState:
         both.scans.append(len(part.scans), **scans | {"calibration": scans["calibration"] + calibration})
         both.calibrations |= {key + calibration: one for key, one in part.calibrations.items()}
         both.near_faces = {int(labels[label]): face for label, face in part.near_faces.items()} | both.near_faces
+        both.motions = {int(labels[label]): counts for label, counts in part.motions.items()} | both.motions
         both.unique.update(labels[list(part.unique)].tolist())
         # Two maps may have been anchored to different surveys.
         both.anchors = both.anchors or {own + track: anchor for own, anchor in part.anchors.items()}

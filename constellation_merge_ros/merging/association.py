@@ -100,9 +100,8 @@ def _candidates(stretch: Stretch, ruled_out: set[tuple[int, int]]) -> tuple[Ints
     rows, columns = np.nonzero(allowed)
     # Keep the nearest candidates. One of another class ranks as if it stood farther off.
     ranks = np.full(allowed.shape, np.inf)
-    ranks[rows, columns] = squares[rows, columns] / (noise + drift)[rows, columns] - 2.0 * slam.backend.class_agreement(
-        own[rows], others[columns]
-    )
+    agreement = slam.backend.class_agreement(own[rows], others[columns])
+    ranks[rows, columns] = squares[rows, columns] / (noise + drift)[rows, columns] - 2.0 * agreement
     nearest = np.argsort(ranks, axis=1, kind="stable")[:, :_MAX_CANDIDATES]
     rows, places = np.nonzero(np.take_along_axis(ranks, nearest, axis=1) < 25.0)
     tracks, others = tracks[rows], others[nearest[rows, places]]
@@ -125,7 +124,9 @@ class _Pairs:
         costs = (residuals * np.linalg.solve(spreads, residuals[..., None])[..., 0]).sum(axis=1)
         blur = np.sqrt(largest_variances(spreads) * stretch.density_at(own, tracks, by_class=False).per_area)
         agreement = slam.backend.class_agreement(own, others)
-        fitting = costs - 2.0 * agreement <= SLACK * gate(3, stretch.config.merging.confidence)
+        limit = SLACK * gate(3, stretch.config.merging.confidence)
+        fitting = costs - 2.0 * agreement <= limit
+        fitting &= lengths(residuals) ** 2 <= limit * stretch.passing_variances(own, others)
         self.ruled_out = set(zip(tracks[~fitting].tolist(), others[~fitting].tolist(), strict=True))
         kept = np.flatnonzero(fitting & (blur <= 2.0))
         queries = np.unique(own[kept])

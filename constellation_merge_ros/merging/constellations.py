@@ -62,7 +62,7 @@ def query_rows(stretch: Stretch) -> Ints:
 
 
 def candidates(stretch: Stretch, rows: Ints) -> tuple[Ints, Flags]:
-    """Return the landmarks that the query could duplicate, and flags (rows, those) for U1 to U3 and drift."""
+    """Return the landmarks that the query could duplicate, and flags (rows, those) for U1 to U3, size and drift."""
     slam, own, others = stretch.slam, stretch.landmarks[rows], stretch.all_landmarks
     scale = (_DRIFT_SIGMAS * stretch.config.merging.drift_margin) ** 2
     own_slack, slack = (scale * stretch.drift_variances(ids) + 16.0 * stretch.variances(ids) for ids in (own, others))
@@ -73,6 +73,7 @@ def candidates(stretch: Stretch, rows: Ints) -> tuple[Ints, Flags]:
     within[bounded[np.argsort(beyond[bounded], kind="stable")[_MAX_CANDIDATES:]]] = False
     others, slack = others[within], slack[within]
     allowed = stretch.may_merge(rows, others)
+    allowed &= slam.backend.size_costs(stretch.tracks[rows], others) <= gate(1, stretch.config.merging.confidence)
     allowed &= cdist(slam.positions[own], slam.positions[others], "sqeuclidean") <= own_slack[:, None] + slack
 
     apart = _SEPARATION * slam.max_range

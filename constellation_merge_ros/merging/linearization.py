@@ -111,8 +111,8 @@ class LinearGraph:
         # too, or it would pass for an error of the odometry's scale.
         by_terms, face = np.zeros((len(seen), 3, self._terms)), len(self._slam.bias_covariance)
         by_terms[..., face] = -seen * np.sqrt(self._slam.view_variances[landmarks, None])
-        if effects is not None:
-            by_terms[..., face + 1 :] = -effects
+        if effects is not None:  # They act on the prediction, or a term that the map can absorb would fit the noise.
+            by_terms[..., face + 1 :] = -by_arm @ effects
         blocks = np.concatenate([self.pose_blocks(keyframes), self.point_blocks(landmarks)], axis=1)
         by_blocks = np.concatenate([by_pose, by_point], axis=2)
         self._add(blocks, whitening(observed.covariances), by_blocks, by_terms, errors, observed.weights)

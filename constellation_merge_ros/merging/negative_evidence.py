@@ -57,7 +57,8 @@ def count_overlap(stretch: Stretch, b_from_a: Floats, anchors: Floats, old_keyfr
     # The newest keyframes have seen objects that are not yet in the map.
     recent = np.flatnonzero(in_stretch)[: -2 if stretch.keyframe == len(slam.travel) - 1 else None]
     lost_new, lost_old = new[~close.any(axis=1)], old[~close.any(axis=0)]
-    missed = _missed(stretch, lost_new, b_from_a, recent, visit) + _missed(stretch, lost_old, inverse(b_from_a), visit, recent)
+    missed = _missed(stretch, lost_new, b_from_a, recent, visit)
+    missed += _missed(stretch, lost_old, inverse(b_from_a), visit, recent)
     return Overlap(int(min(close.any(axis=1).sum(), close.any(axis=0).sum())), round(missed))
 
 

@@ -38,6 +38,9 @@ class Backend(Protocol):
     def class_agreement(self, newer: Ints, older: Ints) -> Floats:
         """Return, for pairs of landmarks, the log chance that the older is classed as the newer was; 0 at best."""
 
+    def size_costs(self, newer: Ints, older: Ints) -> Floats:
+        """Return the (n, m) chi-squares, of one degree, of the differences in size between two sets of tracks."""
+
     def spacing(self, labels: Ints) -> Floats:
         """Return, for each of these classes, the usual distance between an object and the nearest other of its kind.
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays.geometry import EYE
+from ..arrays.geometry import EYE, lengths
 from ..config import Config
 from ..records import Flags, Floats, Ints
 from .covariance import joint_covariance
@@ -133,6 +133,22 @@ class Stretch:
         each = np.arange(3 * len(landmarks))
         joint[each, each] += np.repeat(self.slam.view_variances[landmarks], 3) + 1e-8
         return joint
+
+    def passing_variances(self, own: Ints, others: Ints) -> Floats:
+        """Bound the variance between pairs of landmarks by the odometry between their closest sightings.
+
+        `solved` may leave that visit out, and then overstates how far two well-known neighbours could be misplaced.
+        """
+        slam, mine, theirs = self.slam, self.sightings(own)[:, :, None], self.sightings(others)[:, None]
+        sums = np.column_stack([np.cumsum(np.minimum(slam.step_variances, 1e6), axis=0), slam.travel])
+        shifts, turns, ways = np.moveaxis(np.abs(sums[slam.nearest[mine]] - sums[slam.nearest[theirs]]), -1, 0)
+        ranges = [
+            lengths(slam.positions[slam.landmark_of[ends]] - slam.poses[slam.nearest[ends], :3, 3])
+            for ends in (mine, theirs)
+        ]
+        drift = shifts + turns * (ways / 2.0 + np.minimum(*ranges)) ** 2
+        local = (drift + self.track_variances[mine] + self.track_variances[theirs]).min(axis=(1, 2))
+        return local + slam.view_variances[own] + slam.view_variances[others]
 
     def joint_covariance(self, rows: Ints, others: Ints) -> Floats:
         """Return the (3m, 3m) covariance of these pairs' residuals, the paper's Eq. (3). They share one component."""

@@ -230,7 +230,7 @@ class MapState(Measurements):
         """Put a merge in force."""
         self.merges[merge.hypothesis.id], self.revision = merge, self.revision + 1
         self._unite(merge.tracks)
-        self.tracks.write(self.tracks["landmark"][merge.tracks[:, 0]], {"absence": 0.0, "doubt": 0.0})
+        self.tracks["absence"][self.tracks["landmark"][merge.tracks[:, 0]]] = 0.0
         self.relabel(set(self.tracks["landmark"][merge.tracks[:, 0]].tolist()) - {-1})
         runs = self.keyframes["run"][self.tracks["first"][merge.tracks]]
         if (self.run_components[runs[:, 0]] != self.run_components[runs[:, 1]]).any():
@@ -287,8 +287,15 @@ class MapState(Measurements):
         return np.where(shown[self.tracks["landmark"]], self.tracks["landmark"], -1)
 
     def clutter(self) -> float:
-        """Return how many tracks have come to nothing, for each that has entered the map."""
-        return (self.strays + 1) / (np.count_nonzero(self.tracks["confirmed"]) + 1)
+        """Return how many tracks have come to nothing, for each that has entered the map.
+
+        Where a single detection may enter the map, those that were never seen again count too.
+        """
+        confirmed = self.tracks["confirmed"]
+        single = np.flatnonzero(confirmed & (self.tracks["detections"] == 1))
+        owners = zip(single.tolist(), self.tracks["landmark"][single].tolist(), strict=True)
+        lone = sum(owner < 0 or (owner == track and track not in self.members) for track, owner in owners)
+        return (self.strays + lone + 1) / (np.count_nonzero(confirmed) + 1)
 
     def gone(self) -> Flags:
         """Return which tracks stand for a landmark whose object has gone."""

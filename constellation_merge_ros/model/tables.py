@@ -61,7 +61,8 @@ def tracks() -> Table:
     return Table(
         id=np.int64, public_id=np.int64, uid=np.int64, label=np.int64, landmark=np.int64, position=POINT, size=POINT,
         view_variance=float, detections=np.int64, sightings=np.int64, first=np.int64, last=np.int64, nearest=np.int64,
-        range=float, open=bool, confirmed=bool, absence=float, doubt=float, motion=float, first_ns=np.int64, absorbed=np.int64,
+        range=float, open=bool, confirmed=bool, absence=float, doubt=float, motion=float, first_ns=np.int64,
+        absorbed=np.int64,
     )  # fmt: skip
 
 

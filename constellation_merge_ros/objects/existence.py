@@ -102,8 +102,8 @@ def _rivals(scene: Scene, landmarks: Ints) -> Ints:
     if not len(landmarks) or scene.config.merging.mode != "merge":
         return np.zeros((0, 2), int)
     places, east = tracks["position"][landmarks], tracks["position"][:, 0]
-    others = np.flatnonzero((east > places[:, 0].min() - reach) & (east < places[:, 0].max() + reach))
-    others = _judged(state, others[tracks["landmark"][others] == others], 0)
+    around = np.flatnonzero((east > places[:, 0].min() - reach) & (east < places[:, 0].max() + reach))
+    others = _judged(state, around[tracks["landmark"][around] == around], 0)
     pairs = [
         (one, other)
         for one, near in zip(landmarks.tolist(), cdist(places, tracks["position"][others]) < reach, strict=True)
@@ -170,9 +170,8 @@ def _duplicate_odds(scene: Scene, pairs: Ints) -> Floats:
     never_together = np.maximum(2.0 / ((chances + 1.0) * (chances + 2.0)), _UNLUCKY)
     crowding = np.log(2.0) / (np.pi * scene.spacing.of(tracks["label"][own]) ** 2)
     odds[weaker] = np.exp(scene.confusion.of_landmarks(own, others)) * density / (crowding * clear * never_together)
-    if DEBUG: print(*[f"{a}<{b} d{apart[i].round(2)} dens{density[i]:.2g} crowd{crowding[i]:.2g} clear{clear[i]:.2g} nt{never_together[i]:.2g} odds{odds[weaker][i]:.2g}" for i,(a,b) in enumerate(zip(own,others)) if odds[weaker][i]>.02],sep='\n')
     return odds
-DEBUG=False
+
 
 def _per_area(residuals: Floats, covariances: Floats) -> Floats:
     """Return a Gaussian's density over the ground. Objects stand in layers, so a height that fits is no evidence."""

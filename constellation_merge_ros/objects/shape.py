@@ -13,6 +13,8 @@ _VIEWS = 60
 """A shape is fitted to at most this many observations, spread evenly over all."""
 _HEIGHT_SIGMA = 0.15
 """The least sigma of a log height within a class."""
+_SIZE_SIGMAS, _SIZE_PRIOR = (0.1, 0.3), 3.0
+"""Of the change in an object's log size: the least sigma, a first guess, and for how many merges that guess counts."""
 
 
 def shapes(state: MapState, landmarks: Ints) -> tuple[Floats, Floats]:
@@ -35,21 +37,45 @@ def shapes(state: MapState, landmarks: Ints) -> tuple[Floats, Floats]:
     arms = tracks["position"][landmarks[whose]] - map_from_sensor[:, :3, 3]
     # The first model has the last word, since a 3D box says more than any number of outlines.
     for model, places in reversed(list(by_model(state.scans["model"][scans]))):
-        seen, numbers = np.unique(whose[places], return_inverse=True)
-        given = (observations[name][rows[places]] for name in ("size", "orientation"))
-        sizes[seen], headings[seen] = model.shapes(*given, map_from_sensor[places, :3, :3], arms[places], numbers)
+        some, numbers = np.unique(whose[places], return_inverse=True)
+        boxes, orientations = observations["size"][rows[places]], observations["orientation"][rows[places]]
+        axes = map_from_sensor[places, :3, :3]
+        sizes[some], headings[some] = model.shapes(boxes, orientations, axes, arms[places], numbers)
     return sizes, headings
+
+
+def size_costs(state: MapState, newer: Ints, older: Ints) -> Floats:
+    """Return the (n, m) chi-squares of these tracks' differences in size, if they are of one object; 0 where unknown.
+
+    How much a class's size varies from one sighting to the next is learnt from the latest merges.
+    """
+    tracks, recent = state.tracks, np.arange(len(state.tracks))[-500:]
+    recent = recent[(tracks["landmark"][recent] >= 0) & (tracks["landmark"][recent] != recent)]
+    changes = _log_sizes(state, recent) - _log_sizes(state, tracks["landmark"][recent])
+    labels, changes = tracks["label"][recent][np.isfinite(changes)], changes[np.isfinite(changes)]
+    squares, counts = (np.bincount(labels, weights, len(state.labels)) for weights in (changes**2, None))
+    variances = _SIZE_SIGMAS[0] ** 2 + (squares + _SIZE_PRIOR * _SIZE_SIGMAS[1] ** 2) / (counts + _SIZE_PRIOR)
+    differences = np.nan_to_num(_log_sizes(state, newer)[:, None] - _log_sizes(state, older))
+    return differences**2 / variances[tracks["label"][newer], None]
+
+
+def _log_sizes(state: MapState, tracks: Ints) -> Floats:
+    diagonals = lengths(state.tracks["size"][tracks])
+    return np.log(np.where(diagonals > 0.0, diagonals, np.nan))
 
 
 class ClassHeights:
     """How tall each class looks, learnt from its latest landmarks. It gives a 2D box a rough depth at first sight."""
 
     def __init__(self, state: MapState) -> None:
-        self._state, self._learnt_at, self._known = state, (-1, -1), np.zeros((0, 2))
+        self._state, self._learnt_at = state, (-1, -1)
+        self._known: Floats = np.zeros((0, 2))
 
     def of(self, labels: Ints) -> Floats:
         """Return (n, 2) the mean of each class's log height and its sigma, which is infinite where nothing is known."""
-        if self._learnt_at != (stage := (len(self._state.observations).bit_length() + len(self._state.tracks) // 4, len(self._state.labels))):
+        state = self._state
+        stage = len(state.observations).bit_length() + len(state.tracks) // 4, len(state.labels)
+        if self._learnt_at != stage:
             self._learnt_at, self._known = stage, self._learn()
         return self._known[labels]
 

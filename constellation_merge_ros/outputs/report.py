@@ -20,7 +20,8 @@ Lessons = Sequence[tuple[float, Sequence[Learnt]]]
 _MAX_DOTS, _BINS, _MAX_LINES = 4000, 12, 10
 _MULTIPLES = (0.1, 0.3, 1.0, 3.0, 10.0)
 _DEGREES = 180.0 / np.pi
-_UNITS = {"roll": _DEGREES, "pitch": _DEGREES, "yaw": _DEGREES, "elevation": _DEGREES, "delay": 1.0, "near_face": 1.0}
+_UNITS = dict.fromkeys(("roll", "pitch", "yaw", "elevation"), _DEGREES)
+_UNITS |= dict.fromkeys(("delay", "near_face", "focal_error"), 1.0)
 _NO_FONT = "Some names cannot be drawn here. See robot.yaml and the printed findings."
 _STATES = (("held by the earlier map", "#009e73"), ("unsure: new ground", "#e69f00"), ("lost", "#d62728"))
 

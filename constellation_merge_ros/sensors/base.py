@@ -118,7 +118,11 @@ class SensorModel(ABC):
         The depth may be the background's, a ramp may pitch the sensor, and only a part of the object may be in view.
         """
         level, squares = EYE - outer(EYE[2]), (lengths(arms) ** 2)[:, None, None]
-        return [(0.1, 0.2**2 * outer(arms)), (0.1, 0.15**2 * rotated(skew(arms), level)), (0.1, 0.1**2 * squares * level)]
+        return [
+            (0.1, 0.2**2 * outer(arms)),
+            (0.1, 0.15**2 * rotated(skew(arms), level)),
+            (0.1, 0.1**2 * squares * level),
+        ]
 
     @abstractmethod
     def shapes(
@@ -147,7 +151,9 @@ class SensorModel(ABC):
         """Apply a Kalman filter's step to the arms from the sensor to some tracks. Returns arms and covariances."""
         return arms + changes, covariances
 
-    def with_heights(self, seen: Detections, rows: Ints, means: Floats, covariances: Floats, heights: Callable[[], Floats]) -> tuple[Floats, Floats]:
+    def with_heights(
+        self, seen: Detections, rows: Ints, means: Floats, covariances: Floats, heights: Callable[[], Floats]
+    ) -> tuple[Floats, Floats]:
         """Return the beliefs of these detections' tracks, given the (n, 2) mean and sigma of their log heights."""
         return means, covariances
 

@@ -108,7 +108,9 @@ class Boxes(SensorModel):
         jacobian += ratio**2 * new_directions[:, :, None] * directions[:, None, :]
         return new_directions * new_depths, rotated(jacobian, covariances)
 
-    def with_heights(self, seen: Detections, rows: Ints, means: Floats, covariances: Floats, heights: Callable[[], Floats]) -> tuple[Floats, Floats]:
+    def with_heights(
+        self, seen: Detections, rows: Ints, means: Floats, covariances: Floats, heights: Callable[[], Floats]
+    ) -> tuple[Floats, Floats]:
         """Every box repeats the same guess, so it only tops the depth's information up to that of one guess."""
         arms, (usual, sigmas) = means - seen.origin, heights().T
         depths = np.maximum(lengths(arms), 1e-3)

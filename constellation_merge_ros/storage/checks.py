@@ -86,7 +86,10 @@ def check_state(state: MapState) -> None:
     require((np.diff(keyframes["local_map"], prepend=-1) >= new_run).all(), "its local maps are out of order")
     require((np.diff(keyframes["travel"]) >= 0).all(), "its keyframes are out of order")
     steps = (variances >= 0).all() and np.isfinite(variances[new_run == 0]).all() and np.isinf(variances[:1]).all()
-    require(steps and all((tracks[name] >= 0).all() for name in ("view_variance", "doubt")), "it holds an impossible variance")
+    require(
+        steps and all((tracks[name] >= 0).all() for name in ("view_variance", "doubt")),
+        "it holds an impossible variance",
+    )
     _refer([tracks["first"], tracks["last"], tracks["nearest"]], len(keyframes), "a keyframe")
     _refer(observations["keyframe"], len(keyframes), "a keyframe")
     _refer(state.links, len(keyframes), "a keyframe")
@@ -109,7 +112,7 @@ def check_state(state: MapState) -> None:
         possible and all(value > 0 for (value,) in tuning.variances.values()),
         "it holds an impossible tuning",
     )
-    _refer([*state.near_faces, *state.unique], len(state.labels), "a class")
+    _refer([*state.near_faces, *state.motions, *state.unique], len(state.labels), "a class")
     _refer(list(state.anchors), len(tracks), "a track")
     require(all(min(anchor.sigmas) > 0 for anchor in state.anchors.values()), "it holds an impossible anchor")
     own = state.scans["keyframe"] >= state.bias.since

@@ -62,10 +62,8 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
     _with_sensors(header, int(arrays["keyframes/id"].max(initial=0)), int(arrays["keyframes/skipped"].sum()))
     if header["unfinished"] is not None:
         _with_ids(header["unfinished"], arrays)
-        header["unfinished"]["longest_ghost"], arrays["open_tracks/motion"] = (
-            0,
-            np.zeros(len(arrays["open_tracks/box"])),
-        )
+        header["unfinished"]["longest_ghost"] = 0
+        arrays["open_tracks/motion"] = np.zeros(len(arrays["open_tracks/box"]))
         arrays |= {f"open_tracks/first_{name}": arrays[f"open_tracks/{name}"] for name in ("mean", "covariance")}
 
 

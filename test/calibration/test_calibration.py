@@ -50,7 +50,7 @@ def test_a_pitched_camera_is_measured_and_made_up_for(fields, tmp_path):
 
     engine = spoiled(sim, pitched)
     (mount,) = mounts(engine)
-    assert mount == pytest.approx([0, 0.08, 0, 0, 0], abs=0.012) and list(findings(engine)) == ["mount_error"]
+    assert mount == pytest.approx([0, 0.08, 0, 0, 0, 0], abs=0.012) and list(findings(engine)) == ["mount_error"]
     assert f"pitch {np.degrees(mount[1]):.1f} " in findings(engine)["mount_error"]
     assert scored(sim, engine).wrong_merges == 0 and scored(sim, engine).trajectory_error < 0.15
     engine.save(tmp_path / "map")

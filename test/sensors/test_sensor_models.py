@@ -12,13 +12,13 @@ from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.records import Odometry, Scan
 from constellation_merge_ros.sensors.base import Raw
 from constellation_merge_ros.sensors.models import MODELS
-from constellation_merge_ros.sensors.mounts import mount_effects
+from constellation_merge_ros.sensors.mounts import mount_effects, optical_axis
 
 EVERY_MODEL = pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
-SIGMAS, ROWS = [0.05, 0.004, 2.0], np.arange(6)
+SIGMAS, ROWS = [0.05, 0.004, 2.0, 0.002], np.arange(6)
 
 
-def raw_for(model, mount=(0.0,) * 5):
+def raw_for(model, mount=(0.0,) * 6):
     rng = np.random.default_rng(0)
     points = rng.uniform([4, -3, -1], [9, 3, 1], (6, 3))
     points = points if model.measures_range else points / lengths(points)[:, None]
@@ -29,10 +29,14 @@ def raw_for(model, mount=(0.0,) * 5):
 
 @EVERY_MODEL
 def test_the_effects_of_a_mount_are_the_derivatives_of_the_measurement(model):
-    change, depths = 1e-6 * np.random.default_rng(1).normal(size=5), np.full(6, 7.0)
-    plain, moved = (model.measure(raw_for(model, mount), np.eye(4)) for mount in (np.zeros(5), change))
+    change, depths = 1e-6 * np.random.default_rng(1).normal(size=6), np.full(6, 7.0)
+    plain, moved = (model.measure(raw_for(model, mount), np.eye(4)) for mount in (np.zeros(6), change))
     points = plain.at(ROWS, depths)[0]
-    expected = mount_effects(plain.raw.velocity, points - plain.origin) @ change
+    expected = (
+        mount_effects(plain.raw.velocity, optical_axis(plain.raw.base_from_sensor), points - plain.origin) @ change
+    )
+    if not model.measures_range:  # A ray does not move along itself.
+        expected -= plain.directions * (plain.directions * expected).sum(axis=1, keepdims=True)
     assert moved.at(ROWS, depths)[0] - points == pytest.approx(expected, abs=1e-10)
 
 

@@ -97,7 +97,8 @@ def test_version_2_opens_whole_with_its_classes_and_its_bias():
     assert list(view.landmarks.classes) == [pytest.approx(shares, abs=1e-3) for shares in expected["classes"]]
     assert view.landmarks.positions == pytest.approx(np.array(expected["positions"]), abs=0.03)
     assert view.progress.odometry_bias == pytest.approx(expected["odometry_bias"], abs=1e-6)
-    assert {f"{one.name} {one.of}": one.value for one in view.progress.robot} == pytest.approx(expected["robot"])
+    robot, added = {f"{one.name} {one.of}": one.value for one in view.progress.robot}, ("depth_sigma", "focal_error")
+    assert robot == pytest.approx(expected["robot"] | {name: 0.0 for name in robot if name.startswith(added)})
     assert len(engine._slam.state.anchors) == expected["anchors"] > 0
     merge = engine.undo(engine.decisions()[-1].id)
     assert engine.progress().merges == expected["merges"] - len(merge.pairs)
