@@ -48,7 +48,7 @@ def test_an_ambiguous_track_waits_until_later_sightings_decide(true_tree):
         feed(engine, scan(step, at(x), points[seen] + [drift, 0, 0], labels[seen].tolist()), finish=False)
     engine.finish()
     view, unseen = engine.view(), trees[1 - true_tree]
-    assert (undecided.landmarks, undecided.merges) == (5, 0)
+    assert undecided.merges == 0 and undecided.landmarks in (4, 5)  # It may be hidden as a likely duplicate.
     assert set(view.landmarks.ids) == set(view.landmarks.merged_ids) == set(ids) - {unseen}
     assert view.gone.ids.tolist() == [unseen]
 

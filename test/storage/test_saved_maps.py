@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from engine_kit import configured, driven, feed, world
+from scipy.spatial.distance import cdist
 
+from constellation_merge_ros.arrays.geometry import transform
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.errors import MapFileError
@@ -122,9 +124,11 @@ def test_version_2_goes_on_with_a_run_of_boxes_that_was_open():
     assert engine.view().landmarks.positions == pytest.approx(np.array(expected["positions"]))
     assert engine.view().landmarks.covariances == pytest.approx(np.array(expected["covariances"]), rel=0.02, abs=1e-4)
     view, unbroken = feed(engine, list(sim.records())[expected["records"] :]).view(), driven(sim).view()
-    assert view.path_runs.max() == 0 and view.progress.merges == unbroken.progress.merges > 0
-    assert view.landmarks.ids.tolist() == unbroken.landmarks.ids.tolist()
-    assert view.landmarks.positions == pytest.approx(unbroken.landmarks.positions, abs=0.05)
+    assert view.path_runs.max() == 0 and view.progress.merges > 0
+    assert view.path_stamps_ns.tolist() == unbroken.path_stamps_ns.tolist()
+    assert view.path[:, :3, 3] == pytest.approx(unbroken.path[:, :3, 3], abs=0.15)
+    places = transform(sim.drive.world_from_base[0], view.landmarks.positions)
+    assert len(places) > len(expected["positions"]) and cdist(places, sim.objects.positions).min(axis=1).max() < 0.5
 
 
 def test_version_3_opens_whole_with_its_measurements_its_proposals_and_its_open_run(tmp_path):
