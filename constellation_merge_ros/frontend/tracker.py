@@ -12,7 +12,7 @@ from ..arrays.geometry import EYE, dots, lengths, motion_between
 from ..arrays.small import mahalanobis, traces
 from ..merging.noise import SLACK, gate, step_covariance
 from ..model.run import Notes, OpenRun
-from ..objects.motion import STOOD, WATCHED_S, evidence_of_motion
+from ..objects.motion import WATCHED_S, evidence_of_motion, evidence_of_pause
 from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections, kalman_step
@@ -122,7 +122,7 @@ class Tracker:
         """Work out the evidence that the objects of these tracks move, from where they are detected now."""
         table = self._run.tracks
         seconds = (stamp_ns - table["first_ns"][rows]) * 1e-9
-        table["motion"][rows] = STOOD
+        table["motion"][rows] = evidence_of_pause(seconds)
         if (young := seconds < WATCHED_S).any():
             own = rows[young]
             shifts, spreads = points[young] - table["first_mean"][own], table["first_covariance"][own] + noise[young]

@@ -9,7 +9,9 @@ from ..model.state import MapState
 from ..records import Floats, Ints
 
 WATCHED_S, STOOD = 3.0, -10.0
-"""A moving object soon breaks its track. One that has held it for this long has this evidence of motion."""
+"""For how long a track's shift is watched, since a moving object soon breaks its track; and the least evidence."""
+_PAUSES, _PAUSE_S = 0.3, 3.0
+"""The share of the time for which a moving object pauses, and the mean length of a pause."""
 _SPEEDS = np.array([0.5, 1.5])
 """The sigmas of slow and of quick objects' velocities along each level axis, m/s. Faster ones leave no track at all."""
 _LEVEL = np.diag([1.0, 1.0, 0.01])
@@ -26,7 +28,13 @@ def evidence_of_motion(shifts: Floats, covariances: Floats, seconds: Floats) -> 
     spreads = np.concatenate([walked, _SCALES[:, None, None, None] ** 2 * covariances + 1e-12 * EYE])
     fits = -(mahalanobis(shifts[None].repeat(len(spreads), 0), spreads) + np.linalg.slogdet(spreads)[1]) / 2.0
     still = np.logaddexp.reduce(fits[2:] + np.log(_SHARES)[:, None], axis=0)
-    return np.minimum(np.logaddexp(*fits[:2]) - np.log(2.0) - still, -STOOD * 2.0)
+    moving = np.minimum(np.logaddexp(*fits[:2]) + np.log((1.0 - _PAUSES) / 2.0) - still, -STOOD * 2.0)
+    return np.logaddexp(moving, evidence_of_pause(seconds))
+
+
+def evidence_of_pause(seconds: Floats) -> Floats:
+    """Return the log likelihood ratio of moving over standing, for objects that have stood for these times."""
+    return np.maximum(np.log(_PAUSES) - seconds / _PAUSE_S, STOOD)
 
 
 def moving_odds(state: MapState, tracks: Table, rows: Ints) -> Floats:
