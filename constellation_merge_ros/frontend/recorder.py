@@ -14,6 +14,7 @@ from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections
 from ..sensors.models import MODELS, by_model, calibrated
+from .tracker import is_fleeting
 
 _PERSISTENCE_S = 1.0
 """A slow detector cannot gather `tracking.min_detections`; a track that lasts this long is of an object too."""
@@ -194,6 +195,14 @@ class Recorder:
             sensor = state.scans["sensor"][state.scans.rows(run.held["scan"][held[0]])]
             list(state.bias.sensors.values())[sensor].stray_scores += scores.mean() ** np.arange(3)
 
+    def _note_ghost(self, row: int) -> None:
+        """Make a mapped track tentative again, if it came and went before a standing robot and nothing is merged."""
+        state, run = self._state, self._run
+        track = int(state.tracks.rows(run.tracks["track"][row]))
+        if state.tracks["sightings"][track] == 1 and len(state.tracks_of(state.tracks["landmark"][track])) == 1:
+            state.tracks["confirmed"][track], state.strays, state.revision = False, state.strays + 1, state.revision + 1
+            run.longest_ghost = max(run.longest_ghost, int(run.tracks["detections"][row]))
+
     def close(self, lost: Flags) -> None:
         """End these open tracks."""
         if not lost.any():
@@ -210,6 +219,8 @@ class Recorder:
                 long = table["detections"][row] >= least and table["parallax"][row] > 0
                 self.fates[Fate.NO_DEPTH if long else Fate.BRIEF] += int(table["detections"][row])
         mapped = lost & (table["track"] >= 0)
+        for row in np.flatnonzero(mapped & is_fleeting(table, self._scene.max_range)).tolist():
+            self._note_ghost(row)
         self.fates[Fate.MOVED] += int(table["detections"][lost & table["moving"]].sum())
         self._state.tracks["open"][self._state.tracks.rows(table["track"][mapped])] = False
         run.ended += table["track"][mapped].tolist()

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays.geometry import EYE, dots, lengths, motion_between
 from ..arrays.small import mahalanobis, traces
+from ..arrays.table import Table
 from ..merging.noise import SLACK, gate, step_covariance
 from ..model.run import Notes, OpenRun
 from ..objects.motion import WATCHED_S, evidence_of_motion, evidence_of_pause
@@ -23,10 +24,15 @@ _NEAR_GATE, _ID_GATE = 16.0, 200.0
 _VIEW_JITTER = 0.3
 """The share of the viewpoint variance that shows between two frames; the rest builds up as the view turns."""
 _MAX_LEAP = 0.4
-_MOVES = 10.0
-"""A track that is not in the map ends at this evidence that its object moves."""
+_MAY_MOVE, _MOVES = 1.0, 10.0
+"""Evidence that its object moves, at which a track waits for no flicker, and at which one outside the map ends."""
 _MAX_TRACKS, _RECENT = 2000, 64
 _IN_DOUBT = -2
+
+
+def is_fleeting(tracks: Table, max_range: float) -> Flags:
+    """Flag the open tracks that a standing robot has missed for ten times as long as it saw them."""
+    return (tracks["missed"] > 10 * tracks["detections"]) & (tracks["unseen_travel"] < 0.01 * max_range)
 
 
 class Tracker:
@@ -54,6 +60,7 @@ class Tracker:
         faded = (table["missed"] > 3) & (unseen_s > 0.7)
         # An object in the map waits for a robot that stands still, so that flicker makes no new landmarks.
         lost = (faded & ((table["track"] < 0) | (unseen > 0.15))) | ((table["missed"] > 1) & (unseen > 0.5))
+        lost |= faded & (is_fleeting(table, self._scene.max_range) | (table["motion"] > _MAY_MOVE))
         for row in (lost & (unseen < 1.0) & (unseen_s < 10.0)).nonzero()[0].tolist():
             lost[row] = not run.notes[table["serial"][row]].identity
         return lost | ((table["motion"] > _MOVES) & (table["track"] < 0))  # If it stops, a new track finds it.

@@ -60,22 +60,16 @@ def logits(scores: Floats) -> Floats:
 def clutter_odds(scene: Scene, landmarks: Ints) -> Floats:
     """Return the odds that each landmark is clutter, from its detections, its misses and its scores.
 
-    Clutter lasts for n detections with a chance of 2 / n^3, wherever the sensor looks. An object is tracked for a share
-    s of the time for which it is in plain view, with a density of 3 s^2. A merge or an anchor vouches for a landmark.
+    Clutter lasts for n detections with a chance of 2 / n^3, wherever the sensor looks. An object is tracked for most of
+    its time in view. A merge or an anchor vouches for a landmark.
     """
     state, odds = scene.state, np.zeros(len(landmarks))
     alone = [one not in state.members and one not in state.anchors for one in landmarks.tolist()]
     if not len(own := landmarks[np.array(alone, bool)]):
         return odds
-    tracks, travel, reach = state.tracks, state.keyframes["travel"], scene.max_range
-    first, last = tracks["first"][own], np.where(tracks["open"][own], len(travel) - 1, tracks["last"][own])
-    low, high = travel.searchsorted([travel[first] - reach, travel[last] + reach])
-    keyframes = np.unique(np.concatenate([np.arange(*ends) for ends in zip(low, high, strict=True)]))
-    rows = keyframes[:, None]
-    untracked = (rows >= low) & (rows < high) & ((rows < first) | (rows > last))
-    missed = (untracked & scene.visibility.in_plain_view(tracks["position"][own], keyframes)).sum(axis=0)
-    shares = (last - first + 1) / (last - first + 1 + missed)
-    odds[alone] = state.clutter() * 2.0 / 3.0 / (tracks["detections"][own] ** 2 * shares**3) * _score_odds(state, own)
+    tracks, shares = state.tracks, scene.steadiness.shares(own)
+    density = scene.steadiness.density(tracks["label"][own], shares)
+    odds[alone] = state.clutter() * 2.0 / (tracks["detections"][own] ** 2 * shares * density) * _score_odds(state, own)
     odds[alone] += moving_odds(state, tracks, own)
     return odds
 

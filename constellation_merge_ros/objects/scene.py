@@ -11,6 +11,7 @@ from ..sensors.visibility import Visibility
 from .classes import Confusion
 from .shape import ClassHeights
 from .spacing import Spacing
+from .steadiness import Steadiness
 
 
 class Scene:
@@ -27,6 +28,7 @@ class Scene:
         self.config, self.max_range, self.epoch = config, config.detections.max_range, self.epoch + 1
         self._class_sigmas = config.detections.sigma_by_class()
         self.spacing, self.visibility = Spacing(self.state, self.max_range), Visibility(self.state, self.max_range)
+        self.steadiness = Steadiness(self.state, self.visibility)
 
     def view_variances(self, labels: Iterable[str]) -> Floats:
         """Return how far the apparent centre of each of these classes moves with the viewpoint, m^2."""

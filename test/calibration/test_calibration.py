@@ -115,3 +115,15 @@ def test_nothing_is_learnt_from_positions_on_the_wrong_axes():
 def test_a_sound_robot_gets_no_finding_and_no_turn_of_its_mount(fields):
     engine = spoiled(world(**LAPS, **fields), lambda scan: scan)
     assert not findings(engine) and not np.any([mount[:3] for mount in mounts(engine)])
+
+
+def test_a_wrong_focal_length_is_named_and_not_blamed_on_the_wheels():
+    sim = world(**LAPS | {"size": 0.5, "laps": 3.0})
+    engine = spoiled(sim, lambda scan: replace(scan, points=scan.points * [0.85, 0.85, 1.0]))
+    assert list(findings(engine)) == ["focal_length"] and mounts(engine)[0][5] == pytest.approx(0.176, abs=0.03)
+    assert abs(engine.progress().odometry_bias["turn_scale"]) < 0.01 and scored(sim, engine).trajectory_error < 0.15
+
+
+def test_a_straight_way_teaches_no_focal_length():
+    sim = world(route="streets", part=(0.0, 0.08))
+    assert mounts(spoiled(sim, lambda scan: scan))[0][5] == 0.0

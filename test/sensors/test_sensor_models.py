@@ -35,9 +35,9 @@ def test_the_effects_of_a_mount_are_the_derivatives_of_the_measurement(model):
     expected = (
         mount_effects(plain.raw.velocity, optical_axis(plain.raw.base_from_sensor), points - plain.origin) @ change
     )
-    if not model.measures_range:  # A ray does not move along itself.
-        expected -= plain.directions * (plain.directions * expected).sum(axis=1, keepdims=True)
-    assert moved.at(ROWS, depths)[0] - points == pytest.approx(expected, abs=1e-10)
+    errors = moved.at(ROWS, depths)[0] - points - expected
+    # A ray says nothing along itself.
+    assert (errors if model.measures_range else np.cross(errors, plain.directions)) == pytest.approx(0.0, abs=1e-10)
 
 
 @EVERY_MODEL

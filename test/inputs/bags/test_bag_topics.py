@@ -29,6 +29,10 @@ def test_topics_are_found_by_type():
     assert (topics.camera_info, topics.tf) == ({"/boxes": "/camera/info"}, ["/tf", "/tf_static"])
 
 
+def test_a_recorded_map_is_not_taken_for_a_detector():
+    assert choose(ROBOT | {"/constellation_merge/landmark_boxes": DETECTIONS_3D}).detections == ["/objects"]
+
+
 def test_boxes_without_a_calibration_give_way_to_3d_detections():
     assert choose(ROBOT | {"/boxes": DETECTIONS_2D}).detections == ["/objects"]
 
