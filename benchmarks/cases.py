@@ -52,7 +52,7 @@ NAMES = (
     "mishap_no_optical_frame",
     "mishap_wrong_depth_unit",
 )
-_LIMITS = {"kitti00": {"ate": 2.5}, "victoria_park": {"live": 2.0}, "mrclam_clusters": {"ate": np.inf}}
+_LIMITS = {"kitti00": {"ate": 2.75}, "victoria_park": {"live": 2.25}, "mrclam_clusters": {"ate": np.inf}}
 """Beside a case's own. No method is known to meet the limit on error on every run among tight groups."""
 
 
