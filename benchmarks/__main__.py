@@ -28,6 +28,7 @@ SIMULATED = {
     ],
     "cliquematch": [trees.against_cliquematch],
     "laps": [months.laps],
+    "waits": [months.waits],
     "days": [months.days],
     "soak": [live.soak],
     "cities": [scale.cities],

@@ -59,6 +59,20 @@ def laps():
     return all(row[3] <= row[4] for row in rows[: len(_GROWTH)]) and not few[-1] + many[-1]
 
 
+def _wait(seconds):
+    sim = simulate(replace(ROUND, laps=2.0, ghosts=1.0, wait=seconds))
+    began = time.process_time()
+    engine = drive(sim)
+    return [seconds, time.process_time() - began, engine.progress().seconds["merging"], engine.progress().landmarks]
+
+
+def waits():
+    """Says whether ten times the wait before a flickering detector costs at most eleven times the time."""
+    short, long = in_parallel(_wait, [120.0, 1200.0], 1)
+    print_table(["Wait, s", "CPU time, s", "Of that merging, s", "Landmarks"], [short, long])
+    return long[1] <= 11.0 * short[1] and long[2] <= 11.0 * short[2]
+
+
 def _overnight(objects, scenario):
     """Those that are moved take the places of another world's objects along the same round."""
     spots = make_objects(replace(scenario, world_seed=scenario.seed, density=0.1), make_route(scenario)).positions
