@@ -22,6 +22,17 @@ class Status(Enum):
     UNDONE = "undone"
 
 
+class Localization(Enum):
+    """How far the robot's pose in the map can be trusted."""
+
+    LOCALIZED = "localized"
+    """The pose is right within its covariance. So is that of a robot that is making a new map."""
+    UNCERTAIN = "uncertain"
+    """What the robot sees does not bear the pose out, or it has drifted far on mapped ground."""
+    LOST = "lost"
+    """The robot does not know where it is in the map, and is searching."""
+
+
 @dataclass(frozen=True)
 class Hypothesis:
     """The claim that each pair of landmarks is one object. A figure that was not computed is NaN."""
@@ -144,6 +155,9 @@ class Progress:
     """How many of those detections are in no landmark, by their likely cause."""
     forgotten_keyframes: int = 0
     """Those that were folded into the map. `keyframes` counts the rest."""
+    state: Localization = Localization.LOCALIZED
+    reason: str = ""
+    """Why the robot is in that state, as a sentence. Its words stay the same for as long as the cause does."""
 
 
 @dataclass(frozen=True)

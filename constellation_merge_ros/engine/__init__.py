@@ -25,7 +25,7 @@ from ..objects.existence import weigh_existence
 from ..records import Break, Floats, Ints, Odometry, Scan
 from ..slam import Slam
 from ..storage.maps import read_map, write_map
-from ..views import Fault, Fit, Hypothesis, Learnt, MapView, Progress
+from ..views import Fault, Fit, Hypothesis, Learnt, Localization, MapView, Progress
 from . import localization
 from .history import History
 from .viewing import describe_fit, describe_landmarks, published, repeated_markers, unbroken_drives
@@ -194,6 +194,13 @@ class Engine:
             slam.estimator.place(frontend.in_plane(motion), (max(position_sigma, 0.1), max(rotation_sigma, 0.05)))
             self._look_again()
 
+    def relocalize(self) -> None:
+        """Forget where the robot is, and search the whole map for it."""
+        if (latest := self._slam.run.latest) is not None:
+            pose = self.map_from_odom() @ latest.odom_from_base
+            self._slam.frontend.add_odometry(replace(latest, after=Break.RESTART), pose)
+            self._look_again()
+
     def accept(self, hypothesis_id: int) -> Hypothesis:
         """Merge a hypothesis, whatever its evidence. Raises MergeError."""
         return self._operate(self._slam.hypotheses.accept, hypothesis_id)
@@ -250,6 +257,8 @@ class Engine:
             merges=merges,
             constellation_merges=state.forgotten_closures + sum(merge.closure for merge in state.merges.values()),
             localized=slam.localized(),
+            state=self.localization()[0],
+            reason=self.localization()[1],
             searches_cut_short=slam.stretches.merger.searches_cut_short,
             recoveries=slam.estimator.recoveries,
             seconds=dict(self._stopwatch.seconds),
@@ -264,6 +273,12 @@ class Engine:
             detections=self._detections,
             unused=unused_by_cause(slam.frontend.recorder.fates),
         )
+
+    def localization(self) -> tuple[Localization, str]:
+        """Return the state and its reason, for a caller that needs no more of `progress`."""
+        if self._slam.localized():
+            return Localization.LOCALIZED, "Nothing that it sees speaks against the pose."
+        return Localization.LOST, "It has not yet been found in the map."
 
     def map_from_odom(self) -> Floats:
         """Return the correction to the odometry, for a caller that needs no more of `progress`."""
