@@ -16,6 +16,7 @@ from .closing.schedule import Schedule
 from .closing.stretches import Stretches
 from .config import Config
 from .frontend.frontend import Frontend
+from .localizing import Localizer
 from .merging.markers import match_markers
 from .merging.stretch import Assessment, Stretch
 from .model.run import OpenRun
@@ -23,7 +24,7 @@ from .model.state import MapState
 from .objects.existence import weigh_existence
 from .objects.presence import note_absences
 from .objects.scene import Scene
-from .records import Ints, Odometry, Scan
+from .records import Break, Ints, Odometry, Scan
 
 _ROUNDS = 3
 """Merges tighten the map and so allow more; an earlier stretch is associated this often within one step."""
@@ -46,6 +47,7 @@ class Slam:
         self.hypotheses = Hypotheses(self.estimator, self.schedule)
         self.surveyor = Surveyor(self.estimator, given.landmarks_file) if given.landmarks_file else None
         self._rechecker = Rechecker(self.estimator, self.run, self.hypotheses, self.frontend.recorder)
+        self.localizer = Localizer(self.estimator, self.run, self.frontend, self.hypotheses, bool(self.surveyor))
         self._has_merged = False
         if state.unsolved and not fixed:
             self.estimator.polish()
@@ -65,11 +67,13 @@ class Slam:
             stretch = self._rechecker.recheck(lambda: self._look_at(newest))  # Local marginals, Sec. IV-B.
             if self.scene.config.merging.mode != "off":
                 self._close_loops(newest, stretch, rounds=1)
+                self._find_robot(newest)
                 self.schedule.patrol()
                 if self.run.backlog:
                     self._look_back()
             self._anchor(newest)
             self.note_absences()
+            self.localizer.expect(self._look_at(newest) if self._has_merged else stretch)
         return True
 
     def _close_loops(self, keyframe: int, stretch: Stretch, rounds: int) -> None:
@@ -92,6 +96,16 @@ class Slam:
                 self._merge(merger.associate(stretch := self._look_at(keyframe)), keyframe, stretch)
                 self.schedule.add_before(keyframe)
             elif merged and keyframe < len(self.state.keyframes) - 1:
+                self.schedule.add_before(keyframe)
+
+    def _find_robot(self, keyframe: int) -> None:
+        """Join the run to the map where a prior helps, or at another place if the robot turns out to have been moved."""
+        with self.estimator.attempt():
+            found = self.localizer.search()
+            if found and self.hypotheses.settle(found, keyframe, self.scene.config.merging.mode == "merge"):
+                self._has_merged = True
+                self.stretches.merger.search_again()
+                self._close_loops(keyframe, self._look_at(keyframe), rounds=1)
                 self.schedule.add_before(keyframe)
 
     def _look_at(self, keyframe: int, refresh: bool = True) -> Stretch:
@@ -127,22 +141,29 @@ class Slam:
                 self._look_back()
 
     def note_absences(self, ended: bool = False) -> None:
-        """Look for mapped objects that have gone. A fixed map keeps them."""
-        if not self.frozen.tracks and self.state.members:
+        """Look for mapped objects that have gone. A fixed map keeps them, and so does a robot that is in doubt."""
+        if not self.frozen.tracks and self.state.members and not self.localizer.in_doubt:
             note_absences(self.state, self.scene.max_range, self.scene.visibility.in_plain_view, ended)
 
     def add_odometry(self, sample: Odometry) -> None:
         """Follow the robot."""
-        if self.run.latest is None:
+        if first := self.run.latest is None:
             self.learner.calibrator.forget()
         self.frontend.add_odometry(sample)
+        if first:
+            self.localizer.guess_saved_pose()
+        elif sample.after is not Break.NONE:
+            self.localizer.begin_run()
 
     def add_scan(self, scan: Scan) -> Ints:
         """Track a scan's detections. Returns the serial number of each one's track, or -1."""
-        misread = self.frontend.conventions.wrong
+        misread, slips, before = self.frontend.conventions.wrong, self.frontend.slips, self.localizer.now(scan.stamp_ns)
         trusted, serials = scan.sensor not in misread, self.frontend.add_scan(scan)
         self.estimator.smoother.renew(steps=self.frontend.loosened)
         self.frontend.loosened.clear()
+        if self.frontend.slips != slips:
+            self.localizer.slipped()
+        self.localizer.observe(scan, before, serials)
         if trusted and scan.sensor in misread:  # Take all that it has added out again, with what that has taught.
             self.frontend.close_tracks()
             with self.estimator.attempt():
@@ -153,17 +174,8 @@ class Slam:
 
     def is_due(self, stamp_ns: int) -> bool:
         """Say whether it is time for a step."""
-        return self.schedule.is_due(
-            stamp_ns, self._has_merged or self.stretches.merger.has_lead or not self.localized()
-        )
-
-    def localized(self) -> bool:
-        """Say whether the run lies in the survey's frame or else the map's, or there is nothing to be found in."""
-        state = self.state
-        if self.run.latest is None:
-            return not (len(state.keyframes) or self.surveyor)
-        trusted = state.anchored_components() if self.surveyor or state.anchors else {0}
-        return state.run_components[-1] in trusted and not self.estimator.diverged
+        searching = self.localizer.in_doubt or not self.localizer.is_joined()
+        return self.schedule.is_due(stamp_ns, self._has_merged or self.stretches.merger.has_lead or searching)
 
     def reconfigure(self, given: Config) -> None:
         """Take new values of the parameters that may change while running."""

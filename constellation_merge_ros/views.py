@@ -133,7 +133,7 @@ class Progress:
     constellation_merges: int
     """Merges in force that closed a loop with several landmarks at once."""
     localized: bool
-    """False while the robot's run is not yet joined to an earlier map, or it is lost."""
+    """False while the robot's run is not yet joined to an earlier map, or what it sees speaks against its pose."""
     searches_cut_short: int
     recoveries: int
     """How often a solve failed. The smoother was then rebuilt, and a merge or fold in hand was taken back."""

@@ -238,7 +238,7 @@ class Estimator:
         ranged, rows_of = self.state.calibrated["ranged"], self.state.rows_of
         self.smoother.renew(track for track in tracks if not ranged[rows_of[track][0]])
 
-    def place(self, motion: Floats, sigmas: tuple[float, float]) -> None:
+    def place(self, motion: Floats, sigmas: tuple[float, float] | None) -> None:
         """Move the newest component to where an operator says it lies."""
         self.settle()
         self.state.move_component(int(self.state.run_components[-1]), motion)

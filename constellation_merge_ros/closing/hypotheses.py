@@ -10,6 +10,7 @@ from ..backend.estimator import Estimator
 from ..errors import MergeError
 from ..merging.stretch import Assessment
 from ..model.state import Merge
+from ..records import Flags
 from ..views import FIGURES, Hypothesis, Status
 from .schedule import Schedule
 
@@ -164,6 +165,21 @@ class Hypotheses:
         """Take tracks out of their landmarks, and with `drop` out of the map."""
         with self._estimator.atomic():
             self._release(tracks, reason, drop)
+
+    def part(self, side: Flags, dropped: list[int], reason: str) -> None:
+        """Withdraw the merges between the flagged tracks and the others, and drop some. Raises AbandonedError."""
+        with self._estimator.atomic():
+            withdrawn = {}
+            for number, merge in self._state.merges.items():
+                staying = np.equal(*side[merge.tracks.T]) & ~np.isin(merge.tracks, dropped).any(axis=1)
+                if not staying.all():
+                    withdrawn[number] = np.flatnonzero(staying) if staying.any() else None
+                if not staying.any():
+                    self._withdraw(number, reason)
+            deformation.split(self._estimator, withdrawn, dropped)
+            for hypothesis in self._open():
+                if side[hypothesis.pairs].any():
+                    self._forget(hypothesis.id)
 
     def _release(self, tracks: list[int], reason: str, drop: bool) -> None:
         state, withdrawn = self._state, {}

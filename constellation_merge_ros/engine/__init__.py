@@ -42,7 +42,7 @@ class Engine:
         self._fixed_map: MapState | None = None
         self._stamp_ns = self._breaks = self._revision = self._detections = 0
         self._unfinished: OpenRun | None = None
-        self._uncertainty = -1, PoseUncertainty()
+        self._uncertainty: tuple[object, PoseUncertainty] = None, PoseUncertainty()
         self._learnt: tuple[object, tuple[Fault, ...], tuple[Learnt, ...]] = None, (), ()
         self._early_hint: tuple[Floats, float, float] | None = None
 
@@ -126,7 +126,7 @@ class Engine:
         slam.add_odometry(sample if slam.run.latest else replace(sample, after=Break.RESTART))
         if self._early_hint:
             self.hint(*self._early_hint)
-        if self._fixed_map and len(slam.state.keyframes) - slam.frozen.keyframes > localization.MAX_KEYFRAMES:
+        if self._fixed_map and localization.is_due(slam):
             slam.estimator.settle()
             if self._history:
                 self._history.seal(slam.state, slam.frozen.tracks)
@@ -136,18 +136,21 @@ class Engine:
             self._history.add_pose(sample.stamp_ns, slam.state.keyframes_made - 1, pose)
 
     def _add_scan(self, scan: Scan) -> None:
-        frontend = self._slam.frontend
         self._detections += len(scan.points)
-        carries, serials = frontend.carries, self._slam.add_scan(scan)
+        serials = self._slam.add_scan(scan)
         if self._history:
             self._history.add_scan(scan, serials)
-            if frontend.carries != carries:
-                self._history.carried(frontend.carried_ns, self._slam.state.keyframes_made - 1)
 
     def _note_tracks(self) -> None:
+        """Tell the history of the tracks that have entered the map, and of the runs that were cut off."""
+        entered, cuts = self._slam.frontend.recorder.entered, self._slam.localizer.cuts
         if self._history:
-            self._history.add_tracks(self._slam.frontend.recorder.entered)
-        self._slam.frontend.recorder.entered.clear()
+            self._history.add_tracks(entered)
+            for stamp_ns, keyframe in cuts:
+                self._history.carried(stamp_ns, keyframe)
+        self._revision += len(cuts)
+        entered.clear()
+        cuts.clear()
 
     def _take_up(self, unfinished: OpenRun) -> None:
         self._slam.resume(unfinished)
@@ -159,6 +162,7 @@ class Engine:
     def update(self) -> None:
         """Run a merge step now, if anything has changed since the last."""
         self._revision += self._slam.step(self._stamp_ns)
+        self._note_tracks()
         with self._stopwatch("smoothing"):
             forgotten = self._forgetter.update()
         self._revision += bool(forgotten)
@@ -186,20 +190,16 @@ class Engine:
         self._revision += 1
 
     def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
-        """Say roughly where the robot is in the loaded map. It has no effect once the robot is localised."""
-        slam, frontend, run = self._slam, self._slam.frontend, self._slam.run
-        self._early_hint = None if run.latest else (map_from_base, position_sigma, rotation_sigma)
-        if run.latest is not None and not slam.localized():
-            motion = map_from_base @ inverse(frontend.map_from_odom() @ run.latest.odom_from_base)
-            slam.estimator.place(frontend.in_plane(motion), (max(position_sigma, 0.1), max(rotation_sigma, 0.05)))
-            self._look_again()
+        """Say roughly where the robot is in the map. It is `uncertain` there until objects bear that out."""
+        self._early_hint = None if self._slam.run.latest else (map_from_base, position_sigma, rotation_sigma)
+        self._slam.localizer.hint(map_from_base, position_sigma, rotation_sigma)
+        self._look_again()
 
     def relocalize(self) -> None:
         """Forget where the robot is, and search the whole map for it."""
-        if (latest := self._slam.run.latest) is not None:
-            pose = self.map_from_odom() @ latest.odom_from_base
-            self._slam.frontend.add_odometry(replace(latest, after=Break.RESTART), pose)
-            self._look_again()
+        self._early_hint = None
+        self._slam.localizer.forget_pose()
+        self._look_again()
 
     def accept(self, hypothesis_id: int) -> Hypothesis:
         """Merge a hypothesis, whatever its evidence. Raises MergeError."""
@@ -229,6 +229,7 @@ class Engine:
         return published(self._slam.state, hypothesis)
 
     def _look_again(self) -> None:
+        self._note_tracks()
         self._slam.schedule.hurry()
         self._slam.stretches.merger.search_again()
         self._revision += 1
@@ -246,6 +247,7 @@ class Engine:
             faults = findings(state.bias, slam.frontend.conventions.wrong, self.config)
             self._learnt = stage, faults, describe_robot(state, self.config, slam.scene.config)
         conflict = bool(slam.surveyor and slam.surveyor.conflicts)
+        localization_state, reason = self.localization()
         return Progress(
             stamp_ns=self._stamp_ns,
             map_from_odom=slam.frontend.map_from_odom(),
@@ -256,14 +258,14 @@ class Engine:
             landmarks=landmarks,
             merges=merges,
             constellation_merges=state.forgotten_closures + sum(merge.closure for merge in state.merges.values()),
-            localized=slam.localized(),
-            state=self.localization()[0],
-            reason=self.localization()[1],
+            localized=slam.localizer.is_joined() and not slam.localizer.in_doubt,
+            state=localization_state,
+            reason=reason,
             searches_cut_short=slam.stretches.merger.searches_cut_short,
             recoveries=slam.estimator.recoveries,
             seconds=dict(self._stopwatch.seconds),
             slips=slam.frontend.slips,
-            carries=slam.frontend.carries,
+            carries=slam.localizer.carries,
             stuck=bool(slam.run.stuck_ns),
             odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
             findings=self._learnt[1]
@@ -276,24 +278,25 @@ class Engine:
 
     def localization(self) -> tuple[Localization, str]:
         """Return the state and its reason, for a caller that needs no more of `progress`."""
-        if self._slam.localized():
-            return Localization.LOCALIZED, "Nothing that it sees speaks against the pose."
-        return Localization.LOST, "It has not yet been found in the map."
+        return self._slam.localizer.state()
 
     def map_from_odom(self) -> Floats:
         """Return the correction to the odometry, for a caller that needs no more of `progress`."""
         return self._slam.frontend.map_from_odom()
 
     def uncertainty(self) -> PoseUncertainty:
-        """Return the covariance of the robot's pose in the map frame. It is worked out once for each revision."""
-        if self._uncertainty[0] != self._revision or self._slam.run.stuck_ns:
-            self._uncertainty = self._revision, self._present_uncertainty()
+        """Return the covariance of the robot's pose in the map frame. It is worked out once for each change."""
+        stage = self._revision, self.localization()
+        if self._uncertainty[0] != stage or self._slam.run.stuck_ns:
+            self._uncertainty = stage, self._present_uncertainty()
         return self._uncertainty[1]
 
     def _present_uncertainty(self) -> PoseUncertainty:
         slam, latest = self._slam, self._slam.run.latest
-        if latest is None or not slam.localized():
+        if latest is None:
             return PoseUncertainty()
+        if (doubted := slam.localizer.uncertainty(latest.odom_from_base)) is not None:
+            return replace(doubted, tuned=slam.scene.config)
         known = replace(slam.estimator.uncertainty(), tuned=slam.scene.config)
         return replace(known, odom_from_base=latest.odom_from_base) if slam.run.stuck_ns else known
 

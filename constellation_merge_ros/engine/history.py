@@ -32,9 +32,10 @@ class History:
         self._poses.append(stamp_ns=stamp_ns, keyframe=keyframe, odom_from_base=odom_from_base)
 
     def carried(self, stamp_ns: int, keyframe: int) -> None:
-        """Assign the poses after a stamp to the run that begins with this keyframe, because the robot was carried."""
+        """Assign the poses after a stamp to the run that begins with this keyframe, because the robot was moved."""
         earlier = np.flatnonzero(self._poses["stamp_ns"] <= stamp_ns).max(initial=-1)
-        self._poses["keyframe"][earlier + 1 :] = keyframe
+        later = self._poses["keyframe"][earlier + 1 :]
+        later[:] = np.maximum(later, keyframe)
 
     def add_scan(self, scan: Scan, serials: Ints) -> None:
         """Note each detection's track."""

@@ -34,7 +34,9 @@ class Frontend:
         self._scene, self._state, self._run = scene, scene.state, run
         self.loosened: list[int] = []
         """Keyframes whose odometry has lost its weight; whoever reads empties it."""
-        self.slips = self.carries = self.carried_ns = 0
+        self.slips = 0
+        self.seen: Detections | None = None
+        """The latest scan's detections in the odometry frame, if it had any that could be used."""
         self.conventions, self.delays = Conventions(), defaultdict[str, Delay](Delay)
         self.tracker, self.watchdog, self._keyframer = Tracker(scene, run), Watchdog(scene), Keyframer(scene, run)
         self.recorder = Recorder(scene, run, self.map_from_odom)
@@ -89,6 +91,11 @@ class Frontend:
         self.conventions.forget_motion()
         self._run.latest, self._run.stuck_ns, self._state.hint = sample, None, None
 
+    def ensure_keyframe(self, number: int) -> None:
+        """Add a keyframe where the robot is, unless one of this id has been made."""
+        if self._state.keyframes_made <= number and (latest := self._run.latest):
+            self._keyframer.add(latest.stamp_ns, latest.odom_from_base)
+
     def close_tracks(self) -> None:
         """Close every track."""
         self.recorder.close(np.ones(len(self._run.tracks), bool))
@@ -100,6 +107,7 @@ class Frontend:
         if len(scan.points):
             scan = self._with_classes(scan)
             seen = self._measure(scan, odom_from_base)
+        self.seen = seen
         if seen:
             self._heed(self.watchdog.judge(scan, odom_from_base, seen, bool(run.stuck_ns)), scan, odom_from_base)
         if not run.stuck_ns:
@@ -167,11 +175,7 @@ class Frontend:
 
     def _heed(self, verdict: Verdict, scan: Scan, odom_from_base: Floats) -> None:
         """Act on what the objects say of the odometry."""
-        if verdict is Verdict.CARRIED:
-            self.carries, self.carried_ns = self.carries + 1, self.watchdog.suspect_since_ns
-            map_from_base = self.map_from_odom() @ odom_from_base
-            self._start_run(Odometry(scan.stamp_ns, odom_from_base, Break.RESTART), map_from_base)
-        elif verdict is not Verdict.NONE and not self._run.stuck_ns:
+        if verdict is not Verdict.NONE and not self._run.stuck_ns:
             self.slips += 1
             self.close_tracks()
             self.loosened += self._keyframer.loosen(self.watchdog.suspect_since_ns)

@@ -1,4 +1,4 @@
-"""Notices when the objects stop agreeing with the odometry: spinning wheels, or a robot that was carried."""
+"""Notices when the objects stop agreeing with the odometry: the wheels slip or spin."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -16,7 +16,7 @@ from ..sensors.base import Detections
 from ..sensors.odometry import drift_variances
 
 _WITNESSES = 3
-"""It takes this many objects to overrule the odometry, and as many scans to show that all of them have gone."""
+"""It takes this many objects to overrule the odometry."""
 _PERIOD_S = 0.15
 BLIND_S = 3.0
 """Objects that have not been seen for this long no longer vouch for anything."""
@@ -30,7 +30,6 @@ class Verdict(Enum):
     SLIPPED = auto()
     """The robot made only a part of the way."""
     STUCK = auto()
-    CARRIED = auto()
 
 
 @dataclass
@@ -42,10 +41,6 @@ class _Reference:
     points: Floats
     covariances: Floats
     mapped: Flags
-    confirmed_ns: int
-    doubted_ns: int = 0
-    """The first scan since then that disagreed."""
-    strikes: int = 0
 
 
 class Watchdog:
@@ -69,9 +64,7 @@ class Watchdog:
     def refer_to(self, scan: Scan, odom_from_base: Floats, points: Floats, covariances: Floats, mapped: Flags) -> None:
         """Compare later scans with these objects."""
         if len(points):
-            self._references[scan.sensor] = _Reference(
-                scan.stamp_ns, odom_from_base, points, covariances, mapped, scan.stamp_ns
-            )
+            self._references[scan.sensor] = _Reference(scan.stamp_ns, odom_from_base, points, covariances, mapped)
 
     def judge(self, scan: Scan, odom_from_base: Floats, seen: Detections, stuck: bool) -> Verdict:
         """Once the robot is `stuck`, it stays so for as long as the objects stand where they stood."""
@@ -90,7 +83,6 @@ class Watchdog:
             return Verdict.STUCK if 2 * none_of_it > possible else Verdict.NONE
         if 3 * all_of_it <= possible:
             return self._disagreement(scan, reference, odom_from_base, seen, (all_of_it, none_of_it))
-        reference.strikes, reference.doubted_ns, reference.confirmed_ns = 0, 0, scan.stamp_ns
         if 2 * none_of_it <= possible:  # Until the robot has clearly moved it stays, so that slow slip adds up.
             del self._references[scan.sensor]
         return Verdict.NONE
@@ -105,24 +97,13 @@ class Watchdog:
             return Verdict.NONE
         enough = max(_WITNESSES, 3 * found[0], len(seen.ranges) // 2)
         part = max(self._found(reference, odom_from_base, seen, (0.25, 0.5, 0.75)))
-        if max(found[1], part) >= enough and not reference.strikes:
+        if max(found[1], part) >= enough:
             self.suspect_since_ns = reference.stamp_ns
             if found[1] >= enough:
                 return Verdict.STUCK
             del self._references[scan.sensor]
             return Verdict.SLIPPED
-        depths = np.full(len(seen.ranges), self._scene.max_range / 2.0)
-        come = self._scene.visibility.in_view(
-            transform(inverse(reference.odom_from_base), seen.at(np.arange(len(depths)), depths)[0])
-        ).sum()
-        reference.doubted_ns = reference.doubted_ns or scan.stamp_ns
-        # Fewer objects may just have been hidden or have walked off, which the sensor would have watched.
-        gone = (expected & reference.mapped).sum()
-        vanished = gone >= _WITNESSES or reference.doubted_ns - reference.confirmed_ns > BLIND_S * 1e9
-        others = len(seen.ranges) if reference.strikes else come * vanished
-        reference.strikes += bool(others >= _WITNESSES and 4 * max(part, *found) < min(gone, others))
-        self.suspect_since_ns = (reference.confirmed_ns + reference.doubted_ns) // 2
-        return Verdict.CARRIED if reference.strikes >= _WITNESSES else Verdict.NONE
+        return Verdict.NONE
 
     def _found(
         self, reference: _Reference, odom_from_base: Floats, seen: Detections, shares: tuple[float, ...]

@@ -70,7 +70,7 @@ def decide(found: Iterator[Match], rules: Rules, budget: Budget) -> Assessment |
         )
         or _coincidence(assessment.evidence, needed + overlap.missed * (not best.overlaps_anyway()))
         or ("the objects are placed too loosely to tell each from its neighbours" if loose else "")
-        or _repetition(best, evidence, rules)
+        or ("" if best.stretch.slam.vouched else _repetition(best, evidence, rules))
     )
     if doubt:
         return replace(assessment, reason=doubt)

@@ -110,6 +110,8 @@ class SlamGraph:
     max_range: float
     planar: bool
     backend: Backend
+    vouched: bool = False
+    """An operator vouches for the robot's place, so copies of a pattern elsewhere do not matter."""
 
     def is_landmark(self) -> Flags:
         """Flag the (t,) rows that are landmarks."""

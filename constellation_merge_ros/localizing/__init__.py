@@ -1,0 +1,230 @@
+"""Whether the robot is where it thinks, and the search for it when it is not."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays.geometry import inverse, lengths
+from ..backend.estimator import Estimator
+from ..backend.uncertainty import PoseUncertainty
+from ..closing.hypotheses import Hypotheses
+from ..frontend.frontend import Frontend
+from ..merging.stretch import FEW, Assessment, Stretch, window_of
+from ..model.run import OpenRun
+from ..records import Break, Floats, Ints, Scan
+from ..views import Localization
+from .continuity import Continuity, Moment
+from .expectation import Expectation
+from .splitting import split_run
+from .suppositions import Prior, Supposition
+
+_MISSING, _ABRUPT, _MOVED = 4.5, 12.0, 20.0
+"""Log likelihood ratios: of the map and of the tracks, from which the pose is in doubt; and of both, for a move."""
+_LEAST_SIGMAS = (0.1, 0.05)
+_REASONS = {
+    "sure": "Nothing that it sees speaks against the pose.",
+    "adrift": "It has drifted far, and has not yet recognised the mapped objects around it.",
+    "missing": "The mapped objects that should be in view are not there.",
+    "abrupt": "The objects in view changed all at once, as if it had been moved.",
+    "hint": "The pose that it was given is not yet borne out by objects.",
+    "diverged": "The odometry and the detections disagree so grossly that the map cannot be solved.",
+    "new": "It has not yet been found in the map.",
+    "moved": "It was moved without its odometry noticing, and has not yet been found again.",
+    "asked": "It was asked to forget its pose, and has not yet been found again.",
+    "wrong hint": "The objects are not where the given pose has them, and it has not yet been found elsewhere.",
+}
+
+
+class Localizer:
+    """A robot in doubt goes on mapping, and is sought elsewhere too. Once it is lost, its run is cut from the map."""
+
+    def __init__(
+        self, estimator: Estimator, run: OpenRun, frontend: Frontend, hypotheses: Hypotheses, surveyed: bool
+    ) -> None:
+        self._estimator, self._run, self._frontend, self._hypotheses = estimator, run, frontend, hypotheses
+        self._scene, self._state, self._surveyed = estimator.scene, estimator.state, surveyed
+        self._expectation = Expectation(self._scene)
+        self.carries = 0
+        self.cuts: list[tuple[int, int]] = []
+        """The stamp and the first keyframe's id of each run that was cut off; whoever reads empties it."""
+        self._cause = "new"
+        self.begin_run()
+
+    def begin_run(self) -> None:
+        """Drop all evidence, because the odometry does not follow from what went before."""
+        self._continuity, self._supposition = Continuity(self._scene, self._run), self._new_supposition()
+        self._expectation.forget()
+        self._prior: Prior | None = None
+        self._confirmed: Moment | None = None
+        self._doubt, self._runs = "", len(self._state.run_components)
+
+    def _new_supposition(self) -> Supposition:
+        return Supposition(self._scene, self._estimator.frozen.tracks)
+
+    def _trusted(self) -> set[int]:
+        return self._state.anchored_components() if self._surveyed or self._state.anchors else {0}
+
+    def is_joined(self) -> bool:
+        """Say whether the run lies in the survey's frame or else the map's, or there is nothing to be found in."""
+        if self._run.latest is None:
+            return not (len(self._state.keyframes) or self._surveyed)
+        return self._state.run_components[-1] in self._trusted() and not self._estimator.diverged
+
+    @property
+    def in_doubt(self) -> bool:
+        """What the robot sees speaks against a pose that is joined to the map."""
+        return bool(self._doubt)
+
+    def state(self) -> tuple[Localization, str]:
+        """Return the state and its reason."""
+        if self.is_joined():
+            cause = self._doubt or ("adrift" if self._expectation.adrift else "sure")
+            return Localization.LOCALIZED if cause == "sure" else Localization.UNCERTAIN, _REASONS[cause]
+        if self._state.hint and not self._estimator.diverged:
+            return Localization.UNCERTAIN, _REASONS["hint"]
+        return Localization.LOST, _REASONS["diverged" if self._estimator.diverged else self._cause]
+
+    def uncertainty(self, odom_from_base: Floats) -> PoseUncertainty | None:
+        """Return the pose's covariance where the smoother's does not hold: under a hint, in doubt, or when lost."""
+        if self.is_joined():
+            sigmas = (self._scene.max_range, 1.0) if self._doubt else None
+        elif (sigmas := self._state.hint) is None or self._estimator.diverged:
+            return PoseUncertainty()
+        elif self._prior:
+            keyframes = self._state.keyframes
+            odom_from_base = keyframes["odom_from_base"][min(keyframes.rows(self._prior.keyframe), len(keyframes) - 1)]
+        return sigmas and PoseUncertainty(odom_from_base.copy(), np.diag(np.repeat(sigmas[::-1], 3) ** 2))
+
+    def now(self, stamp_ns: int) -> Moment:
+        """Return the present moment."""
+        state = self._state
+        return Moment(stamp_ns, state.keyframes_made, state.scans_made, float(state.keyframes["travel"][-1]))
+
+    def observe(self, scan: Scan, before: Moment, serials: Ints) -> None:
+        """Weigh a scan that the front end has just taken."""
+        if self._runs != len(self._state.run_components):
+            self.begin_run()
+        if self._run.stuck_ns or not self.is_joined():
+            return
+        seen, pose = self._frontend.seen, self._frontend.in_plane(scan.odom_from_base)
+        self._continuity.follow(scan.sensor, before, pose, serials)
+        if seen and self._expectation.look(scan, seen, pose, trusted=not self._doubt):
+            self._confirmed, self._continuity.cuts = self.now(scan.stamp_ns), []
+        cut, missing = self._continuity.best(), self._expectation.evidence()
+        abrupt = cut.evidence if cut else 0.0
+        LOG.append((scan.stamp_ns, abrupt, missing))
+        if missing >= _MISSING or (self._doubt == "missing" and missing > 0.0):
+            self._doubt = "missing"
+        else:
+            self._doubt = "abrupt" if abrupt + max(missing, 0.0) >= _ABRUPT else ""
+        # A room that was rearranged explains any number of missing objects, but not that they went all at once.
+        if cut and abrupt + min(missing, abrupt) >= _MOVED and self._scene.config.merging.mode != "off":
+            with self._estimator.attempt():
+                self._cut(cut.moment, "moved")
+                self.carries += 1
+                self._suppose(np.eye(4), (0.1 * self._scene.max_range, 0.2), by_operator=False)
+
+    def slipped(self) -> None:
+        """Drop the evidence of the tracks, which were closed because the wheels slipped."""
+        self._continuity = Continuity(self._scene, self._run)
+
+    def expect(self, stretch: Stretch) -> None:
+        """Take from the newest stretch what the map says should be seen next."""
+        if self._run.latest and self.is_joined():
+            self._expectation.expect(stretch, self._frontend.map_from_odom(), self._run.latest.odom_from_base)
+
+    def search(self) -> list[Assessment]:
+        """Return sure matches that find the robot under a prior, or elsewhere. The run is then already cut."""
+        if self.is_joined():
+            self._prior, self._cause = None, "new"
+            return self._search_elsewhere()
+        if self._prior is None:
+            return []
+        found = self._supposition.placed(self._prior, self._trusted())
+        if not found and self._is_refuted(self._prior):
+            self._cause = "wrong hint" if self._prior.by_operator else self._cause
+            self._prior = self._state.hint = None
+        return found
+
+    def _search_elsewhere(self) -> list[Assessment]:
+        state, continuity = self._state, self._continuity
+        if not self._supposition.has_lead and self._doubt != "missing":
+            horizon = state.keyframes["travel"][-1] - window_of(self._scene.config)
+            continuity.cuts = [cut for cut in continuity.cuts if cut.moment.travel > horizon]
+        if not self._doubt or (moment := self._moment()) is None or moment.keyframes_made >= state.keyframes_made:
+            return []
+        first = int(state.keyframes.rows(moment.keyframes_made))
+        if self._doubt == "abrupt" and self._are_merged_across(first):
+            continuity.cuts = [cut for cut in continuity.cuts if cut.moment.stamp_ns > moment.stamp_ns]
+            return []
+        found = self._supposition.moved(first)
+        gaps = [lengths(np.subtract(*state.tracks["position"][state.tracks["landmark"][one.pairs.T]])) for one in found]
+        if not found or np.mean(np.concatenate(gaps)) < 0.25 * self._scene.spacing.of(np.array([-1]))[0]:
+            return []
+        self._cut(moment, "moved")
+        self.carries += 1
+        kept = (replace(one, pairs=one.pairs[(state.tracks["landmark"][one.pairs] >= 0).all(axis=1)]) for one in found)
+        return [one for one in kept if len(one.pairs)]
+
+    def _moment(self) -> Moment | None:
+        """Return when the robot was moved, if it was: at the likeliest cut, or else when last seen to be in place."""
+        cut = self._continuity.best()
+        return cut.moment if cut else self._confirmed
+
+    def _are_merged_across(self, keyframe: int) -> bool:
+        tracks = self._state.tracks
+        landmarks = tracks["landmark"][tracks["first"] >= keyframe]
+        return len(set(landmarks[(landmarks >= 0) & (tracks["first"][landmarks] < keyframe - 1)].tolist())) > 1
+
+    def _is_refuted(self, prior: Prior) -> bool:
+        """A guess lasts for a stretch. A hint lasts until many objects have been seen where it has mapped ground."""
+        state, tracks, travel = self._state, self._state.tracks, self._state.keyframes["travel"]
+        start = min(int(state.keyframes.rows(prior.keyframe)), len(travel) - 1)
+        if not prior.by_operator:
+            return bool(travel[-1] - travel[start] > window_of(self._scene.config))
+        return bool(np.count_nonzero((tracks["last"] >= start) & tracks["confirmed"] & ~tracks["open"]) >= FEW)
+
+    def _cut(self, moment: Moment, cause: str) -> None:
+        first = split_run(self._estimator, self._hypotheses, self._frontend, self._run, moment)
+        self.cuts.append((moment.stamp_ns, first))
+        self.begin_run()
+        self._cause = cause
+
+    def _suppose(self, motion: Floats, sigmas: tuple[float, float], by_operator: bool) -> None:
+        self._prior = Prior(self._state.keyframes_made - 1, motion, sigmas, by_operator)
+        self._supposition = self._new_supposition()
+
+    def guess_saved_pose(self) -> None:
+        """Suppose that the run that has just begun did so where the last one ended."""
+        self.begin_run()
+        poses, components, config = self._state.keyframes["pose"], self._state.components(), self._scene.config
+        if len(poses) > 1 and components[-2] in self._trusted() and not self.is_joined():
+            sigmas = config.minimum_travel_distance / 2.0 + 0.1, config.minimum_travel_heading / 2.0
+            self._suppose(poses[-2] @ inverse(poses[-1]), sigmas, by_operator=False)
+
+    def forget_pose(self) -> None:
+        """Part the robot from the map: from when it may have been moved, if it is in doubt, or else from now."""
+        if (latest := self._run.latest) is None:
+            return
+        if self._doubt and (moment := self._moment()):
+            with self._estimator.attempt():
+                self._cut(moment, "asked")
+        if self._state.run_components[-1] in self._trusted():
+            pose = self._frontend.map_from_odom() @ latest.odom_from_base
+            self._frontend.add_odometry(replace(latest, after=Break.RESTART), pose)
+        self.begin_run()
+        self._cause, self._state.hint = "asked", None
+
+    def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
+        """Lay the robot where an operator says it is. On a map that holds nothing yet, that sets the frame."""
+        if self._run.latest is None:
+            return
+        if len(self._state.tracks):
+            self.forget_pose()
+        sigmas = max(position_sigma, _LEAST_SIGMAS[0]), max(rotation_sigma, _LEAST_SIGMAS[1])
+        motion = map_from_base @ inverse(self._frontend.map_from_odom() @ self._run.latest.odom_from_base)
+        self._estimator.place(self._frontend.in_plane(motion), None if self.is_joined() else sigmas)
+        self._suppose(np.eye(4), sigmas, by_operator=True)
+
+
+LOG: list = []

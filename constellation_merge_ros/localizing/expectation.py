@@ -1,0 +1,128 @@
+"""Evidence from the map: each landmark of an earlier visit that should be in view is either detected or missed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays.geometry import EYE, dots, inverse, lengths, motion_between, transform
+from ..arrays.small import mahalanobis, traces
+from ..merging.noise import gate
+from ..merging.stretch import Stretch
+from ..objects.scene import Scene
+from ..records import Flags, Floats, Ints, Scan
+from ..sensors.base import Detections
+from ..sensors.odometry import drift_variances
+
+_PERIOD_S, _LOOKS = 0.15, 4
+"""A landmark is looked for this often, and is missed after so many looks in vain."""
+_VERDICTS = 10
+_FOUND_PRIOR, _MOST_FOUND, _MEMORY = (3.0, 2.0), 0.85, 50.0
+"""Of the landmarks in view of a robot that is where it thinks: a guess at how many are found and missed, the greatest
+share found, and over how many that share is learnt."""
+_FIELD, _LEAST_CHANCE = 1.5, 0.02
+"""The width of a usual field of view, rad, and the least chance that some detection fits a landmark by coincidence."""
+
+
+@dataclass
+class _Verdict:
+    """On one landmark."""
+
+    stamp_ns: int
+    misses: int = 0
+    chance: float | None = None
+    """The chance that its latest detection was a coincidence; None if it has had none."""
+
+
+class Expectation:
+    """Weighs "I am elsewhere" against "I am where I think". Detections repeat, so each landmark counts once."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene, self._counts = scene, np.array(_FOUND_PRIOR)
+        self._ids: Ints = np.zeros(0, int)
+        self._labels: Ints = np.zeros(0, int)
+        self._points: Floats = np.zeros((0, 3))
+        self._variances: Floats = np.zeros(0)
+        self._loose: Flags = np.zeros(0, bool)
+        self._from: Floats = np.eye(4)
+        self._verdicts: dict[int, _Verdict] = {}
+        self._looked_ns: dict[str, int] = {}
+        self.judged = 0
+        """How many landmarks it has looked for."""
+        self.adrift = False
+        """The landmarks in view are all blurred by a drift of more than their spacing."""
+
+    def forget(self) -> None:
+        """Drop the verdicts, because the robot's pose has been set anew."""
+        self._verdicts, self._ids, self.judged, self.adrift = {}, self._ids[:0], 0, False
+
+    def expect(self, stretch: Stretch, map_from_odom: Floats, odom_from_base: Floats) -> None:
+        """Note the landmarks of earlier visits around the robot, and how far it may have drifted from each."""
+        slam, state, own = stretch.slam, self._scene.state, stretch.all_landmarks
+        own = own[lengths(slam.positions[own] - slam.poses[-1, :3, 3]) < 1.6 * slam.max_range]
+        own = own[(stretch.ended[own] < slam.travel[-1] - 2.0 * slam.max_range) & stretch.same_component(own)]
+        own = own[~slam.gone[own] & (state.tracks["doubt"][slam.keys[own]] < 1.0)]
+        self._ids, self._labels, self._from = state.tracks["id"][slam.keys[own]], slam.labels[own], odom_from_base
+        self._points, drift = transform(inverse(map_from_odom), slam.positions[own]), stretch.drift_variances(own)
+        self._variances = stretch.config.merging.drift_margin**2 * drift + 2.0 * stretch.variances(own)
+        self._loose = drift > self._scene.spacing.of(np.array([-1])) ** 2 if len(own) else self._loose[:0]
+        self.adrift &= bool(self._loose.any())
+
+    def look(self, scan: Scan, seen: Detections, odom_from_base: Floats, trusted: bool) -> bool:
+        """Look for the landmarks in a scan. Says whether those that it shows bear the pose out on their own."""
+        if not len(self._ids) or abs(scan.stamp_ns - self._looked_ns.get(scan.sensor, 0)) < _PERIOD_S * 1e9:
+            return False
+        self._looked_ns[scan.sensor], local = scan.stamp_ns, transform(inverse(odom_from_base), self._points)
+        due = self._scene.visibility.in_plain_view_now(local)
+        rows = np.flatnonzero(~self._loose & (lengths(local) < self._scene.max_range))
+        if due.any():
+            self.adrift = bool(self._loose[due].all())
+        if not len(rows):
+            return False
+        found, chances = self._find(scan, seen, rows, odom_from_base)
+        for number, hit, plain, chance in zip(self._ids[rows].tolist(), found, due[rows], chances, strict=True):
+            if hit or plain:
+                self.judged += number not in self._verdicts
+                verdict = self._verdicts.setdefault(number, _Verdict(scan.stamp_ns))
+                verdict.stamp_ns, verdict.misses = scan.stamp_ns, 0 if hit else verdict.misses + 1
+                verdict.chance = float(chance) if hit else verdict.chance
+        self._retire(scan.stamp_ns, trusted)
+        return bool(found.sum() > 1 and np.log(chances[found]).sum() < np.log(0.01))
+
+    def _find(self, scan: Scan, seen: Detections, rows: Ints, odom_from_base: Floats) -> tuple[Flags, Floats]:
+        """Flag the landmarks that a detection fits, and return the chance that one would wherever the robot stood."""
+        scene, arms = self._scene, self._points[rows] - seen.origin
+        labels, depths = np.array([scene.state.label_number(one) for one in scan.labels]), lengths(arms).clip(min=1e-3)
+        shift, turn = drift_variances(scene.config.odometry, *motion_between(self._from, odom_from_base))
+        variances = self._variances[rows] + scene.config.merging.drift_margin**2 * (shift + turn * depths**2)
+        own, detections = np.indices((len(rows), len(labels))).reshape(2, -1)
+        alike = scene.confusion.of_detections(labels[detections], self._labels[rows[own]]) > np.log(0.1)
+        own, detections, limit = own[alike], detections[alike], gate(3, 0.99)
+        points, noise = seen.at(detections, depths[own])
+        spreads, rays = noise + variances[own, None, None] * EYE, seen.directions[detections]
+        fits = mahalanobis(points - self._points[rows[own]], spreads) < limit
+        along = dots(rays, (spreads @ rays[..., None])[..., 0])
+        across = np.maximum(traces(spreads) - along, 0.0) / 2.0
+        shares = np.minimum(2.0 * np.sqrt(limit * along) / scene.max_range, 1.0)
+        shares *= np.minimum(2.0 * np.sqrt(limit * across) / depths[own] / _FIELD, 1.0)
+        chances = 1.0 - (1.0 - _LEAST_CHANCE) * np.exp(-np.bincount(own, shares, len(rows)))
+        return np.bincount(own, fits, len(rows)) > 0, chances
+
+    def _retire(self, stamp_ns: int, trusted: bool) -> None:
+        """Keep the latest verdicts, and learn from the others how many landmarks a robot in its place finds."""
+        for number in sorted(self._verdicts, key=lambda number: -self._verdicts[number].stamp_ns)[_VERDICTS:]:
+            if self._verdicts[number].stamp_ns != stamp_ns:
+                verdict = self._verdicts.pop(number)
+                outcome = [verdict.chance is not None, verdict.chance is None and verdict.misses >= _LOOKS]
+                self._counts = self._counts * (1.0 - trusted / _MEMORY) + trusted * np.array(outcome)
+
+    def evidence(self) -> float:
+        """Return the log likelihood ratio that the robot has been elsewhere since the moment for which it is highest."""
+        found, by_stamp = min(self._counts[0] / self._counts.sum(), _MOST_FOUND), dict[int, float]()
+        for verdict in self._verdicts.values():
+            if verdict.misses >= _LOOKS:
+                odds = 1.0 / (1.0 - found)
+            else:
+                odds = verdict.chance / (found + (1.0 - found) * verdict.chance) if verdict.chance else 1.0
+            by_stamp[verdict.stamp_ns] = by_stamp.get(verdict.stamp_ns, 1.0) * odds
+        sums = np.cumsum(np.log([by_stamp[stamp] for stamp in sorted(by_stamp, reverse=True)]))
+        return float(sums.max()) if len(sums) else 0.0
