@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import against_jc, cases, check, honesty, live, maps, months, scale, seeds, speed, sureness, sweep, tails, trees
+from . import against_jc, cases, check, honesty, live, maps, months, moves, scale, seeds, speed, sureness, sweep, tails, trees
 
 WITH_RECORDINGS = {
     "cases": [cases.table],
@@ -28,6 +28,7 @@ SIMULATED = {
     ],
     "cliquematch": [trees.against_cliquematch],
     "laps": [months.laps],
+    "moves": [moves.run],
     "waits": [months.waits],
     "days": [months.days],
     "soak": [live.soak],

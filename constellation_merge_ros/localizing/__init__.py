@@ -13,13 +13,14 @@ from ..merging.stretch import FEW, Assessment, Stretch, window_of
 from ..model.run import OpenRun
 from ..records import Break, Floats, Ints, Scan
 from ..views import Localization
-from .continuity import Continuity, Moment
+from .continuity import Continuity, Cut, Moment
 from .expectation import Expectation
 from .splitting import split_run
 from .suppositions import Prior, Supposition
 
 _MISSING, _ABRUPT, _MOVED = 4.5, 12.0, 20.0
 """Log likelihood ratios: of the map and of the tracks, from which the pose is in doubt; and of both, for a move."""
+_SUSPECT = 6.0
 _LEAST_SIGMAS = (0.1, 0.05)
 _REASONS = {
     "sure": "Nothing that it sees speaks against the pose.",
@@ -107,22 +108,27 @@ class Localizer:
         if self._run.stuck_ns or not self.is_joined():
             return
         seen, pose = self._frontend.seen, self._frontend.in_plane(scan.odom_from_base)
-        self._continuity.follow(scan.sensor, before, pose, serials)
+        self._continuity.follow(scan.sensor, before, pose, seen, serials)
         if seen and self._expectation.look(scan, seen, pose, trusted=not self._doubt):
-            self._confirmed, self._continuity.cuts = self.now(scan.stamp_ns), []
+            self._confirmed = self.now(scan.stamp_ns)
+            self._continuity.cuts = [cut for cut in self._continuity.cuts if self._evidence(cut) > 0.0]
         cut, missing = self._continuity.best(), self._expectation.evidence()
-        abrupt = cut.evidence if cut else 0.0
-        LOG.append((scan.stamp_ns, abrupt, missing))
+        abrupt = self._evidence(cut) if cut else 0.0
+        LOG.append((scan.stamp_ns, cut.evidence if cut else 0.0, abrupt - cut.evidence if cut else 0.0))
         if missing >= _MISSING or (self._doubt == "missing" and missing > 0.0):
             self._doubt = "missing"
         else:
-            self._doubt = "abrupt" if abrupt + max(missing, 0.0) >= _ABRUPT else ""
+            self._doubt = "abrupt" if abrupt >= _ABRUPT else ""
         # A room that was rearranged explains any number of missing objects, but not that they went all at once.
-        if cut and abrupt + min(missing, abrupt) >= _MOVED and self._scene.config.merging.mode != "off":
+        moved = cut and max(cut.evidence, min(abrupt, 2.0 * cut.evidence)) >= _MOVED
+        if cut and moved and self._scene.config.merging.mode != "off":
             with self._estimator.attempt():
                 self._cut(cut.moment, "moved")
                 self.carries += 1
                 self._suppose(np.eye(4), (0.1 * self._scene.max_range, 0.2), by_operator=False)
+
+    def _evidence(self, cut: Cut) -> float:
+        return cut.evidence + self._expectation.evidence(cut.moment.stamp_ns)
 
     def slipped(self) -> None:
         """Drop the evidence of the tracks, which were closed because the wheels slipped."""
@@ -151,13 +157,18 @@ class Localizer:
         if not self._supposition.has_lead and self._doubt != "missing":
             horizon = state.keyframes["travel"][-1] - window_of(self._scene.config)
             continuity.cuts = [cut for cut in continuity.cuts if cut.moment.travel > horizon]
-        if not self._doubt or (moment := self._moment()) is None or moment.keyframes_made >= state.keyframes_made:
+        # A search does no harm, so a sign that is too weak to doubt the pose is enough for one.
+        suspect = (cut := continuity.best()) and max(cut.fit, self._evidence(cut)) >= _SUSPECT
+        if not (self._doubt or suspect) or not (moment := self._moment()):
+            return []
+        if moment.keyframes_made >= state.keyframes_made:
             return []
         first = int(state.keyframes.rows(moment.keyframes_made))
-        if self._doubt == "abrupt" and self._are_merged_across(first):
+        if self._doubt != "missing" and self._are_merged_across(first):
             continuity.cuts = [cut for cut in continuity.cuts if cut.moment.stamp_ns > moment.stamp_ns]
             return []
         found = self._supposition.moved(first)
+        PROBES.append(1)
         gaps = [lengths(np.subtract(*state.tracks["position"][state.tracks["landmark"][one.pairs.T]])) for one in found]
         if not found or np.mean(np.concatenate(gaps)) < 0.25 * self._scene.spacing.of(np.array([-1]))[0]:
             return []
@@ -228,3 +239,4 @@ class Localizer:
 
 
 LOG: list = []
+PROBES: list = []

@@ -1,21 +1,26 @@
 """Evidence from the map: each landmark of an earlier visit that should be in view is either detected or missed."""
 
+import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
-from ..arrays.geometry import EYE, dots, inverse, lengths, motion_between, transform
+from ..arrays.geometry import EYE, dots, inverse, lengths, motion_between, rotated, transform
 from ..arrays.small import mahalanobis, traces
-from ..merging.noise import gate
+from ..merging.noise import SLACK, gate
 from ..merging.stretch import Stretch
 from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections
 from ..sensors.odometry import drift_variances
 
-_PERIOD_S, _LOOKS = 0.15, 4
-"""A landmark is looked for this often, and is missed after so many looks in vain."""
-_VERDICTS = 10
+_PERIOD_S, _LOOKS, _FLICKER = 0.15, 4, 0.4
+"""How often a landmark is looked for, after how many looks in vain a detection no longer counts, and the chance that
+one look misses an object that is there."""
+_VERDICTS = 20
+_HELD = 0.01
+"""Where merges hold the robot, its error is this share of the sensor's range, and this angle."""
 _FOUND_PRIOR, _MOST_FOUND, _MEMORY = (3.0, 2.0), 0.85, 50.0
 """Of the landmarks in view of a robot that is where it thinks: a guess at how many are found and missed, the greatest
 share found, and over how many that share is learnt."""
@@ -29,8 +34,9 @@ class _Verdict:
 
     stamp_ns: int
     misses: int = 0
-    chance: float | None = None
-    """The chance that its latest detection was a coincidence; None if it has had none."""
+    found_ns: int = 0
+    chance: float = 1.0
+    """When it was last detected, and the chance that this was a coincidence."""
 
 
 class Expectation:
@@ -41,19 +47,17 @@ class Expectation:
         self._ids: Ints = np.zeros(0, int)
         self._labels: Ints = np.zeros(0, int)
         self._points: Floats = np.zeros((0, 3))
-        self._variances: Floats = np.zeros(0)
+        self._covariances: Floats = np.zeros((0, 3, 3))
         self._loose: Flags = np.zeros(0, bool)
         self._from: Floats = np.eye(4)
         self._verdicts: dict[int, _Verdict] = {}
         self._looked_ns: dict[str, int] = {}
-        self.judged = 0
-        """How many landmarks it has looked for."""
         self.adrift = False
         """The landmarks in view are all blurred by a drift of more than their spacing."""
 
     def forget(self) -> None:
         """Drop the verdicts, because the robot's pose has been set anew."""
-        self._verdicts, self._ids, self.judged, self.adrift = {}, self._ids[:0], 0, False
+        self._verdicts, self._ids, self.adrift = {}, self._ids[:0], False
 
     def expect(self, stretch: Stretch, map_from_odom: Floats, odom_from_base: Floats) -> None:
         """Note the landmarks of earlier visits around the robot, and how far it may have drifted from each."""
@@ -62,8 +66,9 @@ class Expectation:
         own = own[(stretch.ended[own] < slam.travel[-1] - 2.0 * slam.max_range) & stretch.same_component(own)]
         own = own[~slam.gone[own] & (state.tracks["doubt"][slam.keys[own]] < 1.0)]
         self._ids, self._labels, self._from = state.tracks["id"][slam.keys[own]], slam.labels[own], odom_from_base
-        self._points, drift = transform(inverse(map_from_odom), slam.positions[own]), stretch.drift_variances(own)
-        self._variances = stretch.config.merging.drift_margin**2 * drift + 2.0 * stretch.variances(own)
+        self._points, drift = transform(inverse(map_from_odom), slam.positions[own]), _drift(stretch, own)
+        self._covariances = rotated(map_from_odom[:3, :3].T, 2.0 * stretch.covariances(own))
+        self._covariances += SLACK**2 * drift[:, None, None] * EYE
         self._loose = drift > self._scene.spacing.of(np.array([-1])) ** 2 if len(own) else self._loose[:0]
         self.adrift &= bool(self._loose.any())
 
@@ -81,10 +86,10 @@ class Expectation:
         found, chances = self._find(scan, seen, rows, odom_from_base)
         for number, hit, plain, chance in zip(self._ids[rows].tolist(), found, due[rows], chances, strict=True):
             if hit or plain:
-                self.judged += number not in self._verdicts
                 verdict = self._verdicts.setdefault(number, _Verdict(scan.stamp_ns))
                 verdict.stamp_ns, verdict.misses = scan.stamp_ns, 0 if hit else verdict.misses + 1
-                verdict.chance = float(chance) if hit else verdict.chance
+                if hit:
+                    verdict.found_ns, verdict.chance = scan.stamp_ns, float(chance)
         self._retire(scan.stamp_ns, trusted)
         return bool(found.sum() > 1 and np.log(chances[found]).sum() < np.log(0.01))
 
@@ -93,12 +98,12 @@ class Expectation:
         scene, arms = self._scene, self._points[rows] - seen.origin
         labels, depths = np.array([scene.state.label_number(one) for one in scan.labels]), lengths(arms).clip(min=1e-3)
         shift, turn = drift_variances(scene.config.odometry, *motion_between(self._from, odom_from_base))
-        variances = self._variances[rows] + scene.config.merging.drift_margin**2 * (shift + turn * depths**2)
+        blur = self._covariances[rows] + SLACK**2 * (shift + turn * depths[:, None, None] ** 2) * EYE
         own, detections = np.indices((len(rows), len(labels))).reshape(2, -1)
         alike = scene.confusion.of_detections(labels[detections], self._labels[rows[own]]) > np.log(0.1)
         own, detections, limit = own[alike], detections[alike], gate(3, 0.99)
         points, noise = seen.at(detections, depths[own])
-        spreads, rays = noise + variances[own, None, None] * EYE, seen.directions[detections]
+        spreads, rays = noise + blur[own], seen.directions[detections]
         fits = mahalanobis(points - self._points[rows[own]], spreads) < limit
         along = dots(rays, (spreads @ rays[..., None])[..., 0])
         across = np.maximum(traces(spreads) - along, 0.0) / 2.0
@@ -112,17 +117,36 @@ class Expectation:
         for number in sorted(self._verdicts, key=lambda number: -self._verdicts[number].stamp_ns)[_VERDICTS:]:
             if self._verdicts[number].stamp_ns != stamp_ns:
                 verdict = self._verdicts.pop(number)
-                outcome = [verdict.chance is not None, verdict.chance is None and verdict.misses >= _LOOKS]
+                outcome = [verdict.found_ns > 0, not verdict.found_ns and verdict.misses >= _LOOKS]
                 self._counts = self._counts * (1.0 - trusted / _MEMORY) + trusted * np.array(outcome)
 
-    def evidence(self) -> float:
-        """Return the log likelihood ratio that the robot has been elsewhere since the moment for which it is highest."""
+    @property
+    def on_mapped_ground(self) -> bool:
+        """Landmarks of an earlier visit stand around the robot."""
+        return len(self._ids) > 0
+
+    def evidence(self, since_ns: int | None = None) -> float:
+        """Return the log likelihood ratio that the robot has been elsewhere since a stamp, or since the likeliest."""
         found, by_stamp = min(self._counts[0] / self._counts.sum(), _MOST_FOUND), dict[int, float]()
         for verdict in self._verdicts.values():
-            if verdict.misses >= _LOOKS:
-                odds = 1.0 / (1.0 - found)
+            if verdict.found_ns > (since_ns or 0) and verdict.misses < _LOOKS:
+                odds = verdict.chance / (found + (1.0 - found) * verdict.chance)
             else:
-                odds = verdict.chance / (found + (1.0 - found) * verdict.chance) if verdict.chance else 1.0
-            by_stamp[verdict.stamp_ns] = by_stamp.get(verdict.stamp_ns, 1.0) * odds
-        sums = np.cumsum(np.log([by_stamp[stamp] for stamp in sorted(by_stamp, reverse=True)]))
-        return float(sums.max()) if len(sums) else 0.0
+                odds = 1.0 / (1.0 - found + found * _FLICKER**verdict.misses)
+            if verdict.stamp_ns > (since_ns or 0):
+                by_stamp[verdict.stamp_ns] = by_stamp.get(verdict.stamp_ns, 1.0) * odds
+        sums = list(accumulate(math.log(by_stamp[stamp]) for stamp in sorted(by_stamp, reverse=True))) or [0.0]
+        return max(sums) if since_ns is None else sums[-1]
+
+
+def _drift(stretch: Stretch, landmarks: Ints) -> Floats:
+    """Return the variance of the robot's drift from these landmarks. The bound overstates it where merges hold it."""
+    slam, tracks = stretch.slam, stretch.tracks
+    bounds = stretch.drift_variances(landmarks)
+    again = np.sort(slam.last[tracks[stretch.ended[stretch.landmarks] < stretch.began[tracks] - slam.max_range]])
+    if len(again) < 3:
+        return bounds
+    shift, turn = slam.step_variances[again[-3] + 1 :].sum(axis=0) + [(_HELD * slam.max_range) ** 2, _HELD**2]
+    held = shift + turn * lengths(slam.positions[landmarks] - slam.poses[again[-3], :3, 3]) ** 2
+    # A landmark of another visit than the one that holds the robot may lie across a loop that is still open.
+    return np.where(stretch.drift.travel(slam.nearest[landmarks]) < 4.0 * slam.max_range, np.minimum(held, bounds), bounds)
