@@ -35,6 +35,8 @@
     # Time that the node's worker gets for one step before it is replaced, s. A slow one gets more. 0: no
     # limit. (0 to 86400)
     worker_timeout: 60.0
+    # Publish map to odom also while the state is lost, when it is only a guess.
+    publish_tf_while_lost: true
 
     # How the odometry drifts.
     odometry:

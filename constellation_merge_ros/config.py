@@ -252,6 +252,9 @@ class Config:
     learning: LearningConfig = field(default_factory=LearningConfig)
     tracking: TrackingConfig = field(default_factory=TrackingConfig)
     merging: MergingConfig = field(default_factory=MergingConfig)
+    publish_tf_while_lost: bool = _parameter(
+        True, "Publish map to odom also while the state is lost, when it is only a guess.", live=True
+    )
 
     def values(self) -> dict[str, Any]:
         """Every parameter's value, by its ROS name."""

@@ -31,7 +31,12 @@ def replay(options: Namespace) -> int:
     if "localized" in summary and not summary["carries"]:
         unused = any(fault["code"] == "survey_frame" for fault in summary["findings"])
         where = "the survey" if config.landmarks_file and not unused else "the saved map"
-        print(f"Localised in {where}." if summary["localized"] else f"Not localised in {where}.")
+        if not summary["localized"]:
+            print(f"Not localised in {where}.")
+        elif summary["state"] == "localized":
+            print(f"Localised in {where}.")
+        else:
+            print(f"Found in {where}, but {summary['state']} at the end.")
     _print_map(summary, options)
     return 0
 

@@ -18,8 +18,9 @@ from ..outputs.bag import OutputBag
 from ..outputs.picture import draw_map
 from ..outputs.report import draw_report
 from ..outputs.robot_file import write_robot
+from ..outputs.states import StateLog
 from ..records import Break, Floats, Odometry, Scan
-from ..views import Fault, Learnt, Progress
+from ..views import Fault, Learnt
 
 
 class _OdometryTrace:
@@ -47,20 +48,16 @@ class _OdometryTrace:
         return np.concatenate(rows)
 
 
-def _keyframes_made(progress: Progress) -> int:
-    return progress.keyframes + progress.forgotten_keyframes
-
-
 class Pass:
     """A `trial` pass is given up if its beginning shows that other parameters suit the robot."""
 
     def __init__(self, engine: Engine, intake: Intake, trial: bool) -> None:
         self.engine, self.intake, self.odometry = engine, intake, _OdometryTrace()
+        self.states = StateLog()
         self.seconds = {"reading": 0.0, "writing": 0.0}
         self._trial = engine.tuned_config() if trial else None
         self._live = Table(stamp_ns=np.int64, map_from_base=POSE)
         self._learnt: list[tuple[float, tuple[Learnt, ...]]] = []
-        self._lost = bytearray(_keyframes_made(engine.progress()))
 
     def feed(self, records: Iterable[Odometry | Scan], published: OutputBag | None) -> bool:
         """Says whether the pass stands."""
@@ -86,22 +83,21 @@ class Pass:
     def _follow(self, sample: Odometry, published: OutputBag | None) -> None:
         self.odometry.add(sample)
         self._live.append(stamp_ns=sample.stamp_ns, map_from_base=self.engine.map_from_odom() @ sample.odom_from_base)
+        status = self.engine.localization()
+        self.states.add(sample.stamp_ns, self.odometry.duration_ns * 1e-9, *status)
         if not self._learnt or self.odometry.duration_ns * 1e-9 >= self._learnt[-1][0] + 1.0:
             self._note_progress()
         if published:
             began, state, intake = time.perf_counter(), self.engine.progress(), self.intake
             published.odometry(
-                sample, state.map_from_odom, self.engine.uncertainty(), intake.odom_frame, intake.base_frame
+                sample, state.map_from_odom, self.engine.uncertainty(), intake.odom_frame, intake.base_frame, status
             )
             if published.map_due(state):
                 published.map(self.engine.view())
             self.seconds["writing"] += time.perf_counter() - began
 
     def _note_progress(self) -> None:
-        state = self.engine.progress()
-        self._learnt.append((self.odometry.duration_ns * 1e-9, state.robot))
-        del self._lost[_keyframes_made(state) :]
-        self._lost.extend([not state.localized] * (_keyframes_made(state) - len(self._lost)))
+        self._learnt.append((self.odometry.duration_ns * 1e-9, self.engine.progress().robot))
 
     def findings(self) -> tuple[Fault, ...]:
         """The faults of the set-up."""
@@ -113,13 +109,14 @@ class Pass:
         view, (stamps_ns, map_from_base) = engine.view(), engine.trajectory()
         files.write_trajectory(directory / "trajectory.tum", stamps_ns, map_from_base)
         files.write_trajectory(directory / "live.tum", self._live["stamp_ns"], self._live["map_from_base"])
+        self.states.write(directory / "status.csv")
         files.write_landmarks(directory / "landmarks.csv", view.landmarks)
         if view.gone and len(view.gone.ids):
             files.write_landmarks(directory / "gone.csv", view.gone)
         files.write_associations(directory / "associations.csv", engine.associations())
         write_robot(directory / "robot.yaml", view.progress.robot, engine.config)
         draw_map(directory / "map.png", view, self.odometry.in_map(map_from_base), engine.decisions())
-        lost = np.array(self._lost, bool)[(fit := engine.fit()).serials]
-        draw_report(directory / "report.png", view, fit, lost, self._learnt, self.findings())
+        positions = map_from_base[:, :3, 3]
+        draw_report(directory / "report.png", view, engine.fit(), positions, self.states, self._learnt, self.findings())
         engine.save(directory / "map.cmap")
         self.seconds["writing"] += time.perf_counter() - began

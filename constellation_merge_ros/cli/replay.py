@@ -71,9 +71,8 @@ def replay(
         _check_used(run)
         run.write(scratch)
         state, faults = run.engine.progress(), run.findings()
-        for text in (
-            mishaps(state) + repeats(state) + [_NOT_LOCATED] * bool(config.landmarks_file and not state.localized)
-        ):
+        unlocated = [_NOT_LOCATED] * bool(config.landmarks_file and not state.localized)
+        for text in mishaps(state) + repeats(state) + unlocated + run.states.warnings(state.state, state.reason):
             report(text)
         for fault in faults:
             warn(fault.text)
@@ -82,6 +81,8 @@ def replay(
             {"localized": state.localized} if map_file or config.landmarks_file or state.carries else {}
         )
         summary |= {
+            "state": state.state.value,
+            "reason": state.reason,
             "odometry_samples": run.odometry.count,
             "odometry_breaks": intake.breaks,
             "odometry_bias": state.odometry_bias,

@@ -9,7 +9,7 @@ from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, Qo
 from ..backend.uncertainty import PoseUncertainty
 from ..config import Config
 from ..records import Floats, Odometry
-from ..views import MapView, Progress
+from ..views import Localization, MapView, Progress
 from . import topics
 from .bag_writer import bag_writer
 from .markers import Markers
@@ -30,6 +30,7 @@ class OutputBag:
         self._connections: dict[str, Any] = {}
         self._written: Progress | None = None
         self._time_ns = self._shift_ns = 0
+        self._status: tuple[Localization, str] | None = None
 
     def __enter__(self) -> "OutputBag":
         self._stack = ExitStack()
@@ -53,14 +54,24 @@ class OutputBag:
         uncertainty: PoseUncertainty,
         odom_frame: str,
         base_frame: str = "",
+        status: tuple[Localization, str] = (Localization.LOCALIZED, ""),
     ) -> None:
-        """Write the pose and TF for a sample that the engine has taken. With `base_frame`, TF reaches the robot."""
+        """Write the pose, TF and a changed status for a sample that the engine has taken.
+
+        With `base_frame`, TF reaches the robot.
+        """
         # Where the stamps go back, as in a looped bag, the bag's own time goes on.
         self._shift_ns = max(self._shift_ns, self._time_ns - sample.stamp_ns)
         self._time_ns = sample.stamp_ns + self._shift_ns
         payloads = topics.pose_payloads(sample, map_from_odom, uncertainty, self._config)
-        if self._config.publish_tf:
+        if status != self._status:
+            self._status = status
+            payloads[topics.STATUS] = topics.status_payload(sample.stamp_ns, *status, self._config.map_frame)
+        withheld = status[0] is Localization.LOST and not self._config.publish_tf_while_lost
+        if self._config.publish_tf and not withheld:
             payloads["/tf"] = topics.transform_payload(sample, map_from_odom, odom_frame, self._config, base_frame)
+        elif self._config.publish_tf and base_frame:
+            payloads["/tf"] = topics.robot_transform_payload(sample, odom_frame, base_frame)
         self._write(payloads)
 
     def map_due(self, progress: Progress) -> bool:

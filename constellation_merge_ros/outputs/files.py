@@ -25,6 +25,7 @@ _BAG_FILES = {"metadata.yaml", f"{BAG_NAME}.mcap", f"{BAG_NAME}.db3"}
 _FILES = (
     "trajectory.tum",
     "live.tum",
+    "status.csv",
     "landmarks.csv",
     "associations.csv",
     "summary.json",

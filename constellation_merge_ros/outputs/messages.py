@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays.geometry import quaternion_of
 from ..records import Floats
-from ..views import FIGURES, Hypothesis, Landmarks, MapView
+from ..views import FIGURES, Hypothesis, Landmarks, Localization, MapView
 from .message_types import PACKAGE, kind
 
 LAST_SECOND = 2**31 - 1
@@ -54,6 +54,11 @@ def transforms(stamp_ns: int, parent: str, child: str, parent_from_child: Floats
     """tf2_msgs/TFMessage with one transform."""
     stamped = kind("geometry_msgs/TransformStamped")(header(stamp_ns, parent), child, _transform(parent_from_child))
     return kind("tf2_msgs/TFMessage")([stamped])
+
+
+def status(stamp_ns: int, state: Localization, reason: str, frame: str) -> Any:
+    """LocalizationStatus."""
+    return kind(f"{PACKAGE}/LocalizationStatus")(header(stamp_ns, frame), state.value, reason)
 
 
 def hypotheses(view: MapView, frame: str) -> Any:

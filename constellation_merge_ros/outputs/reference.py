@@ -70,7 +70,8 @@ def parameter_page() -> str:
 
 
 def _groups() -> list[tuple[str, list[Parameter]]]:
-    grouped = groupby(PARAMETERS.values(), key=lambda parameter: parameter.name.rpartition(".")[0])
+    general_first = sorted(PARAMETERS.values(), key=lambda parameter: "." in parameter.name)
+    grouped = groupby(general_first, key=lambda parameter: parameter.name.rpartition(".")[0])
     return [(group, list(parameters)) for group, parameters in grouped]
 
 

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from ..records import Flags, Floats
-from ..views import Fault, Fit, Learnt, MapView
+from ..records import Floats
+from ..views import Fault, Fit, Learnt, Localization, MapView
 from .fonts import elided, families_for
 from .picture import plane_of_motion
+from .states import StateLog
 from .text import safe_label
 
 Lessons = Sequence[tuple[float, Sequence[Learnt]]]
@@ -23,12 +24,23 @@ _DEGREES = 180.0 / np.pi
 _UNITS = dict.fromkeys(("roll", "pitch", "yaw", "elevation"), _DEGREES)
 _UNITS |= dict.fromkeys(("delay", "near_face", "focal_error"), 1.0)
 _NO_FONT = "Some names cannot be drawn here. See robot.yaml and the printed findings."
-_STATES = (("held by the earlier map", "#009e73"), ("unsure: new ground", "#e69f00"), ("lost", "#d62728"))
+_STATES = (
+    (Localization.LOST, "#d62728", 7.0),
+    (Localization.UNCERTAIN, "#e69f00", 5.0),
+    (Localization.LOCALIZED, "#009e73", 1.5),
+)
+"""With colour and size. The worse are drawn first and wider, so that each shows beside another pass."""
 
 
-def draw_report(path: Path, view: MapView, fit: Fit, lost: Flags, lessons: Lessons, faults: Sequence[Fault]) -> None:
-    """`lost` flags the keyframes at which the robot was not localised at the time."""
-    said = "\n".join(fill(safe_label(fault.text), 150) for fault in faults) or "No fault of the set-up was found"
+def draw_report(
+    path: Path, view: MapView, fit: Fit, positions: Floats, states: StateLog, lessons: Lessons, faults: Sequence[Fault]
+) -> None:
+    """`positions` has the robot's final place in the map for each odometry sample of `states`."""
+    remarks = [text[0].upper() + text[1:] for text in states.remarks(view.progress.state, view.progress.reason)]
+    lines = [fill(safe_label(text), 150) for text in (*remarks, *(fault.text for fault in faults))]
+    said = "\n".join(lines) or "No fault of the set-up was found, and the robot was localised throughout"
+    failed = faults or view.progress.state is not Localization.LOCALIZED
+    colour = "#b00020" if failed else "#9a5b00" if remarks else "black"
     # Fixed margins, as an automatic layout takes as long as the drawing.
     top = max(0.91 - 0.023 * said.count("\n"), 0.5)
     margins = {"left": 0.05, "right": 0.985, "bottom": 0.065, "top": top, "wspace": 0.2, "hspace": 0.28}
@@ -38,8 +50,8 @@ def draw_report(path: Path, view: MapView, fit: Fit, lost: Flags, lessons: Lesso
     _draw_errors(aside, fit.ranges, fit.errors[:, 1] * _DEGREES, "to the left (degrees)")
     _draw_errors(above, fit.ranges, fit.errors[:, 2] * _DEGREES, "upwards (degrees)")
     _draw_lessons(sigmas, errors, lessons)
-    _draw_places(places, view, np.where(lost, 2, 1 - fit.held))
-    texts = [figure.suptitle(said.replace("$", r"\$"), color="#b00020" if faults else "black", fontsize=11)]
+    _draw_places(places, view, fit, positions, states)
+    texts = [figure.suptitle(said.replace("$", r"\$"), color=colour, fontsize=11)]
     texts += [text for axes in (sigmas, errors) if (legend := axes.get_legend()) for text in legend.get_texts()]
     if not _make_legible(texts):
         figure.text(0.005, 0.005, _NO_FONT, fontsize=8, va="bottom")
@@ -103,13 +115,14 @@ def _draw_lessons(sigmas: Axes, errors: Axes, lessons: Lessons) -> None:
             axes.legend(fontsize=7, ncol=2, loc="upper center" if axes is sigmas else "best")
 
 
-def _draw_places(axes: Axes, view: MapView, states: Floats) -> None:
+def _draw_places(axes: Axes, view: MapView, fit: Fit, positions: Floats, states: StateLog) -> None:
     basis, names = plane_of_motion(view)
-    points = view.path[:, :3, 3] @ basis
-    # New ground is drawn wide, so that it shows beside a later pass.
-    for state, size in ((1, 6.0), (0, 2.5), (2, 4.0)):
-        label, colour = _STATES[state]
-        axes.plot(*points[states == state].T, ".", color=colour, markersize=size, label=label)
+    keyframes, points = view.path[:, :3, 3] @ basis, positions @ basis
+    for held, label, colour in ((True, "held by the earlier map", "#e3e3e3"), (False, "new ground", "#c6e2f5")):
+        axes.plot(*keyframes[fit.held == held].T, ".", color=colour, markersize=12.0, label=label)
+    for state, colour, size in _STATES:
+        own = points[states.samples_in(state)]
+        axes.plot(*own[:: len(own) // _MAX_DOTS + 1].T, ".", color=colour, markersize=size, label=state.value)
     axes.set(title="Along the path", xlabel=f"{names[0]} (m)", ylabel=f"{names[1]} (m)")
     axes.set_aspect("equal", adjustable="datalim")
     axes.legend(fontsize=8)

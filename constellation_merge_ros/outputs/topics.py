@@ -3,7 +3,7 @@
 from ..backend.uncertainty import PoseUncertainty
 from ..config import Config
 from ..records import Floats, Odometry
-from ..views import MapView
+from ..views import Localization, MapView
 from . import messages
 from .markers import Markers
 from .message_types import PACKAGE, serialized
@@ -11,6 +11,7 @@ from .whole_map import boxes_payload, landmarks_payload, path_payload
 
 NODE_NAME = "constellation_merge"
 BOXES = "~/landmark_boxes"
+STATUS = "~/status"
 LATCHED = {
     "~/landmarks": f"{PACKAGE}/msg/LandmarkArray",
     BOXES: "vision_msgs/msg/Detection3DArray",
@@ -18,6 +19,7 @@ LATCHED = {
     "~/merge_hypotheses": f"{PACKAGE}/msg/MergeHypothesisArray",
     "~/path": "nav_msgs/msg/Path",
     "~/markers": "visualization_msgs/msg/MarkerArray",
+    STATUS: f"{PACKAGE}/msg/LocalizationStatus",
 }
 STREAMED = {
     "~/pose": "geometry_msgs/msg/PoseStamped",
@@ -62,6 +64,11 @@ def pose_payloads(
     }
 
 
+def status_payload(stamp_ns: int, state: Localization, reason: str, frame: str) -> bytes:
+    """The state of localisation."""
+    return serialized(messages.status(stamp_ns, state, reason, frame))
+
+
 def transform_stamp_ns(sample: Odometry, config: Config) -> int:
     """Ahead of the odometry, so that a lookup at the newest stamp need not wait for the next transform."""
     return sample.stamp_ns + round(config.transform_tolerance * 1e9)
@@ -76,3 +83,8 @@ def transform_payload(
         robot = messages.transforms(sample.stamp_ns, odom_frame, base_frame, sample.odom_from_base)
         message.transforms += robot.transforms
     return serialized(message)
+
+
+def robot_transform_payload(sample: Odometry, odom_frame: str, base_frame: str) -> bytes:
+    """odom to base alone, for such a bag while map to odom is withheld."""
+    return serialized(messages.transforms(sample.stamp_ns, odom_frame, base_frame, sample.odom_from_base))

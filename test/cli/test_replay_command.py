@@ -17,7 +17,7 @@ from constellation_merge_ros.inputs.messages.fields import stamp_of
 from constellation_merge_ros.simulation.scoring import score
 
 FILES = {"trajectory.tum", "live.tum", "landmarks.csv", "associations.csv", "summary.json", "map.png", "map.cmap"}
-FILES |= {"robot.yaml", "report.png"}
+FILES |= {"robot.yaml", "report.png", "status.csv"}
 
 
 def run(*words):
@@ -120,6 +120,7 @@ def test_a_second_drive_is_found_in_the_saved_map_and_joined_to_it(first, tmp_pa
         "live.tum",
         "robot.yaml",
         "report.png",
+        "status.csv",
     }
     assert len(landmarks(tmp_path / "joined")) <= len(landmarks(first / "out")) + 5
 

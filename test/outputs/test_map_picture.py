@@ -14,8 +14,9 @@ from scipy.spatial.transform import Rotation
 from constellation_merge_ros.arrays.geometry import assemble
 from constellation_merge_ros.outputs.picture import draw_map
 from constellation_merge_ros.outputs.report import draw_report
+from constellation_merge_ros.outputs.states import StateLog
 from constellation_merge_ros.outputs.text import csv_label, safe_label
-from constellation_merge_ros.views import Fault, Fit, Landmarks, Learnt, MapView, Progress
+from constellation_merge_ros.views import Fault, Fit, Landmarks, Learnt, Localization, MapView, Progress
 
 ANGLES = np.linspace(0.0, 2 * np.pi, 60)
 RING = 10.0 * np.column_stack([np.cos(ANGLES), np.sin(ANGLES), 0.0 * ANGLES])
@@ -132,7 +133,10 @@ def test_the_report_draws_names_in_a_font_that_has_them_or_says_where_they_are(
     view = MapView(Progress(0, np.eye(4), 0, 0, 60, 60, 0, 0, True, 0, 0, {}), landmarks, ids, path, 0 * ids, ())
     robot = [Learnt("near_face", "椅子", 0.0, 0.2, None, False), Learnt("range_sigma", "相机", 0.1, 0.2, None, False)]
     fit, faults = Fit(ANGLES, RING, ids > 30, ids), [Fault("sensor_axes", "The axes of 相机 are wrong")]
-    draw_report(tmp_path / "report.png", view, fit, ids < 5, [(0.0, robot), (9.0, robot)], faults)
+    states = StateLog()
+    for second in range(60):
+        states.add(second * 10**9, second, Localization.LOCALIZED, "")
+    draw_report(tmp_path / "report.png", view, fit, RING, states, [(0.0, robot), (9.0, robot)], faults)
 
     (figure,) = figures
     with warnings.catch_warnings():
