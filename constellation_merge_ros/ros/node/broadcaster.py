@@ -26,6 +26,7 @@ class Broadcaster:
         self._lock = threading.Lock()
         self._map_from_odom: Floats = np.eye(4)
         self._uncertainty = PoseUncertainty()
+        self._placed = False
         self._sample: Odometry | None = None
         self._odom_frame, self._breaks = "", 0
         self._own_stamps_ns: deque[int] = deque(maxlen=4096)
@@ -58,11 +59,21 @@ class Broadcaster:
         for topic, payload in topics.pose_payloads(sample, map_from_odom, uncertainty, self.config).items():
             self._publish(topic, payload)
 
-    def correct(self, map_from_odom: Floats, uncertainty: PoseUncertainty, breaks: int) -> None:
-        """Take the engine's correction, unless it is for an odometry frame that has jumped since."""
+    def correct(self, map_from_odom: Floats, uncertainty: PoseUncertainty, breaks: int, placed: bool) -> None:
+        """Take the engine's correction, unless it is for an odometry frame that has jumped since.
+
+        One that is not `placed` is a guess, which publish_tf_while_lost may withhold.
+        """
         with self._lock:
             if breaks == self._breaks:
-                self._map_from_odom, self._uncertainty = map_from_odom, uncertainty
+                self._map_from_odom, self._uncertainty, self._placed = map_from_odom, uncertainty, placed
+            else:
+                self._placed &= placed
+
+    def lose(self) -> None:
+        """The correction in force is only a guess from now on."""
+        with self._lock:
+            self._uncertainty, self._placed = PoseUncertainty(), False
 
     def is_map_to_odom(self, transform: Any) -> bool:
         """Whether a received transform is the one that this node publishes. Notes if another node sent it."""
@@ -98,6 +109,8 @@ class Broadcaster:
         with self._lock:
             sample, map_from_odom, odom_frame = self._sample, self._map_from_odom, self._odom_frame
             if sample is None or not config.publish_tf or odom_frame == config.map_frame:
+                return
+            if not (self._placed or config.publish_tf_while_lost):
                 return
             self._own_stamps_ns.appendleft(topics.transform_stamp_ns(sample, config))
         self._publish("/tf", topics.transform_payload(sample, map_from_odom, odom_frame, config))

@@ -12,13 +12,13 @@ from ...calibration.findings import all_findings
 from ...inputs.messages.typestore import DETECTIONS_2D, DETECTIONS_3D
 from ...outputs.robot_file import sureness
 from ...outputs.text import mishaps, repeats
-from ...views import Progress
+from ...views import Localization, Progress
 from .subscription import Subscription
-from .wiring import Wiring
+from .wiring import BUSY_S, Wiring
 
 _DISCOVERY_S = 6.0
 _SILENT_S = 3.0
-_BUSY_S = 10.0
+_RECENT_S = 10.0
 _RATE_WINDOW_S = 0.9
 
 
@@ -43,12 +43,15 @@ class Diagnostics:
         """Publish the state of the node."""
         stamp, problems = self._node.get_clock().now(), []
         if wiring is None or not wiring.active:
-            state = "inactive" if wiring else "unconfigured"
-            statuses = [self._status("inputs", [f"the node is {state}; a lifecycle manager must activate it"], {})]
+            stage = "inactive" if wiring else "unconfigured"
+            statuses = [self._status("inputs", [f"the node is {stage}; a lifecycle manager must activate it"], {})]
         else:
             silences, worker = self._silences(wiring), _worker_problems(wiring)
             mapping = wiring.files.problems() + wiring.broadcaster.problems() + self._mishaps(wiring.reply.progress)
             mapping, intake = mapping + repeats(wiring.reply.progress), wiring.listener.intake
+            state, reason = wiring.status.current
+            if state is not Localization.LOCALIZED:
+                mapping.insert(0, f"{state.value}: {reason}")
             faults = {
                 fault.code: fault.text for fault in all_findings(wiring.reply.progress, intake.dropped, intake.advice)
             }
@@ -73,7 +76,7 @@ class Diagnostics:
         now, counts = time.monotonic(), (progress.slips, progress.carries)
         if counts != self._mishap[0] or progress.stuck or (progress.carries and not progress.localized):
             self._mishap = counts, now
-        return mishaps(progress) if now - self._mishap[1] < _BUSY_S else []
+        return mishaps(progress) if now - self._mishap[1] < _RECENT_S else []
 
     def _inputs(self, wiring: Wiring, problems: list[str]) -> DiagnosticStatus:
         now, intake, values = time.monotonic(), wiring.listener.intake, {}
@@ -128,13 +131,16 @@ class Diagnostics:
     def _map(self, wiring: Wiring, problems: list[str]) -> DiagnosticStatus:
         progress, latest = wiring.reply.progress, wiring.listener.intake.latest
         behind_ns = latest.stamp_ns - progress.stamp_ns if latest and progress.stamp_ns else 0
+        state, reason = wiring.status.current
         values = {
+            "state": state.value,
+            "reason": reason,
             "keyframes": progress.keyframes,
             "forgotten keyframes": progress.forgotten_keyframes,
             "landmarks": progress.landmarks,
             "merges": progress.merges,
             "constellation merges": progress.constellation_merges,
-            "localized": str(progress.localized).lower(),
+            "localized": str(progress.localized and not wiring.status.stale).lower(),
             "wheel slips": progress.slips,
             "times carried": progress.carries,
             **{f"odometry bias {name}": f"{value:.4f}" for name, value in progress.odometry_bias.items()},
@@ -161,16 +167,16 @@ class Diagnostics:
 
 
 def _worker_problems(wiring: Wiring) -> list[str]:
-    supervisor, busy_since, problems = wiring.supervisor, wiring.supervisor.busy_since, []
+    supervisor, problems = wiring.supervisor, []
     (mishap, passed_at), recovering = supervisor.mishap, supervisor.recovering
     if fault := supervisor.fault:
         problems.append(fault)
-    elif mishap and not recovering and time.monotonic() - passed_at < _BUSY_S:
+    elif mishap and not recovering and time.monotonic() - passed_at < _RECENT_S:
         problems.append(mishap)
     if recovering:
         problems.append(f"{recovering}, and a new one is restoring the map")
-    elif busy_since and time.monotonic() - busy_since > _BUSY_S:
-        problems.append(f"the worker has been busy with one step for over {_BUSY_S:g} s; map to odom is held")
+    elif wiring.is_held_up():
+        problems.append(f"the worker has been busy with one step for over {BUSY_S:g} s; map to odom is held")
     if supervisor.checkpoints.failure:
         problems.append(f"no checkpoint for crash recovery: {supervisor.checkpoints.failure}; set TMPDIR elsewhere")
     return problems

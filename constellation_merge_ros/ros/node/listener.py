@@ -16,7 +16,7 @@ from ...errors import ParameterError, UserError
 from ...inputs.messages import typestore as types
 from ...inputs.messages.detectors import may_carry_boxes
 from ...inputs.messages.intake import Intake, Records
-from ...records import Odometry, Scan
+from ...records import Break, Odometry, Scan
 from ..worker.backlog import Backlog
 from ..worker.protocol import Pause
 from .broadcaster import Broadcaster
@@ -40,6 +40,8 @@ class Listener:
         self._node, self._config, self._backlog, self._broadcaster = node, config, backlog, broadcaster
         self._broadcast: Odometry | None = None
         self._queued: Odometry | None = None
+        """The sample that the engine applies a hint to: the last that was queued, or else the first."""
+        self._queued_breaks = 0
         self._heard: float | None = None
         self._main_camera: Any = None
         """The last message on camera_info, which also serves boxes that come on `detections`."""
@@ -133,6 +135,8 @@ class Listener:
         return self.intake.transforms(message, static=False) if message.transforms else []
 
     def _initial_pose(self, message: Any) -> Records:
+        if self.intake.breaks != self._queued_breaks:  # A hint cannot be moved back across a break.
+            self._pass_on(self.intake.flush())
         latest, base_from_queued = self.intake.latest, np.eye(4)
         if latest is not None and self._queued is not None:
             base_from_queued = inverse(latest.odom_from_base) @ self._queued.odom_from_base
@@ -145,12 +149,13 @@ class Listener:
     def _pass_on(self, records: Records) -> None:
         latest = self.intake.latest
         if latest is not None and latest is not self._broadcast:
-            self._broadcast = latest
+            self._broadcast, self._queued = latest, self._queued or latest
             self._heard = self.moved = time.monotonic()
             self._broadcaster.move(latest, self.intake.breaks, self.intake.odom_frame)
         for record in records:
             if isinstance(record, Odometry):
                 self._queued = record
+                self._queued_breaks += record.after is not Break.NONE
             if not self._backlog.put(record) and isinstance(record, Scan):
                 advice = (
                     "Mapping cannot keep up, so detections are shed and odometry is kept; "

@@ -32,6 +32,7 @@ class Services:
         self._offer("~/reject_merge", decide, partial(_decide, "reject", "rejected"))
         self._offer("~/undo_merge", decide, partial(_decide, "undo", "undone"))
         self._offer("~/reset", "std_srvs/srv/Trigger", _reset)
+        self._offer("~/relocalize", "std_srvs/srv/Trigger", _relocalize)
         self._offer("~/save_map", file, _save)
         self._offer("~/load_map", file, _load)
 
@@ -77,6 +78,10 @@ def _decide(
 
 def _reset(_: Supervisor, files: MapFiles, request: Any) -> Asked:
     return "the map is empty", files.reset()
+
+
+def _relocalize(supervisor: Supervisor, _: MapFiles, request: Any) -> Asked:
+    return "the pose is forgotten; status tells when the robot is found", supervisor.ask(Request("relocalize"))
 
 
 def _save(_: Supervisor, files: MapFiles, request: Any) -> Asked:

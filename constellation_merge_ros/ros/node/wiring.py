@@ -1,16 +1,22 @@
 """All that exists between the node's configure and its cleanup."""
 
+import time
+
 from rclpy.node import Node
 
 from ...config import Config
 from ...inputs.survey import read_survey
+from ...views import Localization
 from ..worker.protocol import Reply
 from ..worker.supervisor import Supervisor
 from .broadcaster import Broadcaster
 from .listener import Listener, sensor_topics
 from .map_files import MapFiles
 from .publishers import Publishers
+from .status import StatusTopic
 
+BUSY_S = 10.0
+"""A step of the worker that takes longer is a problem."""
 _LAST_SAVE_S = 30.0
 
 
@@ -26,7 +32,8 @@ class Wiring:
         self._log = node.get_logger()
         self._publishers = Publishers(node)
         self.broadcaster = Broadcaster(config, self._publishers.publish)
-        self.supervisor = Supervisor(config, self._on_reply, self._warn)
+        self.status = StatusTopic(config.map_frame, self._publishers.publish)
+        self.supervisor = Supervisor(config, self._on_reply, self._warn, self._doubt)
         try:
             self.listener = Listener(node, config, self.supervisor.backlog, self.broadcaster)
             self.files = MapFiles(config, self.supervisor)
@@ -41,6 +48,7 @@ class Wiring:
         self.active = True
         self.listener.open()
         self.broadcaster.start()
+        self.status.start()
         self.tick()
 
     def deactivate(self) -> None:
@@ -48,6 +56,7 @@ class Wiring:
         self.active, self.supervisor.viewers = False, None
         self.listener.close()
         self.broadcaster.stop()
+        self.status.stop()
 
     def close(self) -> None:
         """Make the last autosave, and end the worker."""
@@ -65,6 +74,13 @@ class Wiring:
             self.listener.tick()
             self.supervisor.viewers = self._publishers.viewers()
             self.files.autosave(self.reply.progress.revision)
+            if self.is_held_up():
+                self._doubt(Localization.UNCERTAIN, f"The worker has not checked the pose for over {BUSY_S:g} s.")
+
+    def is_held_up(self) -> bool:
+        """Whether the worker has been at one step for too long."""
+        since = self.supervisor.busy_since
+        return since is not None and not self.supervisor.recovering and time.monotonic() - since > BUSY_S
 
     def reconfigure(self, config: Config) -> None:
         """Take the parameters that may change while running."""
@@ -80,9 +96,15 @@ class Wiring:
     def _warn(self, text: str) -> None:
         self._log.warning(text)
 
+    def _doubt(self, state: Localization, reason: str) -> None:
+        if state is Localization.LOST:
+            self.broadcaster.lose()
+        self.status.doubt(state, reason)
+
     def _on_reply(self, reply: Reply, breaks: int) -> None:
         try:
-            self.broadcaster.correct(reply.progress.map_from_odom, reply.uncertainty, breaks)
+            self.broadcaster.correct(reply.progress.map_from_odom, reply.uncertainty, breaks, reply.placed)
+            self.status.follow(reply.progress)
             self._publishers.publish_map(reply.payloads)
         finally:  # Autosave follows the reply, and must go on when publishing fails.
             self.reply = reply

@@ -24,7 +24,7 @@ class Ids:
 
 @dataclass(frozen=True)
 class Hint:
-    """Roughly where the robot is in a loaded map."""
+    """Roughly where the robot is in the map."""
 
     map_from_base: Floats
     position_sigma: float = 1.0
@@ -40,9 +40,11 @@ class Start:
     resume: bool = False
     """The checkpoint was taken in the middle of a run, which goes on."""
     hint: Hint | None = None
-    """When only localising, the checkpoint is the bare map, and this is where the robot was."""
+    """Where the robot was, if the checkpoint is the bare map, or an operator's hint is not settled yet."""
     ids: Ids = Ids()
     """As of the last reply, which may be later than the checkpoint."""
+    search: bool = False
+    """An operator has asked for a search, which the checkpoint does not hold."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Pause:
 class Request:
     """A service call. It travels alone in its batch, and may be refused."""
 
-    action: Literal["accept", "reject", "undo", "reset", "load", "save"]
+    action: Literal["accept", "reject", "undo", "reset", "load", "save", "relocalize"]
     hypothesis_id: int = 0
     path: Path = Path()
     replayed: bool = False
@@ -105,3 +107,5 @@ class Reply:
     ids: Ids = Ids()
     decided: Pairs = frozenset()
     """What a `Request` has accepted, rejected or undone."""
+    placed: bool = False
+    """map to odom means something: the robot is not lost, and no hint still waits for its first odometry."""

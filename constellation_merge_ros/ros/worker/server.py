@@ -14,10 +14,11 @@ from ...engine import Engine
 from ...errors import UserError
 from ...outputs import topics
 from ...outputs.markers import Markers
-from ...records import Floats, Odometry, Scan
-from ...views import MapView, Status
+from ...records import Odometry, Scan
+from ...views import Localization, MapView, Status
 from . import channel
 from .numbering import NumberedEngine, pairs_of
+from .orders import Orders
 from .protocol import Batch, Hint, Item, Pairs, Pause, Reply, Request, Start, Viewers
 
 _MAP_SHARE, _PUBLISHING_SHARE = 0.03, 0.1
@@ -77,15 +78,20 @@ class Worker:
         """Proposals that the checkpoint is known to hold."""
         self._decided: Pairs = frozenset()
         self._publishing = Publishing(start.config)
-        self._odom_from_base: Floats | None = None
+        self._orders = Orders()
         if start.hint:
             self._apply(start.hint)
+        if start.search:
+            self._apply(Request("relocalize"))
 
     def reply(self, batch: Batch) -> Reply:
         """Apply the items, then save and publish as the batch asks."""
         self._decided = frozenset()
         refusals = [self._apply(item) for item in batch.items]
         reply = Reply(self._engine.progress(), refusal="".join(refusals), uncertainty=self._engine.uncertainty())
+        state, has_odometry = reply.progress.state, self._orders.odom_from_base is not None
+        reply.placed = state is Localization.LOCALIZED or (state is Localization.UNCERTAIN and has_odometry)
+        self._orders.note(state)
         if batch.checkpoint and not reply.refusal:
             self._checkpoint(batch.checkpoint, reply)
         if batch.viewers:
@@ -110,7 +116,8 @@ class Worker:
         match item:
             case Odometry():
                 self._engine.add(item)
-                self._running, self._odom_from_base = True, item.odom_from_base
+                self._orders.moved(item.odom_from_base)
+                self._running = True
             case Scan():
                 self._engine.add(item)
             case Pause():
@@ -120,6 +127,7 @@ class Worker:
                 self._config = item
             case Hint():
                 self._engine.hint(item.map_from_base, item.position_sigma, item.rotation_sigma)
+                self._orders.hinted(item)
             case Request():
                 try:
                     self._serve(item)
@@ -136,12 +144,15 @@ class Worker:
                 self._replace(NumberedEngine.opened(request.path, self._config), request)
             case "reset":
                 self._replace(NumberedEngine(self._config), request)
+            case "relocalize":
+                self._engine.relocalize()
+                self._orders.searching()
             case _:
                 self._decided = self._engine.decide(request)
         self._publishing.refresh()
 
     def _replace(self, engine: NumberedEngine, request: Request) -> None:
-        self._engine, self._running, self._secured = engine, False, set()
+        self._engine, self._running, self._secured, self._orders = engine, False, set(), Orders()
         if request.replayed:
             engine.follow(self._inherited)
 
@@ -151,10 +162,7 @@ class Worker:
         except UserError as error:
             reply.checkpoint_failure = str(error)
             return
-        hint, progress = None, reply.progress
-        if self._config.localization_only and self._running and progress.localized and self._odom_from_base is not None:
-            hint = Hint(progress.map_from_odom @ self._odom_from_base)
-        reply.restart = Start(self._config, path, self._running, hint)
+        reply.restart = self._orders.handed_on(Start(self._config, path, self._running), reply.progress)
 
 
 def serve(descriptor: int) -> None:

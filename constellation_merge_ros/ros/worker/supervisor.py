@@ -10,25 +10,35 @@ from contextlib import suppress
 from ...config import Config
 from ...errors import SetupError
 from ...records import Break, Odometry, Scan
+from ...views import Localization
 from .answers import Answers
 from .backlog import Backlog
 from .checkpoints import Checkpoints, clear_dead_checkpoints
 from .patience import Patience
 from .process import WorkerHung, WorkerLost, WorkerProcess
-from .protocol import Batch, Item, Reply, Request, Viewers
+from .protocol import Batch, Hint, Item, Reply, Request, Viewers
 
 _IDLE_S = 0.1
 _DEATHS_BEFORE_SUSPICION = 2
-"""Work that was under way at this many deaths in a row is cut down to its odometry and parameters."""
+"""Work that was under way at this many deaths in a row is cut down to its odometry, parameters and hints."""
 _LOSSES_BEFORE_REFUSING = 3
 """Once this many workers in a row are lost, nobody is kept waiting for the next."""
 
 
 class Supervisor:
-    """`report(reply, breaks)` is called in its thread; `breaks` counts the odometry breaks that the reply knows of."""
+    """`report(reply, breaks)` is called in its thread; `breaks` counts the odometry breaks that the reply knows of.
 
-    def __init__(self, config: Config, report: Callable[[Reply, int], None], warn: Callable[[str], None]) -> None:
-        self._report, self._warn = report, warn
+    So is `doubt(state, reason)`, when the last reply ceases to hold: until the next, the state is no better than that.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        report: Callable[[Reply, int], None],
+        warn: Callable[[str], None],
+        doubt: Callable[[Localization, str], None] = lambda state, reason: None,
+    ) -> None:
+        self._report, self._warn, self._doubt = report, warn, doubt
         for kept in clear_dead_checkpoints():
             self._say(f"a node that was killed had not saved its map; it is kept as {kept}, to load or to delete")
         self.backlog, self.checkpoints = Backlog(), Checkpoints(config)
@@ -98,6 +108,7 @@ class Supervisor:
             self.recovering, self.busy_since = "", None
             self.fault = f"mapping has stopped after a fault in the node ({error!r}); restart the node"
             try:
+                self._doubt(Localization.UNCERTAIN, "Mapping has stopped after a fault, so nothing checks the pose.")
                 self._trace(self.fault)
             finally:
                 self._answers.refuse_all(self.fault, final=True)
@@ -120,17 +131,21 @@ class Supervisor:
     def _serve(self, request: Request) -> None:
         """A request that changes the map is checkpointed before it is answered.
 
-        It is repeated only after a hang, since it may just need the longer time that the next worker gets.
+        It is repeated after a hang, since it may just need the longer time that the next worker gets. A search is
+        repeated after a death too, or the next worker would go on with the pose that the operator has disowned.
         """
         changes = request.action != "save"
         while self._answers.is_due(request) and not self._closing.is_set():
+            if request.action == "load":
+                self._doubt(Localization.LOST, "A map is being loaded.")
             try:
                 reply = self.worker.exchange(self._batch([request], self.viewers, forced=changes))
                 saved = request.action in ("save", "load", "reset") and not reply.refusal
                 self.checkpoints.note([request] if changes and not reply.refusal else [], reply, saved)
             except Exception as error:
                 self._recover(loss := self._loss(error))
-                if not isinstance(loss, WorkerHung) and not self._closing.is_set():
+                repeated = isinstance(loss, WorkerHung) or request.action == "relocalize"
+                if not repeated and not self._closing.is_set():
                     refusal = f"the worker {loss} and was replaced; the map is as it was before this call"
                     self._answers.give(request, refusal)
             else:
@@ -162,6 +177,7 @@ class Supervisor:
         return WorkerLost(f"was ended after a fault in the node ({error!r})")
 
     def _recover(self, cause: WorkerLost) -> None:
+        self._doubt(Localization.UNCERTAIN, "The worker is being replaced, so nothing checks the pose.")
         self._deaths += 1
         failed_replays = 0
         while True:
@@ -201,7 +217,7 @@ class Supervisor:
 
     def _without_detections(self, items: list[Item]) -> list[Item]:
         self.suspect_detections += sum(len(item.points) for item in items if isinstance(item, Scan))
-        return [item for item in items if isinstance(item, Odometry | Config | Request)]
+        return [item for item in items if isinstance(item, Odometry | Config | Hint | Request)]
 
     def _trace(self, fault: str) -> None:
         """Log the exception that is being handled, unless it is the same as the last."""

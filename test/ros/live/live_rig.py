@@ -34,7 +34,7 @@ OUTPUTS = topics.LATCHED | topics.STREAMED | {"/diagnostics": "diagnostic_msgs/m
 SERVICES = {
     **dict.fromkeys(("accept_merge", "reject_merge", "undo_merge"), "constellation_merge_ros/srv/DecideMerge"),
     **dict.fromkeys(("save_map", "load_map"), "constellation_merge_ros/srv/MapFile"),
-    "reset": "std_srvs/srv/Trigger",
+    **dict.fromkeys(("reset", "relocalize"), "std_srvs/srv/Trigger"),
     "change_state": "lifecycle_msgs/srv/ChangeState",
     "get_state": "lifecycle_msgs/srv/GetState",
     "set_parameters": "rcl_interfaces/srv/SetParameters",

@@ -44,6 +44,7 @@ def test_vision_msgs_have_upstreams_hashes(type_name):
     "type_name",
     [
         "constellation_merge_ros/msg/LandmarkArray",
+        "constellation_merge_ros/msg/LocalizationStatus",
         "constellation_merge_ros/msg/MergeHypothesisArray",
         "visualization_msgs/msg/MarkerArray",
         "tf2_msgs/msg/TFMessage",
