@@ -4,7 +4,23 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import against_jc, cases, check, honesty, live, maps, months, moves, scale, seeds, speed, sureness, sweep, tails, trees
+from . import (
+    against_jc,
+    cases,
+    check,
+    honesty,
+    live,
+    maps,
+    months,
+    moves,
+    scale,
+    seeds,
+    speed,
+    sureness,
+    sweep,
+    tails,
+    trees,
+)
 
 WITH_RECORDINGS = {
     "cases": [cases.table],

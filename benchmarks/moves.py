@@ -81,7 +81,9 @@ def _world(first):
 
 
 def _spread(metres):
-    return ", ".join(f"{value:.1f}" for value in np.percentile(metres, [50, 95], method="nearest")).replace("inf", "never")
+    return ", ".join(f"{value:.1f}" for value in np.percentile(metres, [50, 95], method="nearest")).replace(
+        "inf", "never"
+    )
 
 
 def run():

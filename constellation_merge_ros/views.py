@@ -158,6 +158,8 @@ class Progress:
     state: Localization = Localization.LOCALIZED
     reason: str = ""
     """Why the robot is in that state, as a sentence. Its words stay the same for as long as the cause does."""
+    reversals: int = 0
+    """How often the robot backed up while its odometry drove on."""
 
 
 @dataclass(frozen=True)

@@ -250,7 +250,7 @@ class Engine:
         localization_state, reason = self.localization()
         return Progress(
             stamp_ns=self._stamp_ns,
-            map_from_odom=slam.frontend.map_from_odom(),
+            map_from_odom=self.map_from_odom(),
             odometry_breaks=self._breaks,
             revision=self._revision,
             keyframes=len(state.keyframes),
@@ -266,6 +266,7 @@ class Engine:
             seconds=dict(self._stopwatch.seconds),
             slips=slam.frontend.slips,
             carries=slam.localizer.carries,
+            reversals=slam.frontend.reversals,
             stuck=bool(slam.run.stuck_ns),
             odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
             findings=self._learnt[1]
@@ -282,7 +283,7 @@ class Engine:
 
     def map_from_odom(self) -> Floats:
         """Return the correction to the odometry, for a caller that needs no more of `progress`."""
-        return self._slam.frontend.map_from_odom()
+        return self._slam.frontend.published_correction()
 
     def uncertainty(self) -> PoseUncertainty:
         """Return the covariance of the robot's pose in the map frame. It is worked out once for each change."""
@@ -295,10 +296,9 @@ class Engine:
         slam, latest = self._slam, self._slam.run.latest
         if latest is None:
             return PoseUncertainty()
-        if (doubted := slam.localizer.uncertainty(latest.odom_from_base)) is not None:
-            return replace(doubted, tuned=slam.scene.config)
-        known = replace(slam.estimator.uncertainty(), tuned=slam.scene.config)
-        return replace(known, odom_from_base=latest.odom_from_base) if slam.run.stuck_ns else known
+        known = slam.localizer.uncertainty(latest.odom_from_base) or slam.estimator.uncertainty()
+        pose = slam.run.gear.removed(latest.odom_from_base if slam.run.stuck_ns else known.odom_from_base)
+        return PoseUncertainty(pose, known.covariance, slam.scene.config)
 
     def view(self) -> MapView:
         """Return the whole map."""

@@ -22,7 +22,7 @@ def is_due(slam: Slam) -> bool:
 
 def started_afresh(old: Slam, fixed_map: MapState, sample: Odometry, stopwatch: Stopwatch) -> Slam:
     """Return the method on the fixed map, keeping of the old one only where the robot is and what it has learnt."""
-    map_from_base = old.frontend.map_from_odom() @ old.frontend.in_plane(sample.odom_from_base)
+    map_from_base = old.frontend.map_from_odom() @ old.frontend.taken(sample.odom_from_base)
     state = copy.deepcopy(fixed_map)
     distances = lengths(state.keyframes["pose"][:, :3, 3] - map_from_base[:3, 3])
     distances[state.components() != 0] = np.inf

@@ -9,7 +9,7 @@ from ..arrays.geometry import inverse, lengths, transform, turn_vectors
 from ..calibration.conventions import Conventions
 from ..calibration.delay import Delay
 from ..model.calibration import MOUNT_TERMS, Sensor
-from ..model.run import OpenRun
+from ..model.run import Gear, OpenRun
 from ..objects.classes import mark_unique
 from ..objects.scene import Scene
 from ..records import Break, Floats, Ints, Odometry, Scan
@@ -34,7 +34,7 @@ class Frontend:
         self._scene, self._state, self._run = scene, scene.state, run
         self.loosened: list[int] = []
         """Keyframes whose odometry has lost its weight; whoever reads empties it."""
-        self.slips = 0
+        self.slips = self.reversals = 0
         self.seen: Detections | None = None
         """The latest scan's detections in the odometry frame, if it had any that could be used."""
         self.conventions, self.delays = Conventions(), defaultdict[str, Delay](Delay)
@@ -54,15 +54,32 @@ class Frontend:
     def believed(self, sample: Odometry) -> Floats:
         """Return the sample's pose as the map takes it, or the pose at which the robot got stuck."""
         stuck_at = self._state.keyframes["odom_from_base"][-1]
-        return stuck_at if self._run.stuck_ns else self.in_plane(sample.odom_from_base)
+        return stuck_at if self._run.stuck_ns else self.taken(sample.odom_from_base)
 
     def in_plane(self, odom_from_base: Floats) -> Floats:
-        """Return the pose as the map takes it."""
+        """Return the pose, laid flat if the robot is planar."""
         return flattened(odom_from_base) if self._scene.given.planar else odom_from_base
+
+    def taken(self, odom_from_base: Floats) -> Floats:
+        """Return a pose of the odometry as the map takes it."""
+        return self._run.gear.applied(self.in_plane(odom_from_base))
+
+    def published_correction(self) -> Floats:
+        """Return the correction to the odometry as it is given, not as the map takes it."""
+        if (latest := self._run.latest) is None or self._run.gear == Gear():
+            return self.map_from_odom()
+        return self.map_from_odom() @ latest.odom_from_base @ inverse(self._run.gear.removed(latest.odom_from_base))
+
+    def restart(self) -> None:
+        """Begin a run where the robot is, with nothing to join it to the last."""
+        if latest := self._run.latest:
+            self._start_run(replace(latest, after=Break.RESTART), self.map_from_odom() @ latest.odom_from_base)
 
     def add_odometry(self, sample: Odometry, map_from_base: Floats | None = None) -> None:
         """Follow the robot. A run that begins with this sample starts at `map_from_base`, where that is given."""
-        sample, run = Odometry(sample.stamp_ns, self.in_plane(sample.odom_from_base), sample.after), self._run
+        if sample.after is not Break.NONE:
+            self._run.gear = Gear()
+        sample, run = Odometry(sample.stamp_ns, self.taken(sample.odom_from_base), sample.after), self._run
         if run.latest is None or sample.after is not Break.NONE:
             self._start_run(sample, map_from_base)
         elif run.stuck_ns:
@@ -74,6 +91,9 @@ class Frontend:
                 self._keyframer.add(sample.stamp_ns, sample.odom_from_base)
                 self.recorder.close(self.tracker.advance(sample.stamp_ns, sample.odom_from_base))
         run.latest = sample
+        # A robot seldom backs up for long, so it is taken to drive on once no object shows otherwise.
+        if run.gear.sign < 0.0 and sample.stamp_ns - self.watchdog.agreed_ns > BLIND_S * 1e9:
+            self._change_gear(sample.odom_from_base)
         self._recent.append(sample)
         while sample.stamp_ns - self._recent[0].stamp_ns > _MEMORY_S * 1e9:
             self._recent.popleft()
@@ -103,13 +123,17 @@ class Frontend:
 
     def add_scan(self, scan: Scan) -> Ints:
         """Track and record a scan's detections. Returns the serial number of each one's track, or -1."""
-        run, odom_from_base, seen = self._run, self.in_plane(scan.odom_from_base), None
+        run, odom_from_base, seen = self._run, self.taken(scan.odom_from_base), None
         if len(scan.points):
             scan = self._with_classes(scan)
             seen = self._measure(scan, odom_from_base)
-        self.seen = seen
         if seen:
-            self._heed(self.watchdog.judge(scan, odom_from_base, seen, bool(run.stuck_ns)), scan, odom_from_base)
+            verdict = self.watchdog.judge(scan, odom_from_base, seen, bool(run.stuck_ns))
+            self._heed(verdict, scan, odom_from_base)
+            if verdict is Verdict.REVERSED:
+                odom_from_base = self.taken(scan.odom_from_base)
+                seen = seen.model.measure(seen.raw, odom_from_base)
+        self.seen = seen
         if not run.stuck_ns:
             self.recorder.close(self.tracker.advance(scan.stamp_ns, odom_from_base))
             if self._keyframer.due(odom_from_base) >= 1.0:
@@ -173,12 +197,22 @@ class Frontend:
         motion = np.array([turn_vectors(back[:3, :3]), transform(back, origin) - origin])
         return motion / ((earlier.stamp_ns - scan.stamp_ns) * 1e-9)
 
+    def _change_gear(self, since: Floats) -> None:
+        run, before = self._run, self._run.gear
+        run.gear, self.reversals = before.changed_at(since), self.reversals + (before.sign > 0.0)
+        if run.latest:
+            run.latest = replace(run.latest, odom_from_base=run.gear.applied(before.removed(run.latest.odom_from_base)))
+        self._recent.clear()
+
     def _heed(self, verdict: Verdict, scan: Scan, odom_from_base: Floats) -> None:
         """Act on what the objects say of the odometry."""
         if verdict is not Verdict.NONE and not self._run.stuck_ns:
-            self.slips += 1
             self.close_tracks()
             self.loosened += self._keyframer.loosen(self.watchdog.suspect_since_ns)
+            if verdict is Verdict.REVERSED:
+                self._change_gear(self.watchdog.suspect_from)
+            else:
+                self.slips += 1
         elif verdict is Verdict.NONE and self._run.stuck_ns and not self.watchdog.needs_reference(scan.sensor):
             self._start_run(Odometry(scan.stamp_ns, odom_from_base, Break.JUMP))
         if verdict is Verdict.STUCK:

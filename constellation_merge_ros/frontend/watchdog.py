@@ -1,4 +1,4 @@
-"""Notices when the objects stop agreeing with the odometry: the wheels slip or spin."""
+"""Notices when the objects stop agreeing with the odometry: the wheels slip, spin or count the wrong way."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -10,6 +10,7 @@ from ..arrays.small import mahalanobis, traces
 from ..config import OdometryConfig
 from ..merging.noise import SLACK, gate, step_covariance
 from ..model.calibration import ODOMETRY_SIGMAS
+from ..model.run import Gear
 from ..objects.scene import Scene
 from ..records import Flags, Floats, Scan
 from ..sensors.base import Detections
@@ -30,6 +31,8 @@ class Verdict(Enum):
     SLIPPED = auto()
     """The robot made only a part of the way."""
     STUCK = auto()
+    REVERSED = auto()
+    """The robot went the opposite way."""
 
 
 @dataclass
@@ -50,8 +53,11 @@ class Watchdog:
         self._scene = scene
         self._references: dict[str, _Reference] = {}
         self._judged_ns: dict[str, int] = {}
+        self.agreed_ns = 0
+        """When the objects last bore out the way that the robot is taken to go."""
         self.suspect_since_ns = 0
-        """When the odometry went wrong, as far as the last verdict can tell."""
+        self.suspect_from: Floats = np.eye(4)
+        """When and where the odometry went wrong, as far as the last verdict can tell."""
 
     def reset(self) -> None:
         """The odometry does not follow from what went before."""
@@ -83,6 +89,7 @@ class Watchdog:
             return Verdict.STUCK if 2 * none_of_it > possible else Verdict.NONE
         if 3 * all_of_it <= possible:
             return self._disagreement(scan, reference, odom_from_base, seen, (all_of_it, none_of_it))
+        self.agreed_ns = scan.stamp_ns
         if 2 * none_of_it <= possible:  # Until the robot has clearly moved it stays, so that slow slip adds up.
             del self._references[scan.sensor]
         return Verdict.NONE
@@ -95,10 +102,14 @@ class Watchdog:
         if expected.sum() - found[0] < 1 or not (expected & reference.mapped).any():
             del self._references[scan.sensor]
             return Verdict.NONE
+        self.suspect_since_ns, self.suspect_from = reference.stamp_ns, reference.odom_from_base
+        if self._found(reference, odom_from_base, seen, (-1.0,))[0] >= max(_WITNESSES, 2 * max(found) + 1):
+            del self._references[scan.sensor]
+            self.agreed_ns = scan.stamp_ns
+            return Verdict.REVERSED
         enough = max(_WITNESSES, 3 * found[0], len(seen.ranges) // 2)
         part = max(self._found(reference, odom_from_base, seen, (0.25, 0.5, 0.75)))
         if max(found[1], part) >= enough:
-            self.suspect_since_ns = reference.stamp_ns
             if found[1] >= enough:
                 return Verdict.STUCK
             del self._references[scan.sensor]
@@ -113,7 +124,7 @@ class Watchdog:
         # Odometry has rare large errors, which a sigma that fits the usual ones would take for a mishap.
         stated = self._scene.given.odometry
         noise = OdometryConfig(*(max(getattr(stated, one), getattr(config.odometry, one)) for one in ODOMETRY_SIGMAS))
-        ends = {0.0: start, 1.0: odom_from_base}
+        ends = {0.0: start, 1.0: odom_from_base, -1.0: Gear().changed_at(start).applied(odom_from_base)}
         poses = [ends[share] if share in ends else interpolate(start, odom_from_base, share) for share in shares]
         motions = odom_from_base @ np.array([inverse(pose) for pose in poses])[:, None]
         points = transform(motions, reference.points)

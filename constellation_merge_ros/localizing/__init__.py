@@ -11,7 +11,7 @@ from ..closing.hypotheses import Hypotheses
 from ..frontend.frontend import Frontend
 from ..merging.stretch import FEW, Assessment, Stretch, window_of
 from ..model.run import OpenRun
-from ..records import Break, Floats, Ints, Scan
+from ..records import Floats, Ints, Scan
 from ..views import Localization
 from .continuity import Continuity, Cut, Moment
 from .expectation import Expectation
@@ -21,6 +21,7 @@ from .suppositions import Prior, Supposition
 _MISSING, _ABRUPT, _MOVED = 4.5, 12.0, 20.0
 """Log likelihood ratios: of the map and of the tracks, from which the pose is in doubt; and of both, for a move."""
 _SUSPECT = 6.0
+"""From this one on, the robot is also sought elsewhere."""
 _LEAST_SIGMAS = (0.1, 0.05)
 _REASONS = {
     "sure": "Nothing that it sees speaks against the pose.",
@@ -48,7 +49,7 @@ class Localizer:
         self.carries = 0
         self.cuts: list[tuple[int, int]] = []
         """The stamp and the first keyframe's id of each run that was cut off; whoever reads empties it."""
-        self._cause = "new"
+        self._cause, self._may_guess = "new", True
         self.begin_run()
 
     def begin_run(self) -> None:
@@ -107,14 +108,13 @@ class Localizer:
             self.begin_run()
         if self._run.stuck_ns or not self.is_joined():
             return
-        seen, pose = self._frontend.seen, self._frontend.in_plane(scan.odom_from_base)
+        seen, pose = self._frontend.seen, self._frontend.taken(scan.odom_from_base)
         self._continuity.follow(scan.sensor, before, pose, seen, serials)
         if seen and self._expectation.look(scan, seen, pose, trusted=not self._doubt):
             self._confirmed = self.now(scan.stamp_ns)
             self._continuity.cuts = [cut for cut in self._continuity.cuts if self._evidence(cut) > 0.0]
         cut, missing = self._continuity.best(), self._expectation.evidence()
         abrupt = self._evidence(cut) if cut else 0.0
-        LOG.append((scan.stamp_ns, cut.evidence if cut else 0.0, abrupt - cut.evidence if cut else 0.0))
         if missing >= _MISSING or (self._doubt == "missing" and missing > 0.0):
             self._doubt = "missing"
         else:
@@ -131,7 +131,8 @@ class Localizer:
         return cut.evidence + self._expectation.evidence(cut.moment.stamp_ns)
 
     def slipped(self) -> None:
-        """Drop the evidence of the tracks, which were closed because the wheels slipped."""
+        """Drop the evidence so far, because the wheels have been found out."""
+        self._expectation.forget()
         self._continuity = Continuity(self._scene, self._run)
 
     def expect(self, stretch: Stretch) -> None:
@@ -154,12 +155,8 @@ class Localizer:
 
     def _search_elsewhere(self) -> list[Assessment]:
         state, continuity = self._state, self._continuity
-        if not self._supposition.has_lead and self._doubt != "missing":
-            horizon = state.keyframes["travel"][-1] - window_of(self._scene.config)
-            continuity.cuts = [cut for cut in continuity.cuts if cut.moment.travel > horizon]
-        # A search does no harm, so a sign that is too weak to doubt the pose is enough for one.
-        suspect = (cut := continuity.best()) and max(cut.fit, self._evidence(cut)) >= _SUSPECT
-        if not (self._doubt or suspect) or not (moment := self._moment()):
+        self._let_doubts_lapse()
+        if not (self._doubt or self._is_suspect()) or not (moment := self._moment()):
             return []
         if moment.keyframes_made >= state.keyframes_made:
             return []
@@ -168,7 +165,6 @@ class Localizer:
             continuity.cuts = [cut for cut in continuity.cuts if cut.moment.stamp_ns > moment.stamp_ns]
             return []
         found = self._supposition.moved(first)
-        PROBES.append(1)
         gaps = [lengths(np.subtract(*state.tracks["position"][state.tracks["landmark"][one.pairs.T]])) for one in found]
         if not found or np.mean(np.concatenate(gaps)) < 0.25 * self._scene.spacing.of(np.array([-1]))[0]:
             return []
@@ -176,6 +172,22 @@ class Localizer:
         self.carries += 1
         kept = (replace(one, pairs=one.pairs[(state.tracks["landmark"][one.pairs] >= 0).all(axis=1)]) for one in found)
         return [one for one in kept if len(one.pairs)]
+
+    def _is_suspect(self) -> bool:
+        """A search does no harm, so a sign that is too weak to doubt the pose is enough for one."""
+        cut = self._continuity.best()
+        return cut is not None and max(cut.fit, self._evidence(cut)) >= _SUSPECT
+
+    def _let_doubts_lapse(self) -> None:
+        """Either kind of evidence alone lapses where the search finds nothing: on new ground, nothing can settle it."""
+        continuity, expectation = self._continuity, self._expectation
+        if self._supposition.has_lead:
+            return
+        if self._doubt != "missing":
+            horizon = self._state.keyframes["travel"][-1] - window_of(self._scene.config)
+            continuity.cuts = [cut for cut in continuity.cuts if cut.moment.travel > horizon]
+        elif not expectation.on_mapped_ground and not self._is_suspect():
+            expectation.forget()
 
     def _moment(self) -> Moment | None:
         """Return when the robot was moved, if it was: at the likeliest cut, or else when last seen to be in place."""
@@ -209,20 +221,20 @@ class Localizer:
         """Suppose that the run that has just begun did so where the last one ended."""
         self.begin_run()
         poses, components, config = self._state.keyframes["pose"], self._state.components(), self._scene.config
-        if len(poses) > 1 and components[-2] in self._trusted() and not self.is_joined():
+        if self._may_guess and len(poses) > 1 and components[-2] in self._trusted() and not self.is_joined():
             sigmas = config.minimum_travel_distance / 2.0 + 0.1, config.minimum_travel_heading / 2.0
             self._suppose(poses[-2] @ inverse(poses[-1]), sigmas, by_operator=False)
 
     def forget_pose(self) -> None:
         """Part the robot from the map: from when it may have been moved, if it is in doubt, or else from now."""
-        if (latest := self._run.latest) is None:
+        self._may_guess = False
+        if self._run.latest is None or not len(self._state.tracks):
             return
         if self._doubt and (moment := self._moment()):
             with self._estimator.attempt():
                 self._cut(moment, "asked")
         if self._state.run_components[-1] in self._trusted():
-            pose = self._frontend.map_from_odom() @ latest.odom_from_base
-            self._frontend.add_odometry(replace(latest, after=Break.RESTART), pose)
+            self._frontend.restart()
         self.begin_run()
         self._cause, self._state.hint = "asked", None
 
@@ -230,13 +242,8 @@ class Localizer:
         """Lay the robot where an operator says it is. On a map that holds nothing yet, that sets the frame."""
         if self._run.latest is None:
             return
-        if len(self._state.tracks):
-            self.forget_pose()
+        self.forget_pose()
         sigmas = max(position_sigma, _LEAST_SIGMAS[0]), max(rotation_sigma, _LEAST_SIGMAS[1])
         motion = map_from_base @ inverse(self._frontend.map_from_odom() @ self._run.latest.odom_from_base)
         self._estimator.place(self._frontend.in_plane(motion), None if self.is_joined() else sigmas)
         self._suppose(np.eye(4), sigmas, by_operator=True)
-
-
-LOG: list = []
-PROBES: list = []

@@ -15,8 +15,8 @@ _SAME_VIEW = 0.25
 """An object is still in view if the robot's motion has shifted it by less than this share of its distance."""
 _BIRTHS, _WATCHED, _ESTABLISHED = 3, 12, 3
 """In scans: within how many the new objects appear, for how many the old ones may return, and what makes an object."""
-_JOLT, _SAME_SCALE = 0.25, 0.1
-"""A ramp or a jolt may turn the sensor by this angle, rad, but changes an object's range or size only by this share."""
+_JOLT, _SAME_SCALE = np.array([0.25, 0.25, 0.5]), 0.1
+"""A jolt or a ramp may shift a line of sight by so much along each axis, but its range or size only by this share."""
 _MAX_CUTS = 32
 
 
@@ -136,7 +136,7 @@ def _has_popped_up(new: _Sighting, cut: Cut, before: _View, odom_from_base: Floa
     held, origin = before.earlier | before.tracks, odom_from_base[:3, 3]
     for one in cut.vanished:
         rays = np.array([new.point, held[one].point]) - origin
-        near = lengths(np.subtract(*rays / lengths(rays)[:, None].clip(min=1e-9))) < _JOLT
+        near = lengths(np.subtract(*rays / lengths(rays)[:, None].clip(min=1e-9)) / _JOLT) < 1.0
         if near and new.label == held[one].label and abs(new.scale - held[one].scale) < _SAME_SCALE:
             del cut.vanished[one]
             return False

@@ -149,4 +149,6 @@ def _drift(stretch: Stretch, landmarks: Ints) -> Floats:
     shift, turn = slam.step_variances[again[-3] + 1 :].sum(axis=0) + [(_HELD * slam.max_range) ** 2, _HELD**2]
     held = shift + turn * lengths(slam.positions[landmarks] - slam.poses[again[-3], :3, 3]) ** 2
     # A landmark of another visit than the one that holds the robot may lie across a loop that is still open.
-    return np.where(stretch.drift.travel(slam.nearest[landmarks]) < 4.0 * slam.max_range, np.minimum(held, bounds), bounds)
+    return np.where(
+        stretch.drift.travel(slam.nearest[landmarks]) < 4.0 * slam.max_range, np.minimum(held, bounds), bounds
+    )

@@ -8,6 +8,7 @@ from ..closing.hypotheses import Hypotheses
 from ..frontend.frontend import Frontend
 from ..model.run import OpenRun
 from ..model.state import RUN_GAP, MapState
+from ..records import Flags, Ints
 from .continuity import Moment
 
 
@@ -37,7 +38,7 @@ def split_run(estimator: Estimator, hypotheses: Hypotheses, frontend: Frontend, 
     return int(keyframes["id"][first])
 
 
-def _hand_over(state: MapState, run: OpenRun, first: int, scans_made: int, moved: np.ndarray) -> None:
+def _hand_over(state: MapState, run: OpenRun, first: int, scans_made: int, moved: Flags) -> None:
     """Give the scans that came between the moment and the run's first keyframe to that keyframe."""
     keyframes, scans, observations = state.keyframes, state.scans, state.observations
     number, odometry = keyframes["id"][first], keyframes["odom_from_base"]
@@ -51,7 +52,7 @@ def _hand_over(state: MapState, run: OpenRun, first: int, scans_made: int, moved
         state.tracks[name][moved] = np.maximum(state.tracks[name][moved], first)
 
 
-def _confine(state: MapState, tracks: np.ndarray, last: int) -> None:
+def _confine(state: MapState, tracks: Ints, last: int) -> None:
     """Keep the dropped tracks that leapt across the cut within one run, as every track has to be."""
     for track in tracks.tolist():
         rows = state.rows_of[track]

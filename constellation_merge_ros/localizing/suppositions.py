@@ -13,7 +13,7 @@ from ..merging.slam_graph import Backend, SlamGraph
 from ..merging.stretch import Assessment
 from ..model.state import RUN_GAP
 from ..objects.scene import Scene
-from ..records import Floats, Ints
+from ..records import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,9 @@ class Supposition:
         after, rows = np.arange(len(slam.travel)) >= keyframe, np.arange(len(slam.first))
         slam.step_variances[keyframe], own = np.inf, after[slam.last]
         # A track that began before the cut is not used, and no merge reaches across it.
-        landmark_of = np.where(own & ~own[slam.landmark_of] & (slam.landmark_of >= 0), rows, slam.landmark_of)
+        freed = own & ~own[slam.landmark_of] & (slam.landmark_of >= 0)
+        slam.positions[freed] = slam.positions[slam.landmark_of[freed]]
+        landmark_of = np.where(freed, rows, slam.landmark_of)
         landmark_of[np.isin(landmark_of, rows[own & ~after[slam.first]])] = -1
         supposed = replace(
             slam,
@@ -77,16 +79,10 @@ class Supposition:
             runs=slam.runs + after,
             components=np.where(after, slam.runs.max() + 1, slam.components),
             landmark_of=landmark_of,
-            positions=self._own_positions(slam, landmark_of),
         )
         return self._search(supposed, own, associate=False)
 
-    def _own_positions(self, slam: SlamGraph, landmark_of: Ints) -> Floats:
-        positions, freed = slam.positions.copy(), (landmark_of != slam.landmark_of) & (landmark_of >= 0)
-        positions[freed] = slam.positions[slam.landmark_of[freed]]
-        return positions
-
-    def _search(self, slam: SlamGraph, own: np.ndarray, associate: bool) -> list[Assessment]:
+    def _search(self, slam: SlamGraph, own: Flags, associate: bool) -> list[Assessment]:
         """`own` flags the tracks of the part that is to be found."""
         merger = self._merger
         if self._epoch != self._scene.epoch:
@@ -112,7 +108,7 @@ class Supposition:
 class _Moved:
     """A back end of which some keyframes are supposed to lie elsewhere."""
 
-    def __init__(self, backend: Backend, moved: np.ndarray, back: Floats) -> None:
+    def __init__(self, backend: Backend, moved: Flags, back: Floats) -> None:
         self._backend, self._moved, self._back = backend, moved, back
 
     def __getattr__(self, name: str) -> Any:

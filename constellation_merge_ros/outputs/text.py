@@ -34,7 +34,11 @@ def mishaps(progress: Progress) -> list[str]:
     found = "it was found in the map again" if progress.localized else "it is lost until it sees mapped objects again"
     slipped = f"the wheels turned further than the robot moved ({progress.slips} so far); the objects overruled them"
     carried = f"the robot was moved without its odometry noticing ({progress.carries} so far); {found}"
-    return [slipped] * bool(progress.slips) + [carried] * bool(progress.carries)
+    backed = (
+        f"the robot backed up while its odometry drove on ({progress.reversals} so far); "
+        "the objects overruled it, but the wheels' driver should give their direction"
+    )
+    return [slipped] * bool(progress.slips) + [carried] * bool(progress.carries) + [backed] * bool(progress.reversals)
 
 
 def repeats(progress: Progress) -> list[str]:

@@ -73,7 +73,7 @@ class Diagnostics:
 
     def _mishaps(self, progress: Progress) -> list[str]:
         """Slip and carrying count as problems while they last, and for a moment after."""
-        now, counts = time.monotonic(), (progress.slips, progress.carries)
+        now, counts = time.monotonic(), (progress.slips + progress.reversals, progress.carries)
         if counts != self._mishap[0] or progress.stuck or (progress.carries and not progress.localized):
             self._mishap = counts, now
         return mishaps(progress) if now - self._mishap[1] < _RECENT_S else []
