@@ -99,7 +99,7 @@ class Slam:
                 self.schedule.add_before(keyframe)
 
     def _find_robot(self, keyframe: int) -> None:
-        """Join the run to the map where a prior helps, or at another place if the robot turns out to have been moved."""
+        """Join the run to the map where a prior helps, or elsewhere if the robot turns out to have been moved."""
         with self.estimator.attempt():
             found = self.localizer.search()
             if found and self.hypotheses.settle(found, keyframe, self.scene.config.merging.mode == "merge"):

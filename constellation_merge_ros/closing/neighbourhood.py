@@ -142,6 +142,7 @@ class Neighbourhood:
             max_range=scene.max_range,
             planar=state.planar,
             backend=self,
+            vouched=False,
         )
 
     def observations(self, track: int) -> tuple[Ints, Floats]:

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays.geometry import inverse
 from ..arrays.stopwatch import Stopwatch
 from ..backend.estimator import AbandonedError
 from ..backend.uncertainty import PoseUncertainty

@@ -98,15 +98,15 @@ class Watchdog:
         self, scan: Scan, reference: _Reference, odom_from_base: Floats, seen: Detections, found: tuple[int, int]
     ) -> Verdict:
         """`found` counts the objects that agree with all of the odometry's way, and with none of it."""
-        expected = self._scene.visibility.in_view(transform(inverse(odom_from_base), reference.points))
-        if expected.sum() - found[0] < 1 or not (expected & reference.mapped).any():
-            del self._references[scan.sensor]
-            return Verdict.NONE
         self.suspect_since_ns, self.suspect_from = reference.stamp_ns, reference.odom_from_base
         if self._found(reference, odom_from_base, seen, (-1.0,))[0] >= max(_WITNESSES, 2 * max(found) + 1):
             del self._references[scan.sensor]
             self.agreed_ns = scan.stamp_ns
             return Verdict.REVERSED
+        expected = self._scene.visibility.in_view(transform(inverse(odom_from_base), reference.points))
+        if expected.sum() - found[0] < 1 or not (expected & reference.mapped).any():
+            del self._references[scan.sensor]
+            return Verdict.NONE
         enough = max(_WITNESSES, 3 * found[0], len(seen.ranges) // 2)
         part = max(self._found(reference, odom_from_base, seen, (0.25, 0.5, 0.75)))
         if max(found[1], part) >= enough:

@@ -58,6 +58,7 @@ class Localizer:
         self._expectation.forget()
         self._prior: Prior | None = None
         self._confirmed: Moment | None = None
+        self._hinted: Moment | None = None
         self._doubt, self._runs = "", len(self._state.run_components)
 
     def _new_supposition(self) -> Supposition:
@@ -191,7 +192,13 @@ class Localizer:
 
     def _moment(self) -> Moment | None:
         """Return when the robot was moved, if it was: at the likeliest cut, or else when last seen to be in place."""
-        cut = self._continuity.best()
+        cut, travel = self._continuity.best(), self._state.keyframes["travel"][-1]
+        if (
+            self._hinted
+            and travel - self._hinted.travel < 3.0 * window_of(self._scene.config)
+            and not self._is_suspect()
+        ):
+            return self._hinted  # A wrong hint may have fitted a copy of the place.
         return cut.moment if cut else self._confirmed
 
     def _are_merged_across(self, keyframe: int) -> bool:
@@ -247,3 +254,8 @@ class Localizer:
         motion = map_from_base @ inverse(self._frontend.map_from_odom() @ self._run.latest.odom_from_base)
         self._estimator.place(self._frontend.in_plane(motion), None if self.is_joined() else sigmas)
         self._suppose(np.eye(4), sigmas, by_operator=True)
+        if start := int(self._state.run_starts()[-1]):
+            keyframes, scans = self._state.keyframes, self._state.scans
+            earlier = int(scans["id"][scans["keyframe"] < keyframes["id"][start]].max(initial=0))
+            stamp_ns, number = int(keyframes["stamp_ns"][start]), int(keyframes["id"][start])
+            self._hinted = Moment(stamp_ns, number, earlier, float(keyframes["travel"][start]))

@@ -26,8 +26,9 @@ def split_run(estimator: Estimator, hypotheses: Hypotheses, frontend: Frontend, 
 
     _hand_over(state, run, first, moment.scans_made, after & ~before)
     keyframes = state.keyframes
-    for name, step in (("run", 1), ("local_map", 1), ("travel", RUN_GAP)):
-        keyframes[name][first:] += step
+    if keyframes["run"][first] == keyframes["run"][first - 1]:
+        for name, step in (("run", 1), ("local_map", 1), ("travel", RUN_GAP)):
+            keyframes[name][first:] += step
     keyframes["measured"][first], keyframes["slack"][first] = False, np.inf
     spanning = np.flatnonzero((tracks["first"] < first) & (tracks["last"] >= first))
     _confine(state, spanning, first - 1)

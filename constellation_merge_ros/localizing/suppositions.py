@@ -7,8 +7,10 @@ import numpy as np
 
 from ..arrays.geometry import inverse, lengths, transform
 from ..closing.neighbourhood import Neighbourhood
+from ..merging.consistency import procrustes
 from ..merging.markers import match_markers
 from ..merging.merger import Merger
+from ..merging.noise import gate
 from ..merging.slam_graph import Backend, SlamGraph
 from ..merging.stretch import Assessment
 from ..model.state import RUN_GAP
@@ -61,6 +63,13 @@ class Supposition:
             backend=cast(Backend, _Moved(slam.backend, inside, inverse(prior.motion))),
         )
         found = self._search(supposed, own, associate=prior.by_operator)
+        # Among identical bays the nearest one fits too, so the match must keep within the sigma as it was stated.
+        pairs = np.concatenate([np.zeros((0, 2), int), *(one.pairs for one in found)])
+        if len(pairs) > 1:
+            place, (a, b) = poses[start, :3, 3], positions[pairs.T]
+            shift = transform(procrustes(a, b, np.ones(len(a)), True), place) - place
+            if shift[:2] @ shift[:2] > gate(2, 0.99) * (prior.sigmas[0] ** 2 + (0.02 * slam.max_range) ** 2):
+                return []
         return [replace(one, b_from_a=one.b_from_a @ prior.motion) for one in found]
 
     def moved(self, keyframe: int) -> list[Assessment]:

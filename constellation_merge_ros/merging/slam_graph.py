@@ -110,7 +110,7 @@ class SlamGraph:
     max_range: float
     planar: bool
     backend: Backend
-    vouched: bool = False
+    vouched: bool
     """An operator vouches for the robot's place, so copies of a pattern elsewhere do not matter."""
 
     def is_landmark(self) -> Flags:

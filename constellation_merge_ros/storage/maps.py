@@ -9,7 +9,7 @@ from ..arrays.table import Table
 from ..config import SENSOR_VALUES, OdometryConfig
 from ..errors import MapFileError
 from ..model.calibration import MOUNT_TERMS, ODOMETRY_SIGMAS, TERMS, Bias, Calibration, Sensor, Tuning
-from ..model.run import Notes, OpenRun
+from ..model.run import Gear, Notes, OpenRun
 from ..model.state import Anchor, MapState, Merge
 from ..model.tables import DERIVED
 from ..records import Floats, Odometry
@@ -247,8 +247,14 @@ def _run_to_json(run: OpenRun, latest: Odometry) -> dict[str, Any]:
         "moving_seconds": run.moving_seconds,
         "stuck_ns": run.stuck_ns,
         "longest_ghost": run.longest_ghost,
+        "gear": [run.gear.sign, *run.gear.shift],
         "stepped_ns": int(run.stepped_ns),
     }
+
+
+def _gear_from_json(entry: list[float]) -> Gear:
+    sign, *shift = _numbers(entry, (4,)).tolist()
+    return Gear(-1.0 if sign < 0.0 else 1.0, tuple(shift))
 
 
 def _run_from_json(entry: dict[str, Any]) -> OpenRun:
@@ -263,6 +269,7 @@ def _run_from_json(entry: dict[str, Any]) -> OpenRun:
         stuck_ns=None if entry["stuck_ns"] is None else int(entry["stuck_ns"]),
         stepped_ns=int(entry["stepped_ns"]),
         longest_ghost=int(entry["longest_ghost"]),
+        gear=_gear_from_json(entry.get("gear", [1.0, 0.0, 0.0, 0.0])),
     )
     vars(run).update({name: [int(item) for item in entry["lists"][name]] for name in _LISTS})
     return run

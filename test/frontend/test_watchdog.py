@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from engine_kit import configured, redriven, scored, steps_of, world
 
+from constellation_merge_ros.arrays.geometry import inverse
 from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.records import Odometry
 from constellation_merge_ros.simulation.scoring import trajectory_error
@@ -75,3 +76,26 @@ def test_a_robot_that_is_parked_among_walkers_was_not_carried():
     sim, rows = world(route="lap", planar=True, moving=0.4, seed=3), np.minimum(np.arange(460), 60)
     states = watched(redriven(sim, rows, steps_of(sim.drive.odom_from_base[rows])))[1]
     assert {(state.slips, state.carries, state.localized) for state in states} == {(0, 0, True)}
+
+
+def test_backing_up_that_is_counted_forward_is_ridden_out(tmp_path):
+    """For 3 s the robot backs up 6 m, and its odometry drives on."""
+    sim, start, length = lap(True), 30, 30
+    rows = np.r_[: start + length, start + length - 2 : start - 1 : -1, start + 1 : len(sim.drive.stamps_ns)]
+    steps = inverse(sim.drive.odom_from_base[rows[:-1]]) @ sim.drive.odom_from_base[rows[1:]]
+    steps[np.diff(rows) < 0, :3, 3] *= -1.0
+    engine, states = watched(sim := redriven(sim, rows, steps))
+    assert (states[-1].reversals, states[-1].carries) == (1, 0)
+    figures = scored(sim, engine)
+    assert figures.wrong_merges == 0 and figures.duplicates_removed > 0.95 and figures.trajectory_error < 0.25
+    live = (states[-1].map_from_odom @ sim.drive.odom_from_base[-1])[:3, 3]
+    assert live == pytest.approx(engine.trajectory()[1][-1, :3, 3], abs=0.2)
+    engine.save(tmp_path / "map")
+    resumed = Engine.load(tmp_path / "map", engine.config)
+    resumed.add(Odometry(int(sim.drive.stamps_ns[-1]) + 10**8, sim.drive.odom_from_base[-1]))
+    assert resumed.progress().localized and resumed.map_from_odom() == pytest.approx(engine.map_from_odom(), abs=0.05)
+
+
+def test_a_ramp_that_pitches_the_camera_is_no_move():
+    states = watched(world(route="lap", size=0.7, laps=2.0, density=0.12, planar=True, ramps=0.25))[1]
+    assert {state.carries for state in states} == {0}
