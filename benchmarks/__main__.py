@@ -26,7 +26,7 @@ WITH_RECORDINGS = {
     "cases": [cases.table],
     "check": [check.run],
     "robustness": [cases.robustness],
-    "relocalising": [maps.recorded, maps.days],
+    "relocalising": [maps.recorded, maps.moved, maps.days],
     "sweep": [sweep.run],
     "speed": [speed.cases],
     "release": [scale.against_release],

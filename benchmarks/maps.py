@@ -70,6 +70,21 @@ def simulated(pairs=100):
     return not localised and not joined
 
 
+def moved(folder):
+    """A robot that is moved on a saved map, mapping and only localising. Says whether it meets its limits."""
+    first, second, rows = folder / "round_first_run", folder / "round_moved", []
+    with tempfile.TemporaryDirectory() as scratch:
+        mapped, out = Path(scratch) / "mapped", Path(scratch) / "out"
+        quiet_replay(first, mapped, config_of(first, "own"))
+        for only in (False, True):
+            config = config_of(second, "own").updated({"localization_only": only})
+            quiet_replay(second, out, config, map_file=mapped / "map.cmap")
+            figures, met = score(second, out, first, mapped)
+            rows.append([only, *(figures[name] for name in ("ate", "misled", "trusted", "duplicates")), met])
+    print_table(["localization_only", "Error, m", "Misled, s", "Trusted", "Duplicates", "Met"], rows)
+    return all(row[-1] for row in rows)
+
+
 def recorded(folder):
     """The two campus runs, and a city that is not the campus. Says whether all went as it should."""
     first, second, city = (folder / name for name in ("campus_first_run", "campus_second_run", "city_small"))

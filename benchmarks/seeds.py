@@ -8,6 +8,7 @@ import numpy as np
 
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.scoring import Score, score, trajectory_error
+from constellation_merge_ros.views import Localization
 
 from .common import as_finished, drive, print_table
 
@@ -64,6 +65,7 @@ class _Result(NamedTuple):
     closures: int
     odometry_error: float
     findings: bool
+    lost: bool
 
 
 def scenarios(count=_TOTAL, first=0):
@@ -91,6 +93,7 @@ def _run(job):
         engine.progress().constellation_merges,
         trajectory_error([sim], sim.drive.stamps_ns, sim.drive.odom_from_base),
         bool(engine.progress().findings),
+        engine.progress().carries > 0 or engine.progress().state is Localization.LOST,
     )
 
 
@@ -126,6 +129,9 @@ def run(count=_TOTAL, first=0, workers=None):
         if result.figures.wrong_merges or (scenario.route == "open" and result.closures):
             faults = f"{result.figures.wrong_merges} wrong merges, {result.closures} closures"
             print(f"{name}: {faults}: {_described(scenario)}", flush=True)
+            good = False
+        if result.lost:
+            print(f"{name}: a sound robot was lost: {_described(scenario)}", flush=True)
             good = False
         if result.findings and name != "Biased wheels":
             print(f"{name}: a finding on a sound robot: {_described(scenario)}", flush=True)

@@ -188,5 +188,3 @@ class Fit:
     """(n, 3) detected less mapped: along the line of sight in m, NaN for a box; to the left and upwards in rad."""
     held: Flags
     """(k,) the keyframe is within sight of an object that an earlier visit mapped."""
-    serials: Ints
-    """(k,) how many keyframes came before each, forgotten ones included."""

@@ -132,7 +132,7 @@ def test_the_report_draws_names_in_a_font_that_has_them_or_says_where_they_are(
     landmarks = Landmarks(ids, ("椅子",) * 60, RING, np.zeros((60, 3, 3)), 0 * RING, ids, {})
     view = MapView(Progress(0, np.eye(4), 0, 0, 60, 60, 0, 0, True, 0, 0, {}), landmarks, ids, path, 0 * ids, ())
     robot = [Learnt("near_face", "椅子", 0.0, 0.2, None, False), Learnt("range_sigma", "相机", 0.1, 0.2, None, False)]
-    fit, faults = Fit(ANGLES, RING, ids > 30, ids), [Fault("sensor_axes", "The axes of 相机 are wrong")]
+    fit, faults = Fit(ANGLES, RING, ids > 30), [Fault("sensor_axes", "The axes of 相机 are wrong")]
     states = StateLog()
     for second in range(60):
         states.add(second * 10**9, second, Localization.LOCALIZED, "")

@@ -83,10 +83,8 @@ def test_a_robot_is_hinted_found_sent_searching_and_found_again(start, saved, lo
     replace_worker(rig)
     rig.send(recording[:8])
     rig.settle()
-    assert rig.latest("~/status").state != "localized"
-    assert rig.set_parameter("publish_tf_while_lost", True).successful
+    reaches(rig, "uncertain")
     assert error_m(rig.map_from_odom(), 0) < 0.5 < error_m(np.eye(4), 0)
-    assert rig.set_parameter("publish_tf_while_lost", False).successful
 
     rig.send(recording[8:half])
     rig.settle()
@@ -101,6 +99,7 @@ def test_a_robot_is_hinted_found_sent_searching_and_found_again(start, saved, lo
 
     give_hint(rig, TRUTH[row])  # once it has been found
     rig.catch_up()
+    reaches(rig, "uncertain")
     assert rig.call("relocalize").success
     reaches(rig, "lost")
     assert_withheld(rig)
