@@ -127,7 +127,7 @@ def days(folder):
             rows.append(
                 [f"`{out.name}`", summary["landmarks"], *(figures[name] for name in ("ate", "wrong_merges", "stale"))]
             )
-            good &= met
+            good &= met and not summary["carries"]
         error = _surveyed_error(first, Path(scratch))
     print_table(["Day", "Landmarks", "Error, m", "Wrong", "Not seen that day"], rows)
     print(f"day_0 on a survey, with no alignment: {error:.3f} m (at most {_SURVEYED_M})\n")

@@ -132,7 +132,7 @@ def describe_fit(state: MapState, reach: float) -> Fit:
     errors = _polar(state.centres(rows) - origins) - _polar(mapped)
     errors[:, 1] = (errors[:, 1] + np.pi) % (2.0 * np.pi) - np.pi
     errors[~calibrated["ranged"][rows], 0] = np.nan
-    return Fit(lengths(mapped), errors, revisiting(state, reach), state.keyframes["id"].copy())
+    return Fit(lengths(mapped), errors, revisiting(state, reach))
 
 
 def _polar(arms: Floats) -> Floats:
