@@ -4,7 +4,7 @@ This needs no map, which such a fault prevents.
 """
 
 from collections import defaultdict, deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations, product
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from ..arrays.geometry import EYE, inverse, lengths, motion_between, transform
 from ..records import Floats, Scan
+from .reversal import Directions, Reversal
 
 BODY_FROM_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 _AXES = [
@@ -37,8 +38,10 @@ class Conventions:
     """Compares pairs of scans that were taken a short way apart, until the sensor's positions have stood still once."""
 
     def __init__(self) -> None:
-        self.wrong: dict[str, Reading] = {}
-        """How the positions of each faulty sensor should have been read. Its scans are not used meanwhile."""
+        self.wrong: dict[str, Reading | Reversal] = {}
+        """How a sensor's positions or the odometry should have been read. That sensor's scans are not used meanwhile."""
+        self._misread: dict[str, Reading] = {}
+        self._directions: dict[str, Directions] = defaultdict(Directions)
         self._settled: set[str] = set()
         self._first: dict[str, Scan] = {}
         self._pairs: dict[str, deque[tuple[Floats, Floats, Floats]]] = defaultdict(deque)
@@ -46,11 +49,29 @@ class Conventions:
     def forget_motion(self) -> None:
         """The next pose does not follow from the last."""
         self._first.clear()
+        for directions in self._directions.values():
+            directions.forget_motion()
 
     def add(self, scan: Scan) -> None:
-        """Take a scan that has 3D detections."""
-        if scan.sensor in self._settled:
-            return
+        """Take a scan that has detections."""
+        self._directions[scan.sensor].add(scan)
+        if scan.focal_length is None and scan.sensor not in self._settled:
+            self._pair(scan)
+        if fault := self._fault(scan.sensor):
+            self.wrong[scan.sensor] = fault
+        else:
+            self.wrong.pop(scan.sensor, None)
+
+    def _fault(self, sensor: str) -> Reading | Reversal | None:
+        """Reversed odometry looks like a sensor that is mirrored or faces back. Only another sensor tells them apart."""
+        own, reading = self._directions[sensor], self._misread.get(sensor)
+        if (reversal := own.reversal()) is None:
+            return reading
+        if any(other.refuted[own.proven].all() and not other.proven.any() for other in self._directions.values()):
+            return reading or replace(reversal, by_sensor=True)
+        return reversal
+
+    def _pair(self, scan: Scan) -> None:
         first, pairs = self._first.setdefault(scan.sensor, scan), self._pairs[scan.sensor]
         start, end = (one.odom_from_base @ one.base_from_sensor for one in (first, scan))
         distance, turn = motion_between(start, end)
@@ -67,8 +88,8 @@ class Conventions:
         as_given = self._motion(sensor, EYE)
         if as_given <= _STILL:
             self._settled.add(sensor)
-            self.wrong.pop(sensor, None)
-        if as_given < _MOVING or sensor in self.wrong:
+            self._misread.pop(sensor, None)
+        if as_given < _MOVING or sensor in self._misread:
             return
         readings = [Reading(axes, scale) for scale in _SCALES for axes in _AXES]
         motions = np.array([self._motion(sensor, one.scale * one.axes) for one in readings])
@@ -79,7 +100,7 @@ class Conventions:
         if motions.min() <= _STILL:
             # A straight drive shows only which axis points ahead. Of readings that fit alike, the usual wins.
             fitting = [readings[number] for number in np.flatnonzero(motions <= 1.2 * motions.min()).tolist()]
-            self.wrong[sensor] = max(fitting, key=lambda one: ((one.axes == EYE).all(), is_optical_mix_up(one.axes)))
+            self._misread[sensor] = max(fitting, key=lambda one: ((one.axes == EYE).all(), is_optical_mix_up(one.axes)))
 
     def _motion(self, sensor: str, reading: Floats, backwards: bool = False) -> float:
         """How far objects seem to move under a reading, as a share of the robot's own motion."""

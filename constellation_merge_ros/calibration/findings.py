@@ -12,10 +12,12 @@ from ..model.calibration import MOUNT_TERMS, TERMS, Bias
 from ..model.run import Fate
 from ..views import Fault, Progress
 from .conventions import BODY_FROM_OPTICAL, Reading, is_optical_mix_up
+from .reversal import Reversal
 
 _TURNED_DEG, _LATE_S, _MISMATCH = 2.5, 0.05, 0.1
 """Smaller errors are usual, and are corrected without a word."""
-_FEW = 100
+_FEW, _STRAY_SAMPLES = 100, 5
+_OTHER_SOURCE = ("odometry_other_source", "odometry_other_frame")
 _ASKED = ("ignored_class", "low_score")
 """The user has asked for these to be dropped, which is a fault only if nothing is left."""
 _CAUSES = {
@@ -35,23 +37,36 @@ def unused_by_cause(fates: Mapping[Fate, int]) -> dict[str, int]:
 
 
 def all_findings(progress: Progress, dropped: Mapping[str, int], advice: Mapping[str, str]) -> tuple[Fault, ...]:
-    """The engine's findings, and one more if most detections end in no landmark. `dropped` never reached it."""
+    """The engine's findings, and those that show in what was `dropped` and never reached it."""
+    faults = progress.findings
+    if any(fault.code == "odometry_axes" for fault in faults):  # That is the cause that `diverged` asks to look for.
+        faults = tuple(fault for fault in faults if fault.code != "diverged")
+    if reason := next((one for one in _OTHER_SOURCE if dropped.get(one, 0) > _STRAY_SAMPLES), None):
+        faults = (*faults, Fault("several_odometries", advice[reason]))
+    if any(fault.code in ("sensor_axes", "depth_units", "odometry_axes") for fault in faults):
+        return faults
+    return (*faults, *_unused(progress, dropped, advice))
+
+
+def _unused(progress: Progress, dropped: Mapping[str, int], advice: Mapping[str, str]) -> list[Fault]:
+    """Return a finding if most detections end in no landmark."""
     causes = Counter(progress.unused)
     for reason, count in dropped.items():
         if not reason.startswith(("odometry", "transform")) and (reason not in _ASKED or not progress.detections):
             causes[advice[reason]] += count
     unused = sum(causes.values())
     total = max(progress.detections + unused - sum(progress.unused.values()), unused)
-    explained = any(fault.code in ("sensor_axes", "depth_units") for fault in progress.findings)
-    if explained or unused < _FEW or 2 * unused <= total:
-        return progress.findings
+    if unused < _FEW or 2 * unused <= total:
+        return []
     text = f"{unused / total:.0%} of {total} detections end in no landmark. {causes.most_common(1)[0][0]}"
-    return (*progress.findings, Fault("detections_unused", text))
+    return [Fault("detections_unused", text)]
 
 
-def findings(bias: Bias, readings: dict[str, Reading], config: Config) -> tuple[Fault, ...]:
+def findings(bias: Bias, readings: Mapping[str, Reading | Reversal], config: Config) -> tuple[Fault, ...]:
     """Of a sensor whose positions are misread, nothing else is said."""
-    faults = [fault for sensor, reading in readings.items() for fault in _misread(sensor, reading)]
+    faults = []
+    for sensor, reading in readings.items():
+        faults += _misread(sensor, reading) if isinstance(reading, Reading) else [_reversed(sensor, reading)]
     sound = {name: sensor for name, sensor in bias.sensors.items() if name not in readings}
     return (*faults, *_learnt(replace(bias, sensors=sound), config))
 
@@ -92,6 +107,22 @@ def _misread(sensor: str, reading: Reading) -> list[Fault]:
         text = f"The positions on {sensor} are not on their frame's axes: they stand still when read as ({named})."
         faults.append(Fault("sensor_axes", f"{text} Correct the detector's frame_id, or that frame in TF."))
     return [replace(fault, text=f"{fault.text} Until then they are not used.") for fault in faults]
+
+
+def _reversed(sensor: str, reversal: Reversal) -> Fault:
+    does = " and ".join(["turns"] * reversal.turns + ["drives"] * reversal.drives)
+    looks = "is mirrored" if reversal.turns else "faces the other way than TF says"
+    if reversal.by_sensor:
+        text = f"The sensor of {sensor} {looks}: the odometry {does} against it, and agrees with another sensor."
+        return Fault("sensor_axes", f"{text} Correct its image, or its frame in TF. Until then it is not used.")
+    cures = ["the sign of the gyro and that the left and right wheels are not swapped"] * reversal.turns
+    cures += ["the sign of the wheels' encoders"] * reversal.drives
+    text = (
+        f"The odometry {does} the opposite way to what {sensor} shows. Check {', and '.join(cures)}: x must grow "
+        f"ahead, and y and the heading to the left. If they do, the sensor {looks}, which looks the same. "
+        "Until then its detections are not used."
+    )
+    return Fault("odometry_axes", text)
 
 
 def _learnt(bias: Bias, config: Config) -> list[Fault]:

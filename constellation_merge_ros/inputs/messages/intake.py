@@ -9,6 +9,7 @@ from ...records import Odometry, Scan
 from .continuity import Continuity
 from .drops import Drops
 from .fields import frame_name, stamp_of
+from .interleaving import Interleaving
 from .limits import MAX_DETECTIONS_PER_MESSAGE, MAX_SENSORS
 from .odometry import OdometrySource
 from .scans import ScanMaker
@@ -34,6 +35,7 @@ class Intake:
         self._scans = ScanMaker(config, self._tree, self._source, self._drops)
         self._timeline = Timeline(config.detections.max_delay, self._scans.convert, self._drops)
         self._continuity = Continuity(config.odometry.max_speed, self._timeline.insert_odometry, self._drops)
+        self._interleaving = Interleaving(self._drops)
         self._sensors: dict[tuple[str, str], str] = {}
         self._last_frames: dict[str, str] = {}
 
@@ -147,7 +149,8 @@ class Intake:
     def _move(self, samples: list[Odometry]) -> Records:
         records: Records = []
         for sample in samples:
-            records += self._align(self._continuity.add(sample))
+            if self._interleaving.passes(sample, self.latest):
+                records += self._align(self._continuity.add(sample))
         return records + self._timeline.release()
 
     def _align(self, samples: list[Odometry]) -> Records:
