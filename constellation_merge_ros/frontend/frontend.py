@@ -139,8 +139,8 @@ class Frontend:
         sensor = sensors[scan.sensor]
         sensor.model, sensor.focal_length = model_number(scan), scan.focal_length or 0.0
         sensor.states_covariances |= scan.covariances is not None
+        self.conventions.add(scan)
         if (model := MODELS[sensor.model]).measures_range:
-            self.conventions.add(scan)
             self.delays[scan.sensor].add(scan, self._recent, sensor.mount[MOUNT_TERMS.index("focal_error")])
         if scan.sensor in self.conventions.wrong:
             return None
