@@ -73,6 +73,8 @@ class Scan:
 
     The whole may be None where no detection has one, and is for rays.
     """
+    retimed: bool = False
+    """The sensor's delay has been taken off `stamp_ns`, and the pose is that of the true time."""
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Conventions:
 
     def __init__(self) -> None:
         self.wrong: dict[str, Reading | Reversal] = {}
-        """How a sensor's positions or the odometry should have been read. That sensor's scans are not used meanwhile."""
+        """How a sensor's positions or the odometry should have been read. Its scans are not used meanwhile."""
         self._misread: dict[str, Reading] = {}
         self._directions: dict[str, Directions] = defaultdict(Directions)
         self._settled: set[str] = set()
@@ -63,7 +63,7 @@ class Conventions:
             self.wrong.pop(scan.sensor, None)
 
     def _fault(self, sensor: str) -> Reading | Reversal | None:
-        """Reversed odometry looks like a sensor that is mirrored or faces back. Only another sensor tells them apart."""
+        """Reversed odometry looks like a sensor that is mirrored or faces back. Another sensor tells them apart."""
         own, reading = self._directions[sensor], self._misread.get(sensor)
         if (reversal := own.reversal()) is None:
             return reading

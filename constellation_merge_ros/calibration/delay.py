@@ -12,7 +12,9 @@ from ..arrays.geometry import interpolate, inverse, lengths, motion_between, tra
 from ..records import Floats, Odometry, Scan
 from ..sensors.mounts import off_axis, optical_axis
 
-_LAGS_S = np.arange(-15, 51) * 0.02
+FAR_S = 0.4
+"""A longer delay is not made up for by the robot's velocity: each scan gets the pose at its true time."""
+_NEAR_LAGS_S = np.arange(-15, 51) * 0.02
 _APART_S, _POINTS, _LEAST_PAIRS, _PAIRS = 0.35, 12, 10, 1000
 _PLENTY, _THINNING = 200, 5
 """After the first 200 pairs of scans, only one in 5 is used."""
@@ -28,35 +30,39 @@ _PROOF = 4.5
 class Delay:
     """Estimates the delay of one sensor with 3D detections, from its latest pairs of scans."""
 
-    def __init__(self) -> None:
-        self._scans: deque[Scan] = deque(maxlen=4)
+    def __init__(self, lags_s: Floats = _NEAR_LAGS_S) -> None:
+        self._lags_s = lags_s
+        self._scans: deque[Scan] = deque()
         self._period_s, self._pairs, self._focal_error = 0.0, 0, 0.0
         self._outdated = False
         self._misfits: deque[Floats] = deque(maxlen=_PAIRS)
 
-    def add(self, scan: Scan, recent: deque[Odometry], focal_error: float = 0.0) -> None:
-        """Add a scan, and score each lag on an earlier pair of scans. `recent` is this run's latest odometry."""
+    def add(self, scan: Scan, recent: deque[Odometry], focal_error: float = 0.0) -> bool:
+        """Add a scan. Says whether an earlier pair of scans has scored each lag. `recent` is the latest odometry."""
         if self._scans and 0 <= scan.stamp_ns - self._scans[-1].stamp_ns < _APART_S * 1e9:
-            return
+            return False
+        if self._scans and scan.stamp_ns < self._scans[-1].stamp_ns:
+            self._scans.clear()
         if abs(focal_error - self._focal_error) > _REACH / 2.0:  # A wrong focal length mimics a lag in every turn.
             self._focal_error, self._outdated = focal_error, True
             self._misfits.clear()
         axis = optical_axis(scan.base_from_sensor) @ scan.base_from_sensor[:3, :3]
         self._scans.append(replace(scan, points=scan.points + focal_error * off_axis(axis, scan.points)))
-        if len(self._scans) < 4 or not recent:
-            return
-        first, _, second, _ = self._scans
-        if motion_between(first.odom_from_base, scan.odom_from_base)[1] < _LEAST_TURN:
-            return
+        # A pair waits until the odometry has come for the earliest stamps that are tried.
+        if len(self._scans) < 4 or scan.stamp_ns - self._scans[2].stamp_ns < -self._lags_s[0] * 1e9:
+            return False
+        first, second = self._scans.popleft(), self._scans[1]
+        if not recent or motion_between(first.odom_from_base, scan.odom_from_base)[1] < _LEAST_TURN:
+            return False
         self._pairs += 1
         if self._pairs > _PLENTY and self._pairs % _THINNING:
-            return
+            return False
         wanted = (
-            np.array([[first.stamp_ns - scan.stamp_ns], [second.stamp_ns - scan.stamp_ns]]) * 1e-9 - _LAGS_S
+            np.array([[first.stamp_ns - scan.stamp_ns], [second.stamp_ns - scan.stamp_ns]]) * 1e-9 - self._lags_s
         ).ravel()
         seconds = np.array([one.stamp_ns - scan.stamp_ns for one in recent]) * 1e-9
         if wanted.min() <= seconds[0] or wanted.max() > seconds[-1]:
-            return
+            return False
         rows, self._period_s = seconds.searchsorted(wanted), float(np.median(np.diff(seconds)))
         starts, ends = (np.array([recent[row].odom_from_base for row in side.tolist()]) for side in (rows - 1, rows))
         poses = interpolate(starts, ends, (wanted - seconds[rows - 1]) / (seconds[rows] - seconds[rows - 1]))
@@ -69,6 +75,7 @@ class Delay:
         # Only a change in the rate of turn shows a lag, so a pair weighs as much as its turn depends on that.
         weight = np.sqrt(steps[:, :3, :3].var(axis=0).sum())
         self._misfits.append(weight * np.minimum(misfits / reach, 1.0).mean(axis=1))
+        return True
 
     def interval(self) -> tuple[float, float, float] | None:
         """Return the best lag and the range of those that fit about as well, or None if the drive does not bound it."""
@@ -77,10 +84,23 @@ class Delay:
         misfits = np.array(self._misfits)
         best = int(misfits.mean(axis=0).argmin())
         losses = misfits - misfits[:, best, None]
-        fitting = _LAGS_S[losses.mean(axis=0) <= 2.0 * losses.std(axis=0) / np.sqrt(len(losses)) + 1e-9]
-        blur = max(self._period_s / 2.0, _LAGS_S[1] - _LAGS_S[0])
-        bounded = _LAGS_S[0] < fitting[0] and fitting[-1] < _LAGS_S[-1]
-        return (float(_LAGS_S[best]), float(fitting[0] - blur), float(fitting[-1] + blur)) if bounded else None
+        fitting = self._lags_s[losses.mean(axis=0) <= 2.0 * losses.std(axis=0) / np.sqrt(len(losses)) + 1e-9]
+        blur = max(self._period_s / 2.0, self._lags_s[1] - self._lags_s[0])
+        bounded = self._lags_s[0] < fitting[0] and fitting[-1] < self._lags_s[-1]
+        return (float(self._lags_s[best]), float(fitting[0] - blur), float(fitting[-1] + blur)) if bounded else None
+
+    def far_estimate(self, before: float) -> float:
+        """Return the best lag if it or the one in force is far, and it is proven better. Otherwise the one in force."""
+        if len(self._misfits) < _LEAST_PAIRS:
+            return before
+        misfits, is_far = np.array(self._misfits), abs(before) > FAR_S
+        means, near = misfits.mean(axis=0), np.flatnonzero(np.abs(self._lags_s) <= FAR_S)
+        best = int(means.argmin())
+        rival = np.abs(self._lags_s - before).argmin() if is_far else near[means[near].argmin()]
+        gains = misfits[:, rival] - misfits[:, best]
+        proof = 2.0 if is_far and abs(self._lags_s[best] - before) < FAR_S else _PROOF
+        proven = gains.mean() > proof * gains.std() / np.sqrt(len(gains)) + 1e-9
+        return round(float(self._lags_s[best]), 3) if proven and 0 < best < len(means) - 1 else before
 
     def estimate(self, before: float) -> float:
         """Return the best lag, s, if it is proven better than the one in force, and otherwise the one in force."""
@@ -90,8 +110,10 @@ class Delay:
         misfits = np.array(self._misfits)
         # Between two samples the odometry's noise is averaged too, so less than half their period shows nothing.
         best = np.where(
-            (np.abs(_LAGS_S) > max(self._period_s / 2.0, _LEAST_S)) | (_LAGS_S == 0.0), misfits.mean(axis=0), np.inf
+            (np.abs(self._lags_s) > max(self._period_s / 2.0, _LEAST_S)) | (self._lags_s == 0.0),
+            misfits.mean(axis=0),
+            np.inf,
         ).argmin()
-        gains = misfits[:, np.abs(_LAGS_S - before).argmin()] - misfits[:, best]
+        gains = misfits[:, np.abs(self._lags_s - before).argmin()] - misfits[:, best]
         proof = 1.0 if before else _PROOF
-        return float(_LAGS_S[best]) if gains.mean() > proof * gains.std() / np.sqrt(len(gains)) + 1e-9 else before
+        return float(self._lags_s[best]) if gains.mean() > proof * gains.std() / np.sqrt(len(gains)) + 1e-9 else before

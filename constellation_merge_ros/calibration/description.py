@@ -15,7 +15,8 @@ def describe_robot(state: MapState, given: Config, in_force: Config) -> tuple[Le
     values: dict[Name, float] = {(kind, ""): value_of(in_force, (kind, "")) for kind in whole}
     for name, sensor in state.bias.sensors.items():
         values |= {(kind, name): value_of(in_force, (kind, name)) for kind in MODELS[sensor.model].sigmas}
-        values |= {(term, name): value for term, value in zip(MOUNT_TERMS, sensor.mount.tolist(), strict=True)}
+        mount = state.bias.mount_of(name).tolist()
+        values |= {(term, name): value for term, value in zip(MOUNT_TERMS, mount, strict=True)}
     listed = {label for kind, label in tuning.measured if kind == "position_sigma" and label}
     for label in sorted(listed | set(in_force.detections.sigma_by_class())):
         values["position_sigma", label] = value_of(in_force, ("position_sigma", label))

@@ -10,13 +10,15 @@ from ..arrays.geometry import EYE
 from ..config import Config
 from ..model.calibration import MOUNT_TERMS, TERMS, Bias
 from ..model.run import Fate
+from ..records import Floats
 from ..views import Fault, Progress
 from .conventions import BODY_FROM_OPTICAL, Reading, is_optical_mix_up
+from .delay import FAR_S
 from .reversal import Reversal
 
 _TURNED_DEG, _LATE_S, _MISMATCH = 2.5, 0.05, 0.1
 """Smaller errors are usual, and are corrected without a word."""
-_FEW, _STRAY_SAMPLES = 100, 5
+_FEW, _STRAY_SAMPLES, _LISTED = 100, 5, 20
 _OTHER_SOURCE = ("odometry_other_source", "odometry_other_frame")
 _ASKED = ("ignored_class", "low_score")
 """The user has asked for these to be dropped, which is a fault only if nothing is left."""
@@ -133,22 +135,39 @@ def _learnt(bias: Bias, config: Config) -> list[Fault]:
         ]
         delay = own.mount[3] * (abs(late) > _LATE_S)
         angles = np.degrees([roll, pitch, yaw - bias.terms[TERMS.index("course")]]) + 0.0
-        if np.linalg.norm(angles) > _TURNED_DEG:
-            amount = "roll {:.1f}, pitch {:.1f} and yaw {:.1f} degrees".format(*angles)
-            text = f"The sensor of {sensor} is turned against TF by {amount}, on the base's axes."
-            faults.append(Fault("mount_error", f"{text} That is made up for; correct its mount in TF."))
+        turns = [f"is turned against TF by {_amount(angles)}"] * bool(np.linalg.norm(angles) > _TURNED_DEG)
+        knocks = [
+            f"was knocked by {_amount(np.degrees(one.turn))} at the stamp {one.stamp_ns * 1e-9:.1f} s"
+            for one in bias.knocks
+            if one.sensor == sensor and np.degrees(np.linalg.norm(one.turn)) > _TURNED_DEG
+        ]
+        if turns or knocks:
+            text = f"The sensor of {sensor} {', and '.join(turns + knocks[-_LISTED:])}, on the base's axes."
+            cure = "fasten it, and " * bool(knocks) + "correct its mount in TF"
+            faults.append(Fault("mount_error", f"{text} That is made up for; {cure}."))
         if delay:
             side = "late" if delay > 0 else "early"
             text = f"The stamps on {sensor} are {side} by {abs(delay):.2f} s against odometry."
-            faults.append(
-                Fault("stamp_delay", f"{text} That is made up for; have the detector copy its image's stamp.")
-            )
+            cure = "have the detector copy its image's stamp" + ", and give both one clock" * bool(abs(delay) > FAR_S)
+            faults.append(Fault("stamp_delay", f"{text} That is made up for; {cure}."))
         if abs(focal_error) > _MISMATCH:
             text = f"The detections on {sensor} fit a focal length {1.0 / (1.0 + own.mount[5]):.2f} times that used."
             faults.append(Fault("focal_length", f"{text} That is made up for; check the camera's intrinsics."))
+    return faults + _scales(bias)
+
+
+def _amount(degrees: Floats) -> str:
+    return "roll {:.1f}, pitch {:.1f} and yaw {:.1f} degrees".format(*degrees.round(1) + 0.0)
+
+
+def _scales(bias: Bias) -> list[Fault]:
+    texts = []
     if abs(bias.mismatch) > _MISMATCH:
-        text = f"Distances are {1.0 + bias.mismatch:.2f} times as long by the detections as by the odometry."
-        faults.append(
-            Fault("scale_mismatch", f"{text} Check the depth scale, the markers' size and the wheels' radius.")
-        )
-    return faults
+        texts.append(f"Distances are {1.0 + bias.mismatch:.2f} times as long by the detections as by the odometry.")
+        texts.append("Check the depth scale, the markers' size and the wheels' radius.")
+    if scales := {label: scale for one in bias.sensors.values() for label, scale in one.marker_scales.items()}:
+        named = ", ".join(f"{label} ({scales[label]:.2f})" for label in sorted(scales)[:_LISTED])
+        more = f" and {len(scales) - _LISTED} more" * (len(scales) > _LISTED)
+        texts.append(f"The ranges to some markers are off against the odometry, by these factors: {named}{more}.")
+        texts.append("They are mapped at the wrong range. Give the detector each one's size, divided by its factor.")
+    return [Fault("scale_mismatch", " ".join(texts))] if texts else []

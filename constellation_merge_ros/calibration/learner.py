@@ -6,19 +6,24 @@ from ..backend.estimator import Estimator
 from ..closing.neighbourhood import Neighbourhood
 from ..config import Config
 from ..frontend.frontend import Frontend
+from ..model.calibration import MOUNT_TERMS, Knock
 from ..model.run import OpenRun
 from ..objects.scene import Scene
 from ..sensors.odometry import drift_bases, travel_of
+from .delay import FAR_S
+from .marker_sizes import MarkerSizes
 from .steady_errors import Calibrator
 from .tuner import WINDOW, Tuner
-from .values import view_sigmas
+from .values import tuned, value_of, view_sigmas
+
+_DELAY = MOUNT_TERMS.index("delay")
 
 
 class Learner:
     """A change gives the newest keyframes and their scans a new calibration, and they are solved afresh."""
 
     def __init__(self, scene: Scene, run: OpenRun, frontend: Frontend, estimator: Estimator) -> None:
-        self._scene, self._state, self._run = scene, scene.state, run
+        self.scene, self._state, self._run = scene, scene.state, run
         self._frontend, self._estimator = frontend, estimator
         self.tuner, self.calibrator = Tuner(scene), Calibrator(scene, fixed=bool(estimator.frozen.keyframes))
         self.revision = 0
@@ -35,10 +40,10 @@ class Learner:
         """Measure the noise and the reach, and with `apply` change the parameters that they contradict."""
         self._estimator.refresh()
         self.revision += 1
-        old, new = self._scene.config, self.tuner.learn(apply)
+        old, new = self.scene.config, self.tuner.learn(apply)
         if new != old:
             self._follow_parameters(old, new)
-            self._scene.renew(new)
+            self.scene.renew(new)
             self._frontend.tracker.forget_errors()
             self._frontend.watchdog.reset()
             self.apply()
@@ -48,14 +53,60 @@ class Learner:
         self._estimator.refresh()
         self.revision += 1
         before = self._state.calibration.sensors
-        if self.calibrator.learn(Neighbourhood(self._scene, self._estimator.frozen.tracks), self._frontend.delays):
+        if self.calibrator.learn(Neighbourhood(self.scene, self._estimator.frozen.tracks), self._frontend.delays):
             self.apply()
             if self._state.calibration.sensors != before and not self._run.stuck_ns:
                 self._frontend.watchdog.reset()  # The objects leap with a mount, through no fault of the odometry.
 
+    def trusts(self, sensor: str) -> bool:
+        """Say whether the map uses this sensor's scans."""
+        return sensor in self._state.bias.sensors and sensor not in self._frontend.conventions.wrong
+
+    def delay_of(self, sensor: str) -> float:
+        """Return the delay of a sensor's stamps that is in force, s."""
+        own = self._state.bias.sensors.get(sensor)
+        return float(own.mount[_DELAY]) if own else value_of(self.scene.config, ("delay", sensor))
+
+    def set_clock(self, sensor: str, delay: float, interval: tuple[float, float, float] | None) -> None:
+        """Put a delay in force that has been found far from none, or has come back from there."""
+        scene, tuning, name = self.scene, self._state.tuning, ("delay", sensor)
+        if not self.trusts(sensor) or scene.config.learning.holds("delay"):
+            return
+        if abs(delay - self.delay_of(sensor)) > FAR_S:
+            self.calibrator.unlearn()
+            self._frontend.delays.pop(sensor, None)
+        if abs(delay - value_of(scene.config, name)) > FAR_S / 4.0:  # As a parameter, it serves a second pass.
+            tuning.changes[name] = value_of(scene.given, name), delay
+            scene.renew(tuned(scene.given, tuning))
+        tuning.measured |= {name: interval} if interval else {}
+        self._state.bias.sensors[sensor].mount[_DELAY] = delay
+        self._remount()
+
+    def add_knock(self, knock: Knock, scans_made: int) -> None:
+        """Turn a sensor's mount for all scans after the first so many."""
+        state = self._state
+        state.bias.knocks.append(knock)
+        state.calibrate(self.scene.config)
+        state.scans["calibration"][state.scans["id"] > scans_made] = state.calibration_id
+        self.revision += 1
+        if state.scans_made > scans_made:
+            self._remount()
+
+    def set_marker_sizes(self, sensor: str, sizes: MarkerSizes) -> None:
+        """Note which of a sensor's markers stand out by their size."""
+        own = self._state.bias.sensors.get(sensor)
+        if own and (scales := sizes.odd_ones(1.0 + self._state.bias.mismatch)) != own.marker_scales:
+            own.marker_scales, self.revision = scales, self.revision + 1
+
+    def _remount(self) -> None:
+        self._estimator.refresh()
+        self.revision += 1
+        self.apply()
+        self._frontend.watchdog.reset()
+
     def apply(self) -> None:
         """Put the bias and the parameters in force for all that they were learnt from."""
-        self._state.calibrate(self._scene.config, max(self._state.robot_start(), len(self._state.keyframes) - WINDOW))
+        self._state.calibrate(self.scene.config, max(self._state.robot_start(), len(self._state.keyframes) - WINDOW))
         self._estimator.rebuild(WINDOW)
 
     def _follow_parameters(self, old: Config, new: Config) -> None:

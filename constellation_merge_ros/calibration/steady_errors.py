@@ -4,17 +4,17 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays.geometry import inverse, lengths, transform
+from ..arrays.geometry import inverse, lengths, rotations_of, skew, transform, turn_vectors
 from ..closing.neighbourhood import Neighbourhood
 from ..config import SENSOR_VALUES
 from ..merging.linearization import Evidence, LinearGraph
 from ..merging.noise import SLACK
-from ..model.calibration import MOUNT_TERMS, TERMS, Bias, Name
+from ..model.calibration import MOUNT_TERMS, TERMS, Bias, Knock, Name
 from ..objects.scene import Scene
 from ..records import Floats, Ints
 from ..sensors.models import MODELS
 from ..sensors.mounts import mount_effects
-from .delay import Delay
+from .delay import FAR_S, Delay
 from .selection import PRESENT, best_by_steps, best_of_all, given, without
 from .tuner import WINDOW
 from .values import value_of
@@ -28,6 +28,8 @@ _SLIDE = 0.2
 """Over the sensor's range an apparent centre may slide by this share of the object, which mimics an error of scale."""
 _MAX_LENSES, _LENS_RARITY = 4, 2.0
 """So many sensors may have a wrong focal length, which is rarer than a bias of the odometry by these log odds."""
+_MAX_KNOCKS, _KNOCK_SIGMA = 4, 0.1
+"""The turns of the newest so many knocks are solved for, and may be off by this angle."""
 _MAX_CLASSES = 8
 """This many of the most often seen classes have a near face of their own."""
 
@@ -79,7 +81,8 @@ class Calibrator:
         if not len(rows):
             return False
         classes, face_sigmas, face_effects = self._faces(rows)
-        effects = np.concatenate([self._mount_effects(rows), face_effects, self._slide(rows)], axis=2)
+        knocks, knock_effects = self._knocks(rows)
+        effects = np.concatenate([self._mount_effects(rows), face_effects, self._slide(rows), knock_effects], axis=2)
         sigmas = np.concatenate([np.tile(_MOUNT_SIGMAS, len(bias.sensors)), face_sigmas])
         sigmas[2 : 3 * bool(bias.sensors)] = _HELD  # The first sensor's yaw cannot be told from the odometry's course.
         names = [(term, sensor) for sensor in bias.sensors for term in MOUNT_TERMS]
@@ -91,9 +94,11 @@ class Calibrator:
         graph = LinearGraph(whole.graph(), keyframes, keyframes[0], effects)
         # The slide only raises the proof that a scale needs. It would otherwise take a share of a real one.
         slide = np.array([_HELD if bias.terms[TERMS.index("scale")] else 1.0])
-        found = graph.evidence(np.concatenate([self._sigmas, [SLACK], sigmas, slide]))
-        last = np.arange(len(found.info_vector)) == len(found.info_vector) - 1
-        information, info_vector = without(found.information, found.info_vector, last, slide)
+        free = np.append(slide, np.full(3 * len(knocks), _KNOCK_SIGMA))
+        found = graph.evidence(priors := np.concatenate([self._sigmas, [SLACK], sigmas, free]))
+        last = np.arange(len(priors)) >= len(priors) - len(free)
+        information, info_vector = without(found.information, found.info_vector, last, free)
+        knocked = _refine(knocks, found, priors)
         before = np.concatenate(
             [*(one.mount for one in bias.sensors.values()), [state.near_faces.get(label, 0.0) for label in classes]]
         )
@@ -123,7 +128,7 @@ class Calibrator:
             self._delay(name, delays[name], lag) for name, lag in zip(bias.sensors, before[lags], strict=True)
         ]
         if focal_errors is None and (sensors == before).all():
-            return False
+            return knocked
         for sensor, mount in zip(bias.sensors.values(), sensors[:mounts].reshape(-1, len(MOUNT_TERMS)), strict=True):
             sensor.mount = mount
         listed = self._scene.config.detections.near_face_by_class()
@@ -151,6 +156,17 @@ class Calibrator:
         own = mount_effects(calibrated["velocity"][rows], calibrated["axis"][rows], self._arms(rows))
         whose = calibrated["sensor"][rows, None] == np.arange(len(self._state.bias.sensors))
         return (whose[:, None, :, None] * own[:, :, None]).reshape(len(rows), 3, -1)
+
+    def _knocks(self, rows: Ints) -> tuple[list[Knock], Floats]:
+        """Return the newest knocks that part these observations, and (n, 3, 3 times knocks) how each moves them."""
+        state, knocks, effects = self._state, [], [np.zeros((len(rows), 3, 0))]
+        for number, knock in list(enumerate(state.bias.knocks))[-_MAX_KNOCKS:]:
+            own = state.calibrated["sensor"][rows] == list(state.bias.sensors).index(knock.sensor)
+            later = own & (state.knocks_before(state.scans.rows(state.observations["scan"][rows])) > number)
+            if 0 < later.sum() < own.sum():
+                knocks.append(knock)
+                effects.append(-skew(self._arms(rows)) * later[:, None, None])
+        return knocks, np.dstack(effects)
 
     def _faces(self, rows: Ints) -> tuple[list[int], Floats, Floats]:
         """Return the commonest classes, each near face's prior sigma, and (n, 3, classes) how it moves the rows."""
@@ -184,6 +200,8 @@ class Calibrator:
             self._state.tuning.measured[names[row]] = tuple((means[row] + errors[row] * np.array([0, -2, 2])).tolist())
 
     def _delay(self, sensor: str, delay: Delay, before: float) -> float:
+        if abs(before) > FAR_S:  # These scans come retimed, and the clocks' own search follows their delay.
+            return before
         if interval := delay.interval():
             self._state.tuning.measured["delay", sensor] = interval
         return before if self._scene.config.learning.holds("delay") else delay.estimate(before)
@@ -231,6 +249,18 @@ class Calibrator:
             return None
         bias.terms, bias.covariance, bias.sensor_noise = terms[:face], covariance[:face, :face], sensor_noise
         return terms[face:]
+
+
+def _refine(knocks: list[Knock], found: Evidence, sigmas: Floats) -> bool:
+    """Correct the knocks, whose turns are the last terms, and say whether they have changed."""
+    if not knocks:
+        return False
+    own = np.linalg.inv(found.information + np.diag(sigmas**-2))[-3 * len(knocks) :]
+    if not _moved(changes := own @ found.info_vector, own[:, -3 * len(knocks) :]):
+        return False
+    for knock, change in zip(knocks, changes.reshape(-1, 3), strict=True):
+        knock.turn = turn_vectors(rotations_of(change) @ rotations_of(knock.turn))
+    return True
 
 
 def _moved(change: Floats, covariance: Floats) -> bool:

@@ -48,7 +48,8 @@ class Tuner:
                 or any(one in ODOMETRY_SIGMAS for one, _ in tuning.changes)
             )
             values = choose(given, config, found, tuning.slow, bool(waited) and len(state.unique) < len(state.labels))
-            tuning.changes = {name: (value_of(given, name), value) for name, value in values.items()}
+            clocks = {name: change for name, change in tuning.changes.items() if name[0] == "delay"}
+            tuning.changes = {name: (value_of(given, name), value) for name, value in values.items()} | clocks
         new = tuned(given, tuning)
         steady = bool(found) and new == config
         tuning.settled |= steady

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..arrays.geometry import EYE, rotations_of, turn_vectors
 from ..config import SENSOR_VALUES, Config, OdometryConfig
 from ..records import Floats
 
@@ -19,12 +20,27 @@ class Sensor:
     """One stream of detections."""
 
     mount: Floats
-    """By MOUNT_TERMS: its turn on the base's axes, its stamps' delay, and the errors of its elevations and its lens."""
+    """By MOUNT_TERMS: its turn on the base's axes, its stamps' delay, and the errors of its elevations and its lens.
+
+    The turn is the one before any knock.
+    """
     model: int = 0
     focal_length: float = 0.0
     states_covariances: bool = False
     stray_scores: Floats = field(default_factory=lambda: np.zeros(3))
     """Of its tracks that came to nothing: their number, and the sums of their scores' logits and of their squares."""
+    marker_scales: dict[str, float] = field(default_factory=dict)
+    """For the markers that stand out, how many times too long its ranges to them are."""
+
+
+@dataclass
+class Knock:
+    """A lasting turn of a sensor during the drive."""
+
+    sensor: str
+    stamp_ns: int
+    turn: Floats
+    """A rotation vector on the base's axes."""
 
 
 @dataclass
@@ -46,6 +62,21 @@ class Bias:
     """The share by which the detections are proven larger than the odometry's scale, whichever side is wrong."""
     sensors: dict[str, Sensor] = field(default_factory=dict)
     """A scan refers to its sensor by its place here."""
+    knocks: list[Knock] = field(default_factory=list)
+
+    def knocked(self, sensor: str, knocks: int | None = None) -> Floats:
+        """Return the rotation by which the first so many of the robot's knocks, or all, have turned a sensor."""
+        rotation = EYE
+        for knock in self.knocks[:knocks]:
+            rotation = rotations_of(knock.turn) @ rotation if knock.sensor == sensor else rotation
+        return rotation
+
+    def mount_of(self, sensor: str, knocks: int | None = None) -> Floats:
+        """Return a sensor's mount after the first so many knocks, or after all."""
+        mount = self.sensors[sensor].mount
+        if not any(knock.sensor == sensor for knock in self.knocks[:knocks]):
+            return mount
+        return np.append(turn_vectors(self.knocked(sensor, knocks) @ rotations_of(mount[:3])), mount[3:])
 
 
 @dataclass
@@ -79,13 +110,18 @@ class Calibration:
     sensor_noise: float
     sensors: tuple[tuple[float, ...], ...]
     """For each sensor, its SENSOR_SIGMAS and then its MOUNT_TERMS."""
+    knocks: int = 0
+    """How many of the robot's knocks those mounts have had."""
 
     @classmethod
-    def of(cls, bias: Bias, config: Config) -> "Calibration":
-        """Return the calibration that is in force with this bias and these parameters."""
+    def of(cls, bias: Bias, config: Config, knocks: int) -> "Calibration":
+        """Return the calibration that holds with this bias and these parameters, after so many knocks."""
         sensors = tuple(
-            (*(config.detections.of_sensor(name, sigma) for sigma in SENSOR_SIGMAS), *sensor.mount.tolist())
-            for name, sensor in bias.sensors.items()
+            (
+                *(config.detections.of_sensor(name, sigma) for sigma in SENSOR_SIGMAS),
+                *bias.mount_of(name, knocks).tolist(),
+            )
+            for name in bias.sensors
         )
         odometry = OdometryConfig(*(getattr(config.odometry, name) for name in ODOMETRY_SIGMAS))
-        return cls(tuple(bias.terms.tolist()), odometry, config.planar, bias.sensor_noise, sensors)
+        return cls(tuple(bias.terms.tolist()), odometry, config.planar, bias.sensor_noise, sensors, knocks)

@@ -56,15 +56,32 @@ class Measurements:
         return int(self.keyframes.rows(self.bias.since))
 
     def calibrate(self, config: Config, first: int | None = None) -> None:
-        """Put the bias and these parameters in force for new measurements, and for those from a keyframe on."""
-        if (new := Calibration.of(self.bias, config)) != self.calibrations.get(self.calibration_id):
-            self.calibrations[self.calibration_id + 1] = new
-        if first is not None and first < len(self.keyframes):
+        """Put the bias and these parameters in force for new measurements, and for those from a keyframe on.
+
+        A scan that was taken before a sensor was knocked keeps the mounts of that time.
+        """
+        if first is None or first >= len(self.keyframes):
+            self._put_in_force(config, len(self.bias.knocks))
+        else:
+            scans = np.flatnonzero(self.scans["keyframe"] >= self.keyframes["id"][first])
+            knocks = self.knocks_before(scans)
+            for count in np.union1d(knocks, [len(self.bias.knocks)]).tolist():
+                self._put_in_force(config, count)
+                self.scans["calibration"][scans[knocks == count]] = self.calibration_id
             self.keyframes["calibration"][first:] = self.calibration_id
-            self.scans["calibration"][self.scans["keyframe"] >= self.keyframes["id"][first]] = self.calibration_id
             used = np.union1d(self.keyframes["calibration"], self.scans["calibration"]).tolist()
             self.calibrations = {key: self.calibrations[key] for key in used}
             self.derive(np.arange(first, len(self.keyframes)), np.flatnonzero(self.observations["keyframe"] >= first))
+
+    def _put_in_force(self, config: Config, knocks: int) -> None:
+        if (new := Calibration.of(self.bias, config, knocks)) != self.calibrations.get(self.calibration_id):
+            self.calibrations[self.calibration_id + 1] = new
+
+    def knocks_before(self, scans: Ints) -> Ints:
+        """Return how many knocks the present robot had had when it took each of these scans."""
+        keys, places = np.unique(self.scans["calibration"][scans], return_inverse=True)
+        counts = np.array([self.calibrations[key].knocks for key in keys.tolist()], int)
+        return np.minimum(counts, len(self.bias.knocks))[places]
 
     def derive(self, keyframes: Ints, observations: Ints) -> None:
         """Work out anew what the odometry into these keyframes, and these observations, say."""

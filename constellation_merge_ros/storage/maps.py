@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays.table import Table
 from ..config import SENSOR_VALUES, OdometryConfig
 from ..errors import MapFileError
-from ..model.calibration import MOUNT_TERMS, ODOMETRY_SIGMAS, TERMS, Bias, Calibration, Sensor, Tuning
+from ..model.calibration import MOUNT_TERMS, ODOMETRY_SIGMAS, TERMS, Bias, Calibration, Knock, Sensor, Tuning
 from ..model.run import Notes, OpenRun
 from ..model.state import Anchor, MapState, Merge
 from ..model.tables import DERIVED
@@ -21,6 +21,7 @@ from .migrations import migrate
 _TABLES = ("keyframes", "scans", "observations", "tracks", "departed")
 _COUNTERS = ("scans_made", "tracks_made", "strays", "hypotheses", "forgotten_closures")
 _TUNING_TABLES = {"changes": 2, "measured": 3, "variances": 1}
+_APART = ("sensors", "knocks")
 _LISTS = ("ended", "brief", "backlog")
 
 
@@ -32,7 +33,8 @@ def write_map(path: Path, state: MapState, run: OpenRun | None, estimate: tuple[
     votes.append(len(rows), track=rows[:, 0], label=rows[:, 1], count=rows[:, 2])
     header: dict[str, Any] = {name: getattr(state, name) for name in (*_COUNTERS, "labels", "refusals", "links")}
     header |= {
-        "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items() if name != "sensors"},
+        "bias": {name: np.asarray(value).tolist() for name, value in vars(state.bias).items() if name not in _APART},
+        "knocks": [[one.sensor, int(one.stamp_ns), one.turn.tolist()] for one in state.bias.knocks],
         "sensors": [
             [
                 name,
@@ -41,6 +43,7 @@ def write_map(path: Path, state: MapState, run: OpenRun | None, estimate: tuple[
                 float(one.focal_length),
                 one.states_covariances,
                 one.stray_scores.tolist(),
+                one.marker_scales,
             ]
             for name, one in state.bias.sensors.items()
         ],
@@ -52,6 +55,7 @@ def write_map(path: Path, state: MapState, run: OpenRun | None, estimate: tuple[
                 one.planar,
                 one.sensor_noise,
                 one.sensors,
+                one.knocks,
             ]
             for key, one in state.calibrations.items()
         ],
@@ -107,7 +111,7 @@ def read_map(path: Path) -> tuple[MapState, OpenRun | None]:
 
 def _state_from_json(header: dict[str, Any]) -> MapState:
     state = MapState(
-        bias=_bias_from_json(header["bias"], header["sensors"]),
+        bias=_bias_from_json(header["bias"], header["sensors"], header.get("knocks", [])),
         calibrations={int(key): _calibration_from_json(*values) for key, *values in sorted(header["calibrations"])},
         near_faces={int(label): float(_numbers(face, ())) for label, face in header["near_faces"]},
         motions={int(label): tuple(np.abs(_numbers(counts, (2,))).tolist()) for label, counts in header["motions"]},
@@ -139,30 +143,38 @@ def _saved(table: Table) -> dict[str, np.ndarray]:
     return {column: data for column, data in table.columns().items() if column not in DERIVED}
 
 
-def _bias_from_json(entry: dict[str, Any], sensors: list[Any]) -> Bias:
+def _bias_from_json(entry: dict[str, Any], sensors: list[Any], knocks: list[Any]) -> Bias:
     bias = Bias()
     for name, default in vars(bias).items():
-        if name in entry and name != "sensors":
+        if name in entry and name not in _APART:
             numbers = _numbers(entry[name], np.shape(default))
             setattr(bias, name, numbers if numbers.ndim else type(default)(numbers))
-    for name, mount, model, focal_length, states, scores in sensors:
+    for name, mount, model, focal_length, states, scores, *scales in sensors:
         mount, focal_length = _numbers(mount, (len(MOUNT_TERMS),)), float(_numbers(focal_length, ()))
         bias.sensors[str(name)] = Sensor(mount, int(model), focal_length, bool(states), _numbers(scores, (3,)))
+        for label, scale in dict(*scales).items():
+            bias.sensors[str(name)].marker_scales[label] = float(_numbers(scale, ()))
+    bias.knocks = [Knock(str(name), int(stamp_ns), _numbers(turn, (3,))) for name, stamp_ns, turn in knocks]
+    require(all(one.sensor in bias.sensors for one in bias.knocks), "it refers to a sensor that it does not hold")
     return bias
 
 
-def _calibration_from_json(bias: Any, sigmas: Any, planar: Any, sensor_noise: Any, sensors: Any) -> Calibration:
+def _calibration_from_json(
+    bias: Any, sigmas: Any, planar: Any, sensor_noise: Any, sensors: Any, knocks: Any = 0
+) -> Calibration:
     return Calibration(
         tuple(_numbers(bias, (len(TERMS),)).tolist()),
         OdometryConfig(*_numbers(sigmas, (len(ODOMETRY_SIGMAS),)).tolist()),
         bool(planar),
         float(_numbers(sensor_noise, ())),
         tuple(map(tuple, _numbers(sensors, (len(sensors), len(SENSOR_VALUES))).tolist())),
+        max(int(knocks), 0),
     )
 
 
 def _tuning_to_json(tuning: Tuning) -> dict[str, Any]:
     tables = {name: [[*key, *values] for key, values in getattr(tuning, name).items()] for name in _TUNING_TABLES}
+    tables["changes"] = [one for one in tables["changes"] if one[0] != "delay"]  # A new run has its own clocks.
     return vars(tuning) | tables
 
 
