@@ -29,7 +29,7 @@ def _parameter(
 SENSOR_VALUES = {
     "range_sigma": (1e-4, 100.0), "bearing_sigma": (1e-5, 1.0), "pixel_sigma": (0.01, 1000.0),
     "depth_sigma": (0.0, 1.0),
-    "roll": (-1.0, 1.0), "pitch": (-1.0, 1.0), "yaw": (-1.0, 1.0), "delay": (-0.3, 1.0), "elevation": (-0.2, 0.2),
+    "roll": (-1.0, 1.0), "pitch": (-1.0, 1.0), "yaw": (-1.0, 1.0), "delay": (-3.0, 3.0), "elevation": (-0.2, 0.2),
     "focal_error": (-0.5, 0.5),
 }  # fmt: skip
 """What `detections.sensor_values` may set, and within which limits."""

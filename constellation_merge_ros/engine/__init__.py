@@ -14,6 +14,7 @@ from ..backend.estimator import AbandonedError
 from ..backend.uncertainty import PoseUncertainty
 from ..calibration.description import describe_robot
 from ..calibration.findings import findings, map_findings, unused_by_cause
+from ..calibration.lookout import Lookout
 from ..closing.neighbourhood import Neighbourhood
 from ..config import Config
 from ..errors import MergeError, ParameterError
@@ -37,7 +38,7 @@ class Engine:
     def __init__(self, config: Config, keep_history: bool = False) -> None:
         self.config = config
         self._history = History() if keep_history else None
-        self._stopwatch = Stopwatch()
+        self._stopwatch, self._lookout = Stopwatch(), Lookout()
         self._begin(Slam(MapState(), config, self._stopwatch))
         self._fixed_map: MapState | None = None
         self._stamp_ns = self._breaks = self._revision = self._detections = 0
@@ -103,6 +104,10 @@ class Engine:
 
     def add(self, measurement: Odometry | Scan) -> None:
         """Take the next measurement, in order of stamps. A scan that comes before any odometry is ignored."""
+        for record in self._lookout.add(measurement, self._slam.learner):
+            self._add(record)
+
+    def _add(self, measurement: Odometry | Scan) -> None:
         with self._stopwatch("tracking"):
             keyframes = len(self._slam.state.keyframes)
             if self._unfinished and self._unfinished.continues_with(measurement):
@@ -167,6 +172,8 @@ class Engine:
 
     def finish(self) -> None:
         """End the recording: close the tracks, merge what is left and optimise."""
+        for record in self._lookout.flush(self._slam.learner):
+            self._add(record)
         slam = self._slam
         if slam.run.latest is None:
             return

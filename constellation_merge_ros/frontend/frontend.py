@@ -159,7 +159,7 @@ class Frontend:
     def _velocity(self, scan: Scan, odom_from_base: Floats, span_s: float) -> Floats:
         """Return the sensor's rate of turn and its velocity, on the base's axes."""
         earlier = next((one for one in reversed(self._recent) if one.stamp_ns <= scan.stamp_ns - span_s * 1e9), None)
-        if earlier is None:
+        if earlier is None or scan.retimed:  # The velocity serves only to make up for a delay.
             return np.zeros((2, 3))
         back, origin = inverse(odom_from_base) @ earlier.odom_from_base, scan.base_from_sensor[:3, 3]
         motion = np.array([turn_vectors(back[:3, :3]), transform(back, origin) - origin])
