@@ -125,6 +125,8 @@ class Continuity:
 
     def _is_jump(self, sample: Odometry, elapsed_ns: int, step: tuple[float, float]) -> bool:
         """Whether a step is far beyond what the recent motion and a hard acceleration explain."""
+        if sample.after is Break.JUMP:
+            return True
         distance, angle = step
         seconds = max(elapsed_ns / SECOND_NS, self.period_s) + self._unseen_s
         if not self.period_s:

@@ -149,8 +149,8 @@ class Intake:
     def _move(self, samples: list[Odometry]) -> Records:
         records: Records = []
         for sample in samples:
-            if self._interleaving.passes(sample, self.latest):
-                records += self._align(self._continuity.add(sample))
+            if kept := self._interleaving.kept(sample, self.latest):
+                records += self._align(self._continuity.add(kept))
         return records + self._timeline.release()
 
     def _align(self, samples: list[Odometry]) -> Records:

@@ -1,16 +1,18 @@
 """Tells two sources apart that publish odometry on one topic, and keeps to one of them."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
-from ...records import Floats, Odometry
+from ...records import Break, Floats, Odometry
 from .drops import Drops
 from .limits import SECOND_NS
 
 _LEAST_LEAP = 0.1
 """Sources that are closer than this, in metres and radians, pass for one."""
-_RETURNS = 8
+_RETURNS, _ALIKE = 8, 0.3
+"""It takes so many leaps in a row, each within this share of one of the two before."""
 _MEMORY_NS = 2 * SECOND_NS
 """A source that has been silent for this long has stopped."""
 _MAX_SAMPLES = 256
@@ -28,13 +30,16 @@ class Interleaving:
         self._recent: deque[tuple[int, Floats]] = deque(maxlen=_MAX_SAMPLES)
         self._back = np.zeros(6)
         """The leap from the last sample's source to the other."""
+        self._leaps: deque[Floats] = deque(maxlen=2)
         self._returns = self._leapt_ns = 0
         self._on_other = False
 
-    def passes(self, sample: Odometry, followed: Odometry | None) -> bool:
-        """Say whether a sample is of the source to keep to. `followed` is the last one that was believed."""
+    def kept(self, sample: Odometry, followed: Odometry | None) -> Odometry | None:
+        """Return the sample if it is of the source to keep to. `followed` is the last one that was believed."""
         place = _place(sample)
         if abs(sample.stamp_ns - self._leapt_ns) > _MEMORY_NS:
+            if self._on_other:  # The source that was followed has stopped, and the other takes over.
+                sample = replace(sample, after=Break.JUMP)
             self._returns, self._on_other = 0, False
         if self._recent:
             leap = place - self._recent[-1][1]
@@ -42,20 +47,30 @@ class Interleaving:
                 if _size(leap - self._back) < _size(leap):
                     self._back, self._leapt_ns, self._on_other = -leap, sample.stamp_ns, not self._on_other
             elif _size(leap) > _LEAST_LEAP and self._is_return(sample.stamp_ns, place):
-                alike = min(_size(leap - self._back), _size(leap + self._back)) < 0.75 * _size(leap)
+                alike = any(_size(leap - one) < _ALIKE * _size(leap) for one in self._leaps)
+                self._leaps.append(leap)
                 self._back, self._leapt_ns, self._returns = -leap, sample.stamp_ns, self._returns * alike + 1
-                if self._returns >= _RETURNS and followed:
-                    self._on_other = _size(place - leap - _place(followed)) < _size(place - _place(followed))
+                self._on_other = self._returns >= _RETURNS and self._prefers_last(place, followed or sample)
         self._recent.append((sample.stamp_ns, place))
         self._drops.drop("odometry_other_source", self._on_other, _ADVICE)
-        return not self._on_other
+        return None if self._on_other else sample
+
+    def _prefers_last(self, place: Floats, followed: Odometry) -> bool:
+        """Choose between the last sample's source and this one's: the faster, or else the one that was followed."""
+        third, second, last = (self._recent[row][1] for row in (-3, -2, -1))
+        step = _size(place - last) / 2.0
+        if _size(last - second) < step or _size(second - third) < step:
+            return _size(last - second) < step
+        return _size(last - _place(followed)) < _size(place - _place(followed))
 
     def _is_return(self, stamp_ns: int, place: Floats) -> bool:
         """Say whether a sample lies far closer to an earlier one than to the last, and not because it came late."""
         stamps_ns, places = zip(*self._recent, strict=True)
         apart_ns, distances = np.abs(np.array(stamps_ns) - stamp_ns), np.linalg.norm(np.array(places) - place, axis=1)
         slower = 2.0 * distances * apart_ns[-1] <= distances[-1] * apart_ns
-        return bool(((2.0 * distances < distances[-1]) & slower & (apart_ns <= _MEMORY_NS) & (apart_ns > 0)).any())
+        # A robot that drives the same way again after a reset has not left that sample by the opposite leap.
+        left = np.append(np.diff(places, axis=0) @ (place - places[-1]) < -0.25 * distances[-1] ** 2, False)
+        return bool(((2.0 * distances < distances[-1]) & slower & left & (apart_ns <= _MEMORY_NS)).any())
 
 
 def _place(sample: Odometry) -> Floats:
