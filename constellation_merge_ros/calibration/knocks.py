@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays.geometry import EYE, lengths, motion_between
 from ..config import Config
+from ..merging.noise import SLACK
 from ..records import Floats
 from .scan_pairs import View, course_evidence, sudden_turn
 
@@ -18,7 +19,7 @@ _LEAST = np.radians(4.0)
 _CLOSE_NS, _SWEEP = 10**9, 0.12
 """Two views are close within this time. A pair is made once the robot has driven this share of the objects' range."""
 _PAIRS, _LEAST_PAIRS, _LEAST_AFTER_SWING = 60, 8, 3
-_PROOF, _DISPROOF, _PROOF_IN_HINDSIGHT = 12.0, -3.0, 40.0
+_PROOF, _DISPROOF, _PROOF_IN_HINDSIGHT = 8.0, -3.0, 40.0
 """Log likelihood ratios. In hindsight any time and any turn are tried, so more is asked."""
 _PRIOR = EYE / 0.3**2
 
@@ -40,7 +41,7 @@ class KnockWatch:
         self._last: View | None = None
         self._first: tuple[Moment, View] | None = None
         self._pairs: deque[tuple[Moment, Floats]] = deque(maxlen=_PAIRS)
-        self._since_swing = 0
+        self._since_swing, self._ratio = 0, 0.0
 
     def forget_motion(self) -> None:
         """The next pose does not follow from the last."""
@@ -51,7 +52,7 @@ class KnockWatch:
         last, self._last = self._last, view
         comparable = last and len(self._pairs) >= _LEAST_AFTER_SWING and view.stamp_ns - last.stamp_ns <= _CLOSE_NS
         if last and comparable and (turn := sudden_turn(last, view, _LEAST)) is not None:
-            self.swing, self._since_swing, self._first = (now, turn), 0, None
+            self._note_swing(now, turn)
         began, first = self._first = self._first or (now, view)
         distance, angle = motion_between(first.odom_from_sensor, view.odom_from_sensor)
         if distance < _SWEEP * np.median(lengths(first.arms)) and angle < 0.3:
@@ -63,10 +64,15 @@ class KnockWatch:
         self._since_swing += 1
         return self._after_swing(*self.swing) if self.swing else self._in_hindsight()
 
+    def _note_swing(self, now: Moment, turn: Floats) -> None:
+        """A sensor that is far askew makes objects swing in turns, which must not displace the swing that set it so."""
+        if not self.swing or self._ratio <= 0.0 or lengths(turn) > lengths(self.swing[1]):
+            self.swing, self._since_swing, self._ratio, self._first = (now, turn), 0, 0.0, None
+
     def _after_swing(self, moment: Moment, turn: Floats) -> tuple[Moment, Floats] | None:
         changes, information = _changes(np.array([evidence for _, evidence in self._pairs]))
         change, weights = changes[-self._since_swing], information[-self._since_swing]
-        ratio = turn @ weights @ (change - turn / 2.0)
+        self._ratio = ratio = turn @ weights @ (change - turn / 2.0)
         if ratio < _DISPROOF or self._since_swing > 2 * _LEAST_PAIRS:
             self.swing = None
         return (moment, turn) if ratio > _PROOF and self._since_swing >= _LEAST_AFTER_SWING else None
@@ -96,11 +102,11 @@ def _estimates(evidence: Floats) -> tuple[Floats, Floats]:
 def _changes(evidence: Floats) -> tuple[Floats, Floats]:
     """For each split of some pairs in two, return the change of the turn and its information.
 
-    That is lessened where neighbouring pairs differ by more than their noise.
+    The noise is scaled to what neighbouring pairs differ by.
     """
     sums = np.cumsum(evidence, axis=0)
     (before, early), (after, late) = _estimates(sums[:-1]), _estimates(sums[-1] - sums[:-1])
     own, spreads = _estimates(evidence)
     steps = np.diff(own, axis=0)
     scatter = np.median(np.einsum("ni,nij,nj->n", steps, np.linalg.inv(spreads[1:] + spreads[:-1]), steps))
-    return after - before, np.linalg.inv(early + late) / max(scatter / 1.4, 1.0)
+    return after - before, np.linalg.inv(early + late) / max(scatter / 1.4, SLACK**-2)

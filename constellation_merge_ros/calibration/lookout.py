@@ -46,8 +46,10 @@ class Lookout:
             if isinstance(record, Scan):
                 self._look_at(record, learner)
             elif record.after is not Break.NONE:
-                for watch in (*self._knocks.values(), *self._sizes.values()):
+                for watch in self._knocks.values():
                     watch.forget_motion()
+                for sizes in self._sizes.values():
+                    sizes.forget_motion()
             self._held.append(record)
             swings = [watch.swing[0].stamp_ns for watch in self._knocks.values() if watch.swing]
             if not swings or record.stamp_ns - min(*swings, self._held[0].stamp_ns) > _PATIENCE_NS:

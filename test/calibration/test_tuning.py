@@ -118,7 +118,7 @@ def test_detections_that_never_recur_are_reported_with_their_cause():
     [
         ("learning.fixed", "range_sgima", "fits none of"),
         ("detections.sensor_values", "delay:0.2", "write a topic, a name and a number"),
-        ("detections.sensor_values", "*:delay:7", "delay is from -0.3 to 1"),
+        ("detections.sensor_values", "*:delay:7", "delay is from -3 to 3"),
         ("detections.class_near_faces", "car:-1", "write a class and a distance"),
     ],
 )
