@@ -62,6 +62,11 @@ NAMES = (
     "mishap_ranges_too_long",
     "mishap_no_optical_frame",
     "mishap_wrong_depth_unit",
+    "mishap_turns_reversed",
+    "mishap_two_odometries",
+    "mishap_tag_sizes",
+    "mishap_clocks_apart",
+    "mishap_camera_moves",
 )
 OUT_OF_REACH = ("stata", "kitti_street_boxes", "starry_night", "mrclam_clusters_again")
 """These miss a limit. They are in the table, and are not checked."""
