@@ -169,5 +169,5 @@ def _scales(bias: Bias) -> list[Fault]:
         named = ", ".join(f"{label} ({scales[label]:.2f})" for label in sorted(scales)[:_LISTED])
         more = f" and {len(scales) - _LISTED} more" * (len(scales) > _LISTED)
         texts.append(f"The ranges to some markers are off against the odometry, by these factors: {named}{more}.")
-        texts.append("They are mapped at the wrong range. Give the detector each one's size, divided by its factor.")
+        texts.append("They are misplaced, or left out. Divide the size that the detector has for each by its factor.")
     return [Fault("scale_mismatch", " ".join(texts))] if texts else []
