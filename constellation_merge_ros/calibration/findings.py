@@ -10,12 +10,16 @@ from ..arrays.geometry import EYE
 from ..config import Config
 from ..model.calibration import MOUNT_TERMS, TERMS, Bias
 from ..model.run import Fate
+from ..records import Floats
 from ..views import Fault, Progress
 from .conventions import BODY_FROM_OPTICAL, Reading, is_optical_mix_up
+from .delay import FAR_S
+from .reversal import Reversal
 
 _TURNED_DEG, _LATE_S, _MISMATCH = 2.5, 0.05, 0.1
 """Smaller errors are usual, and are corrected without a word."""
-_FEW = 100
+_FEW, _STRAY_SAMPLES, _LISTED = 100, 5, 20
+_OTHER_SOURCE = ("odometry_other_source", "odometry_other_frame")
 _ASKED = ("ignored_class", "low_score")
 """The user has asked for these to be dropped, which is a fault only if nothing is left."""
 _CAUSES = {
@@ -35,23 +39,36 @@ def unused_by_cause(fates: Mapping[Fate, int]) -> dict[str, int]:
 
 
 def all_findings(progress: Progress, dropped: Mapping[str, int], advice: Mapping[str, str]) -> tuple[Fault, ...]:
-    """The engine's findings, and one more if most detections end in no landmark. `dropped` never reached it."""
+    """The engine's findings, and those that show in what was `dropped` and never reached it."""
+    faults = progress.findings
+    if any(fault.code == "odometry_axes" for fault in faults):  # That is the cause that `diverged` asks to look for.
+        faults = tuple(fault for fault in faults if fault.code != "diverged")
+    if reason := next((one for one in _OTHER_SOURCE if dropped.get(one, 0) > _STRAY_SAMPLES), None):
+        faults = (*faults, Fault("several_odometries", advice[reason]))
+    if any(fault.code in ("sensor_axes", "depth_units", "odometry_axes") for fault in faults):
+        return faults
+    return (*faults, *_unused(progress, dropped, advice))
+
+
+def _unused(progress: Progress, dropped: Mapping[str, int], advice: Mapping[str, str]) -> list[Fault]:
+    """Return a finding if most detections end in no landmark."""
     causes = Counter(progress.unused)
     for reason, count in dropped.items():
         if not reason.startswith(("odometry", "transform")) and (reason not in _ASKED or not progress.detections):
             causes[advice[reason]] += count
     unused = sum(causes.values())
     total = max(progress.detections + unused - sum(progress.unused.values()), unused)
-    explained = any(fault.code in ("sensor_axes", "depth_units") for fault in progress.findings)
-    if explained or unused < _FEW or 2 * unused <= total:
-        return progress.findings
+    if unused < _FEW or 2 * unused <= total:
+        return []
     text = f"{unused / total:.0%} of {total} detections end in no landmark. {causes.most_common(1)[0][0]}"
-    return (*progress.findings, Fault("detections_unused", text))
+    return [Fault("detections_unused", text)]
 
 
-def findings(bias: Bias, readings: dict[str, Reading], config: Config) -> tuple[Fault, ...]:
+def findings(bias: Bias, readings: Mapping[str, Reading | Reversal], config: Config) -> tuple[Fault, ...]:
     """Of a sensor whose positions are misread, nothing else is said."""
-    faults = [fault for sensor, reading in readings.items() for fault in _misread(sensor, reading)]
+    faults = []
+    for sensor, reading in readings.items():
+        faults += _misread(sensor, reading) if isinstance(reading, Reading) else [_reversed(sensor, reading)]
     sound = {name: sensor for name, sensor in bias.sensors.items() if name not in readings}
     return (*faults, *_learnt(replace(bias, sensors=sound), config))
 
@@ -94,6 +111,22 @@ def _misread(sensor: str, reading: Reading) -> list[Fault]:
     return [replace(fault, text=f"{fault.text} Until then they are not used.") for fault in faults]
 
 
+def _reversed(sensor: str, reversal: Reversal) -> Fault:
+    does = " and ".join(["turns"] * reversal.turns + ["drives"] * reversal.drives)
+    looks = "is mirrored" if reversal.turns else "faces the other way than TF says"
+    if reversal.by_sensor:
+        text = f"The sensor of {sensor} {looks}: the odometry {does} against it, and agrees with another sensor."
+        return Fault("sensor_axes", f"{text} Correct its image, or its frame in TF. Until then it is not used.")
+    cures = ["the sign of the gyro and that the left and right wheels are not swapped"] * reversal.turns
+    cures += ["the sign of the wheels' encoders"] * reversal.drives
+    text = (
+        f"The odometry {does} the opposite way to what {sensor} shows. Check {', and '.join(cures)}: x must grow "
+        f"ahead, and y and the heading to the left. If they do, the sensor {looks}, which looks the same. "
+        "Until then its detections are not used."
+    )
+    return Fault("odometry_axes", text)
+
+
 def _learnt(bias: Bias, config: Config) -> list[Fault]:
     faults = []
     for sensor, own in bias.sensors.items():
@@ -102,22 +135,39 @@ def _learnt(bias: Bias, config: Config) -> list[Fault]:
         ]
         delay = own.mount[3] * (abs(late) > _LATE_S)
         angles = np.degrees([roll, pitch, yaw - bias.terms[TERMS.index("course")]]) + 0.0
-        if np.linalg.norm(angles) > _TURNED_DEG:
-            amount = "roll {:.1f}, pitch {:.1f} and yaw {:.1f} degrees".format(*angles)
-            text = f"The sensor of {sensor} is turned against TF by {amount}, on the base's axes."
-            faults.append(Fault("mount_error", f"{text} That is made up for; correct its mount in TF."))
+        turns = [f"is turned against TF by {_amount(angles)}"] * bool(np.linalg.norm(angles) > _TURNED_DEG)
+        knocks = [
+            f"was knocked by {_amount(np.degrees(one.turn))} at the stamp {one.stamp_ns * 1e-9:.1f} s"
+            for one in bias.knocks
+            if one.sensor == sensor and np.degrees(np.linalg.norm(one.turn)) > _TURNED_DEG
+        ]
+        if turns or knocks:
+            text = f"The sensor of {sensor} {', and '.join(turns + knocks[-_LISTED:])}, on the base's axes."
+            cure = "fasten it, and " * bool(knocks) + "correct its mount in TF"
+            faults.append(Fault("mount_error", f"{text} That is made up for; {cure}."))
         if delay:
             side = "late" if delay > 0 else "early"
             text = f"The stamps on {sensor} are {side} by {abs(delay):.2f} s against odometry."
-            faults.append(
-                Fault("stamp_delay", f"{text} That is made up for; have the detector copy its image's stamp.")
-            )
+            cure = "have the detector copy its image's stamp" + ", and give both one clock" * bool(abs(delay) > FAR_S)
+            faults.append(Fault("stamp_delay", f"{text} That is made up for; {cure}."))
         if abs(focal_error) > _MISMATCH:
             text = f"The detections on {sensor} fit a focal length {1.0 / (1.0 + own.mount[5]):.2f} times that used."
             faults.append(Fault("focal_length", f"{text} That is made up for; check the camera's intrinsics."))
+    return faults + _scales(bias)
+
+
+def _amount(degrees: Floats) -> str:
+    return "roll {:.1f}, pitch {:.1f} and yaw {:.1f} degrees".format(*degrees.round(1) + 0.0)
+
+
+def _scales(bias: Bias) -> list[Fault]:
+    texts = []
     if abs(bias.mismatch) > _MISMATCH:
-        text = f"Distances are {1.0 + bias.mismatch:.2f} times as long by the detections as by the odometry."
-        faults.append(
-            Fault("scale_mismatch", f"{text} Check the depth scale, the markers' size and the wheels' radius.")
-        )
-    return faults
+        texts.append(f"Distances are {1.0 + bias.mismatch:.2f} times as long by the detections as by the odometry.")
+        texts.append("Check the depth scale, the markers' size and the wheels' radius.")
+    if scales := {label: scale for one in bias.sensors.values() for label, scale in one.marker_scales.items()}:
+        named = ", ".join(f"{label} ({scales[label]:.2f})" for label in sorted(scales)[:_LISTED])
+        more = f" and {len(scales) - _LISTED} more" * (len(scales) > _LISTED)
+        texts.append(f"The ranges to some markers are off against the odometry, by these factors: {named}{more}.")
+        texts.append("They are misplaced, or left out. Divide the size that the detector has for each by its factor.")
+    return [Fault("scale_mismatch", " ".join(texts))] if texts else []

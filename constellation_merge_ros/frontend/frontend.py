@@ -171,8 +171,8 @@ class Frontend:
         sensor = sensors[scan.sensor]
         sensor.model, sensor.focal_length = model_number(scan), scan.focal_length or 0.0
         sensor.states_covariances |= scan.covariances is not None
+        self.conventions.add(scan)
         if (model := MODELS[sensor.model]).measures_range:
-            self.conventions.add(scan)
             self.delays[scan.sensor].add(scan, self._recent, sensor.mount[MOUNT_TERMS.index("focal_error")])
         if scan.sensor in self.conventions.wrong:
             return None
@@ -191,7 +191,7 @@ class Frontend:
     def _velocity(self, scan: Scan, odom_from_base: Floats, span_s: float) -> Floats:
         """Return the sensor's rate of turn and its velocity, on the base's axes."""
         earlier = next((one for one in reversed(self._recent) if one.stamp_ns <= scan.stamp_ns - span_s * 1e9), None)
-        if earlier is None:
+        if earlier is None or scan.retimed:  # The velocity serves only to make up for a delay.
             return np.zeros((2, 3))
         back, origin = inverse(odom_from_base) @ earlier.odom_from_base, scan.base_from_sensor[:3, 3]
         motion = np.array([turn_vectors(back[:3, :3]), transform(back, origin) - origin])
