@@ -62,6 +62,8 @@ NAMES = (
     "mishap_ranges_too_long",
     "mishap_no_optical_frame",
     "mishap_wrong_depth_unit",
+    "mishap_teleported",
+    "mishap_reverse_counts_forward",
     "mishap_turns_reversed",
     "mishap_two_odometries",
     "mishap_tag_sizes",

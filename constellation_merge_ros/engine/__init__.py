@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays.geometry import inverse
 from ..arrays.stopwatch import Stopwatch
 from ..backend.estimator import AbandonedError
 from ..backend.uncertainty import PoseUncertainty
@@ -44,6 +45,8 @@ class Engine:
         self._unfinished: OpenRun | None = None
         self._uncertainty: tuple[object, PoseUncertainty] = None, PoseUncertainty()
         self._learnt: tuple[object, tuple[Fault, ...], tuple[Learnt, ...]] = None, (), ()
+        self._newest: Odometry | None = None
+        """The latest odometry that was given. The map may be behind it, while the lookout holds records back."""
         self._early_hint: tuple[Floats, float, float] | None = None
 
     @classmethod
@@ -103,6 +106,8 @@ class Engine:
 
     def add(self, measurement: Odometry | Scan) -> None:
         """Take the next measurement, in order of stamps. A scan that comes before any odometry is ignored."""
+        if isinstance(measurement, Odometry):
+            self._newest = measurement
         for record in self._lookout.add(measurement, self._slam.learner):
             self._add(record)
 
@@ -129,7 +134,9 @@ class Engine:
         self._breaks += sample.after is not Break.NONE
         slam.add_odometry(sample if slam.run.latest else replace(sample, after=Break.RESTART))
         if self._early_hint:
-            self.hint(*self._early_hint)
+            slam.localizer.hint(*self._early_hint)
+            self._early_hint = None
+            self._look_again()
         if self._fixed_map and localization.is_due(slam):
             slam.estimator.settle()
             if self._history:
@@ -197,7 +204,11 @@ class Engine:
 
     def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
         """Say roughly where the robot is in the map. It is `uncertain` there until objects bear that out."""
-        self._early_hint = None if self._slam.run.latest else (map_from_base, position_sigma, rotation_sigma)
+        run = self._slam.run
+        self._early_hint = None if run.latest else (map_from_base, position_sigma, rotation_sigma)
+        if run.latest and self._newest:
+            now = self._slam.frontend.taken(self._newest.odom_from_base)
+            map_from_base = map_from_base @ inverse(now) @ run.latest.odom_from_base
         self._slam.localizer.hint(map_from_base, position_sigma, rotation_sigma)
         self._look_again()
 

@@ -28,6 +28,7 @@ _REASONS = {
     "adrift": "It has drifted far, and has not yet recognised the mapped objects around it.",
     "missing": "The mapped objects that should be in view are not there.",
     "abrupt": "The objects in view changed all at once, as if it had been moved.",
+    "misread": "No sensor agrees with the odometry; see the findings.",
     "hint": "The pose that it was given is not yet borne out by objects.",
     "diverged": "The odometry and the detections disagree so grossly that the map cannot be solved.",
     "new": "It has not yet been found in the map.",
@@ -81,7 +82,9 @@ class Localizer:
     def state(self) -> tuple[Localization, str]:
         """Return the state and its reason."""
         if self.is_joined():
-            cause = self._doubt or ("adrift" if self._expectation.adrift else "sure")
+            misread = self._frontend.conventions.wrong
+            blind = bool(misread) and self._state.bias.sensors.keys() <= misread.keys()
+            cause = self._doubt or ("misread" if blind else "adrift" if self._expectation.adrift else "sure")
             return Localization.LOCALIZED if cause == "sure" else Localization.UNCERTAIN, _REASONS[cause]
         if self._state.hint and not self._estimator.diverged:
             return Localization.UNCERTAIN, _REASONS["hint"]

@@ -107,7 +107,7 @@ def test_positions_that_are_misread_are_named(reading, code, words):
 
 def test_nothing_is_learnt_from_positions_on_the_wrong_axes():
     engine = spoiled(world(**LAPS), lambda scan: replace(scan, points=scan.points @ BODY_FROM_OPTICAL.T))
-    assert not any(engine.progress().odometry_bias.values())
+    assert not any(engine.progress().odometry_bias.values()) and engine.progress().state.value == "uncertain"
     assert engine.tuned_config().odometry.translation_sigma < 0.2
 
 
