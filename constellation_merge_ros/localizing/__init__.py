@@ -46,7 +46,7 @@ class Localizer:
     ) -> None:
         self._estimator, self._run, self._frontend, self._hypotheses = estimator, run, frontend, hypotheses
         self._scene, self._state, self._surveyed = estimator.scene, estimator.state, surveyed
-        self._expectation = Expectation(self._scene)
+        self._expectation = Expectation(self._scene, run)
         self.carries = 0
         self.cuts: list[tuple[int, int]] = []
         """The stamp and the first keyframe's id of each run that was cut off; whoever reads empties it."""
@@ -114,7 +114,7 @@ class Localizer:
             return
         seen, pose = self._frontend.seen, self._frontend.taken(scan.odom_from_base)
         self._continuity.follow(scan.sensor, before, pose, seen, serials)
-        if seen and self._expectation.look(scan, seen, pose, trusted=not self._doubt):
+        if seen and self._expectation.look(scan, seen, serials, pose, trusted=not self._doubt):
             self._confirmed = self.now(scan.stamp_ns)
             self._continuity.cuts = [cut for cut in self._continuity.cuts if self._evidence(cut) > 0.0]
         cut, missing = self._continuity.best(), self._expectation.evidence()

@@ -7,9 +7,10 @@ from itertools import accumulate
 import numpy as np
 
 from ..arrays.geometry import EYE, dots, inverse, lengths, motion_between, rotated, transform
-from ..arrays.small import mahalanobis, traces
+from ..arrays.small import mahalanobis
 from ..merging.noise import SLACK, gate
 from ..merging.stretch import Stretch
+from ..model.run import OpenRun
 from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections
@@ -19,6 +20,7 @@ _PERIOD_S, _LOOKS, _FLICKER = 0.15, 4, 0.4
 """How often a landmark is looked for, after how many looks in vain a detection no longer counts, and the chance that
 one look misses an object that is there."""
 _VERDICTS = 20
+_LEVEL = np.diag([1.0, 1.0, 0.01])
 _HELD = 0.01
 """Where merges hold the robot, its error is this share of the sensor's range, and this angle."""
 _FOUND_PRIOR, _MOST_FOUND, _MEMORY = (3.0, 2.0), 0.85, 50.0
@@ -42,12 +44,13 @@ class _Verdict:
 class Expectation:
     """Weighs "I am elsewhere" against "I am where I think". Detections repeat, so each landmark counts once."""
 
-    def __init__(self, scene: Scene) -> None:
-        self._scene, self._counts = scene, np.array(_FOUND_PRIOR)
+    def __init__(self, scene: Scene, run: OpenRun) -> None:
+        self._scene, self._run, self._counts = scene, run, np.array(_FOUND_PRIOR)
         self._ids: Ints = np.zeros(0, int)
         self._labels: Ints = np.zeros(0, int)
         self._points: Floats = np.zeros((0, 3))
         self._covariances: Floats = np.zeros((0, 3, 3))
+        self._log_sizes: Floats = np.zeros(0)
         self._loose: Flags = np.zeros(0, bool)
         self._from: Floats = np.eye(4)
         self._verdicts: dict[int, _Verdict] = {}
@@ -68,11 +71,16 @@ class Expectation:
         self._ids, self._labels, self._from = state.tracks["id"][slam.keys[own]], slam.labels[own], odom_from_base
         self._points, drift = transform(inverse(map_from_odom), slam.positions[own]), _drift(stretch, own)
         self._covariances = rotated(map_from_odom[:3, :3].T, 2.0 * stretch.covariances(own))
-        self._covariances += SLACK**2 * drift[:, None, None] * EYE
+        self._covariances += SLACK**2 * drift[:, None, None] * self._drift_axes()
+        sizes = state.tracks["size"][slam.keys[stretch.best_track[own]], 1:].mean(axis=1)
+        self._log_sizes = np.log(np.where(sizes > 0.0, sizes, np.nan))
         self._loose = drift > self._scene.spacing.of(np.array([-1])) ** 2 if len(own) else self._loose[:0]
         self.adrift &= bool(self._loose.any())
 
-    def look(self, scan: Scan, seen: Detections, odom_from_base: Floats, trusted: bool) -> bool:
+    def _drift_axes(self) -> Floats:
+        return _LEVEL if self._scene.config.planar else EYE
+
+    def look(self, scan: Scan, seen: Detections, serials: Ints, odom_from_base: Floats, trusted: bool) -> bool:
         """Look for the landmarks in a scan. Says whether those that it shows bear the pose out on their own."""
         if not len(self._ids) or abs(scan.stamp_ns - self._looked_ns.get(scan.sensor, 0)) < _PERIOD_S * 1e9:
             return False
@@ -83,7 +91,7 @@ class Expectation:
             self.adrift = bool(self._loose[due].all())
         if not len(rows):
             return False
-        found, chances = self._find(scan, seen, rows, odom_from_base)
+        found, chances = self._find(scan, seen, serials, rows, odom_from_base)
         for number, hit, plain, chance in zip(self._ids[rows].tolist(), found, due[rows], chances, strict=True):
             if hit or plain:
                 verdict = self._verdicts.setdefault(number, _Verdict(scan.stamp_ns))
@@ -93,22 +101,37 @@ class Expectation:
         self._retire(scan.stamp_ns, trusted)
         return bool(found.sum() > 1 and np.log(chances[found]).sum() < np.log(0.01))
 
-    def _find(self, scan: Scan, seen: Detections, rows: Ints, odom_from_base: Floats) -> tuple[Flags, Floats]:
+    def _find(
+        self, scan: Scan, seen: Detections, serials: Ints, rows: Ints, odom_from_base: Floats
+    ) -> tuple[Flags, Floats]:
         """Flag the landmarks that a detection fits, and return the chance that one would wherever the robot stood."""
         scene, arms = self._scene, self._points[rows] - seen.origin
         labels, depths = np.array([scene.state.label_number(one) for one in scan.labels]), lengths(arms).clip(min=1e-3)
         shift, turn = drift_variances(scene.config.odometry, *motion_between(self._from, odom_from_base))
-        blur = self._covariances[rows] + SLACK**2 * (shift + turn * depths[:, None, None] ** 2) * EYE
+        blur = self._covariances[rows] + SLACK**2 * (shift + turn * depths[:, None, None] ** 2) * self._drift_axes()
         own, detections = np.indices((len(rows), len(labels))).reshape(2, -1)
         alike = scene.confusion.of_detections(labels[detections], self._labels[rows[own]]) > np.log(0.1)
         own, detections, limit = own[alike], detections[alike], gate(3, 0.99)
         points, noise = seen.at(detections, depths[own])
         spreads, rays = noise + blur[own], seen.directions[detections]
-        fits = mahalanobis(points - self._points[rows[own]], spreads) < limit
+        costs = seen.model.match_costs(seen, detections, self._log_sizes[rows[own]], depths[own])[0]
+        fits = costs + mahalanobis(points - self._points[rows[own]], spreads) < limit
         along = dots(rays, (spreads @ rays[..., None])[..., 0])
-        across = np.maximum(traces(spreads) - along, 0.0) / 2.0
+        if not seen.model.measures_range and len(some := np.flatnonzero(serials[detections] >= 0)):
+            # The ray's track knows how far its object is.
+            table = self._run.tracks
+            tracks = table["serial"].searchsorted(serials[detections[some]])
+            beliefs, arms = table["covariance"][tracks] + blur[own[some]], table["mean"][tracks] - points[some]
+            variances = SLACK * dots(rays[some], (beliefs @ rays[some, :, None])[..., 0])
+            fits[some] &= dots(arms, rays[some]) ** 2 < limit * variances
+            along[some] = variances
+        aside = np.cross(rays, EYE[2]) / np.maximum(np.hypot(rays[:, :1], rays[:, 1:2]), 1e-6)
+        across = dots(aside, (spreads @ aside[..., None])[..., 0])
+        above = np.cross(aside, rays)
+        upward = dots(above, (spreads @ above[..., None])[..., 0])
         shares = np.minimum(2.0 * np.sqrt(limit * along) / scene.max_range, 1.0)
         shares *= np.minimum(2.0 * np.sqrt(limit * across) / depths[own] / _FIELD, 1.0)
+        shares *= np.minimum(2.0 * np.sqrt(limit * upward) / max(np.ptp(self._points[:, 2]), 1e-6), 1.0)
         chances = 1.0 - (1.0 - _LEAST_CHANCE) * np.exp(-np.bincount(own, shares, len(rows)))
         return np.bincount(own, fits, len(rows)) > 0, chances
 
@@ -143,12 +166,13 @@ def _drift(stretch: Stretch, landmarks: Ints) -> Floats:
     """Return the variance of the robot's drift from these landmarks. The bound overstates it where merges hold it."""
     slam, tracks = stretch.slam, stretch.tracks
     bounds = stretch.drift_variances(landmarks)
-    again = np.sort(slam.last[tracks[stretch.ended[stretch.landmarks] < stretch.began[tracks] - slam.max_range]])
+    again = tracks[stretch.ended[stretch.landmarks] < stretch.began[tracks] - slam.max_range]
     if len(again) < 3:
         return bounds
-    shift, turn = slam.step_variances[again[-3] + 1 :].sum(axis=0) + [(_HELD * slam.max_range) ** 2, _HELD**2]
-    held = shift + turn * lengths(slam.positions[landmarks] - slam.poses[again[-3], :3, 3]) ** 2
+    keyframe = np.sort(slam.last[again])[-3]
+    shift, turn = slam.step_variances[keyframe + 1 :].sum(axis=0) + [(_HELD * slam.max_range) ** 2, _HELD**2]
+    held = shift + turn * lengths(slam.positions[landmarks] - slam.poses[keyframe, :3, 3]) ** 2
     # A landmark of another visit than the one that holds the robot may lie across a loop that is still open.
-    return np.where(
-        stretch.drift.travel(slam.nearest[landmarks]) < 4.0 * slam.max_range, np.minimum(held, bounds), bounds
-    )
+    theirs, holding = (stretch.ended[stretch.sightings(one)] for one in (landmarks, slam.landmark_of[again]))
+    apart = np.abs(theirs[..., None] - holding.ravel()).min(axis=(1, 2), initial=np.inf)
+    return np.where(apart < 2.0 * slam.max_range, np.minimum(held, bounds), bounds)
