@@ -99,7 +99,9 @@ class Watchdog:
     ) -> Verdict:
         """`found` counts the objects that agree with all of the odometry's way, and with none of it."""
         self.suspect_since_ns, self.suspect_from = reference.stamp_ns, reference.odom_from_base
-        if self._found(reference, odom_from_base, seen, (-1.0,))[0] >= max(_WITNESSES, 2 * max(found) + 1):
+        # Rays fit too many objects by chance to show this.
+        back = self._found(reference, odom_from_base, seen, (-1.0,))[0] if seen.model.measures_range else 0
+        if back >= max(_WITNESSES, 2 * max(found) + 1, min(len(reference.points), len(seen.ranges)) // 2 + 1):
             del self._references[scan.sensor]
             self.agreed_ns = scan.stamp_ns
             return Verdict.REVERSED

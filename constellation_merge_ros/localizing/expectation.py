@@ -54,13 +54,17 @@ class Expectation:
         self._loose: Flags = np.zeros(0, bool)
         self._from: Floats = np.eye(4)
         self._verdicts: dict[int, _Verdict] = {}
+        self._strangers: dict[int, tuple[int, int]] = {}
+        """For the latest tracks, when each was seen among landmarks, and for how many looks it has fitted none."""
+        self._new = 0.4
+        """The share of such tracks that fit none while the robot is where it thinks."""
         self._looked_ns: dict[str, int] = {}
         self.adrift = False
         """The landmarks in view are all blurred by a drift of more than their spacing."""
 
     def forget(self) -> None:
         """Drop the verdicts, because the robot's pose has been set anew."""
-        self._verdicts, self._ids, self.adrift = {}, self._ids[:0], False
+        self._verdicts, self._strangers, self._ids, self.adrift = {}, {}, self._ids[:0], False
 
     def expect(self, stretch: Stretch, map_from_odom: Floats, odom_from_base: Floats) -> None:
         """Note the landmarks of earlier visits around the robot, and how far it may have drifted from each."""
@@ -91,19 +95,34 @@ class Expectation:
             self.adrift = bool(self._loose[due].all())
         if not len(rows):
             return False
-        found, chances = self._find(scan, seen, serials, rows, odom_from_base)
+        found, chances, explained = self._find(scan, seen, serials, rows, odom_from_base)
         for number, hit, plain, chance in zip(self._ids[rows].tolist(), found, due[rows], chances, strict=True):
             if hit or plain:
                 verdict = self._verdicts.setdefault(number, _Verdict(scan.stamp_ns))
                 verdict.stamp_ns, verdict.misses = scan.stamp_ns, 0 if hit else verdict.misses + 1
                 if hit:
                     verdict.found_ns, verdict.chance = scan.stamp_ns, float(chance)
+        if due[rows].sum() > 1:
+            self._note_strangers(scan.stamp_ns, serials, explained, trusted)
         self._retire(scan.stamp_ns, trusted)
         return bool(found.sum() > 1 and np.log(chances[found]).sum() < np.log(0.01))
 
+    def _note_strangers(self, stamp_ns: int, serials: Ints, explained: Flags, trusted: bool) -> None:
+        """Count the looks for which each track has fitted no landmark, though it stands among them."""
+        for serial, fits in zip(serials.tolist(), explained.tolist(), strict=True):
+            looks = self._strangers.pop(serial, (0, 0))[1]
+            self._strangers[serial] = stamp_ns, 0 if fits else looks + 1
+        self._strangers.pop(-1, None)
+        if trusted and len(self._strangers):
+            self._new += (
+                float(np.mean([looks >= _LOOKS for _, looks in self._strangers.values()])) - self._new
+            ) / _MEMORY
+        for serial in list(self._strangers)[:-_VERDICTS]:
+            del self._strangers[serial]
+
     def _find(
         self, scan: Scan, seen: Detections, serials: Ints, rows: Ints, odom_from_base: Floats
-    ) -> tuple[Flags, Floats]:
+    ) -> tuple[Flags, Floats, Flags]:
         """Flag the landmarks that a detection fits, and return the chance that one would wherever the robot stood."""
         scene, arms = self._scene, self._points[rows] - seen.origin
         labels, depths = np.array([scene.state.label_number(one) for one in scan.labels]), lengths(arms).clip(min=1e-3)
@@ -133,7 +152,7 @@ class Expectation:
         shares *= np.minimum(2.0 * np.sqrt(limit * across) / depths[own] / _FIELD, 1.0)
         shares *= np.minimum(2.0 * np.sqrt(limit * upward) / max(np.ptp(self._points[:, 2]), 1e-6), 1.0)
         chances = 1.0 - (1.0 - _LEAST_CHANCE) * np.exp(-np.bincount(own, shares, len(rows)))
-        return np.bincount(own, fits, len(rows)) > 0, chances
+        return np.bincount(own, fits, len(rows)) > 0, chances, np.bincount(detections, fits, len(labels)) > 0
 
     def _retire(self, stamp_ns: int, trusted: bool) -> None:
         """Keep the latest verdicts, and learn from the others how many landmarks a robot in its place finds."""
@@ -158,6 +177,9 @@ class Expectation:
                 odds = 1.0 / (1.0 - found + found * _FLICKER**verdict.misses)
             if verdict.stamp_ns > (since_ns or 0):
                 by_stamp[verdict.stamp_ns] = by_stamp.get(verdict.stamp_ns, 1.0) * odds
+        for stamp_ns, looks in self._strangers.values():
+            if looks >= _LOOKS and stamp_ns > (since_ns or 0):
+                by_stamp[stamp_ns] = by_stamp.get(stamp_ns, 1.0) / min(1.0 - _MOST_FOUND + 2.0 * self._new, 1.0)
         sums = list(accumulate(math.log(by_stamp[stamp]) for stamp in sorted(by_stamp, reverse=True))) or [0.0]
         return max(sums) if since_ns is None else sums[-1]
 
