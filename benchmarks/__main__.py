@@ -25,6 +25,7 @@ from . import (
 WITH_RECORDINGS = {
     "cases": [cases.table],
     "check": [check.run],
+    "unaided": [cases.unaided],
     "robustness": [cases.robustness],
     "relocalising": [maps.recorded, maps.moved, maps.days],
     "sweep": [sweep.run],

@@ -72,6 +72,7 @@ NAMES = (
 )
 OUT_OF_REACH = ("stata", "kitti_street_boxes", "starry_night", "mrclam_clusters_again")
 """These miss a limit. They are in the table, and are not checked."""
+_DETECTORS = ("tum_desk", "tum_office", "crowded_boxes", "stata", "nuscenes_car_park")
 _LIMITS = {"kitti00": {"ate": 2.75}, "victoria_park": {"live": 2.25}, "mrclam_clusters": {"ate": np.inf}}
 """Beside a case's own. No method is known to meet the limit on error on every run among tight groups."""
 
@@ -185,6 +186,15 @@ def _verdict(figures, met):
         f"{name} {value.split()[0]}" for name, value in figures.items() if "limit" in str(value) and name != "ate"
     ]
     return ", ".join([figures["ate"].split()[0], *missed]) + ("" if met else " (missed)")
+
+
+def unaided(folder):
+    """Real detectors with no parameters but their classes. Says whether each is within 1.5 times its limit on error."""
+    results = _results(folder, ["no parameters"], _DETECTORS)
+    print_table(
+        ["Case", "No parameters"], [[f"`{name}`", _verdict(one, one["met"])] for (name, _), one in results.items()]
+    )
+    return not any("limit" in one["ate"] for one in results.values())
 
 
 def robustness(folder):

@@ -17,6 +17,7 @@ from .closing.stretches import Stretches
 from .config import Config
 from .frontend.frontend import Frontend
 from .localizing import Localizer
+from .localizing.continuity import Moment
 from .merging.markers import match_markers
 from .merging.stretch import Assessment, Stretch
 from .model.run import OpenRun
@@ -157,13 +158,13 @@ class Slam:
 
     def add_scan(self, scan: Scan) -> Ints:
         """Track a scan's detections. Returns the serial number of each one's track, or -1."""
-        misread, before = self.frontend.conventions.wrong, self.localizer.now(scan.stamp_ns)
+        misread, before = self.frontend.conventions.wrong, Moment.of(self.state, scan.stamp_ns)
         mishaps = self.frontend.slips, self.run.gear
         trusted, serials = scan.sensor not in misread, self.frontend.add_scan(scan)
         self.estimator.smoother.renew(steps=self.frontend.loosened)
         self.frontend.loosened.clear()
         if (self.frontend.slips, self.run.gear) != mishaps:
-            self.localizer.slipped()
+            self.localizer.doubt.slipped()
         self.localizer.observe(scan, before, serials)
         if trusted and scan.sensor in misread:  # Take all that it has added out again, with what that has taught.
             self.frontend.close_tracks()

@@ -13,15 +13,11 @@ from ..merging.stretch import FEW, Assessment, Stretch, window_of
 from ..model.run import OpenRun
 from ..records import Floats, Ints, Scan
 from ..views import Localization
-from .continuity import Continuity, Cut, Moment
-from .expectation import Expectation
+from .continuity import Moment
+from .doubt import Doubt
 from .splitting import split_run
 from .suppositions import Prior, Supposition
 
-_MISSING, _ABRUPT, _MOVED = 4.5, 12.0, 20.0
-"""Log likelihood ratios: of the map and of the tracks, from which the pose is in doubt; and of both, for a move."""
-_SUSPECT = 6.0
-"""From this one on, the robot is also sought elsewhere."""
 _LEAST_SIGMAS = (0.1, 0.05)
 _REASONS = {
     "sure": "Nothing that it sees speaks against the pose.",
@@ -46,7 +42,7 @@ class Localizer:
     ) -> None:
         self._estimator, self._run, self._frontend, self._hypotheses = estimator, run, frontend, hypotheses
         self._scene, self._state, self._surveyed = estimator.scene, estimator.state, surveyed
-        self._expectation = Expectation(self._scene, run)
+        self.doubt = Doubt(self._scene, run)
         self.carries = 0
         self.cuts: list[tuple[int, int]] = []
         """The stamp and the first keyframe's id of each run that was cut off; whoever reads empties it."""
@@ -55,12 +51,9 @@ class Localizer:
 
     def begin_run(self) -> None:
         """Drop all evidence, because the odometry does not follow from what went before."""
-        self._continuity, self._supposition = Continuity(self._scene, self._run), self._new_supposition()
-        self._expectation.forget()
+        self.doubt.forget()
         self._prior: Prior | None = None
-        self._confirmed: Moment | None = None
-        self._hinted: Moment | None = None
-        self._doubt, self._runs = "", len(self._state.run_components)
+        self._supposition, self._runs = self._new_supposition(), len(self._state.run_components)
 
     def _new_supposition(self) -> Supposition:
         return Supposition(self._scene, self._estimator.frozen.tracks)
@@ -77,14 +70,14 @@ class Localizer:
     @property
     def in_doubt(self) -> bool:
         """What the robot sees speaks against a pose that is joined to the map."""
-        return bool(self._doubt)
+        return bool(self.doubt.cause)
 
     def state(self) -> tuple[Localization, str]:
         """Return the state and its reason."""
         if self.is_joined():
             misread = self._frontend.conventions.wrong
             blind = bool(misread) and self._state.bias.sensors.keys() <= misread.keys()
-            cause = self._doubt or ("misread" if blind else "adrift" if self._expectation.adrift else "sure")
+            cause = self.doubt.cause or ("misread" if blind else "adrift" if self.doubt.expectation.adrift else "sure")
             return Localization.LOCALIZED if cause == "sure" else Localization.UNCERTAIN, _REASONS[cause]
         if self._state.hint and not self._estimator.diverged:
             return Localization.UNCERTAIN, _REASONS["hint"]
@@ -93,18 +86,13 @@ class Localizer:
     def uncertainty(self, odom_from_base: Floats) -> PoseUncertainty | None:
         """Return the pose's covariance where the smoother's does not hold: under a hint, in doubt, or when lost."""
         if self.is_joined():
-            sigmas = (self._scene.max_range, 1.0) if self._doubt else None
+            sigmas = (self._scene.max_range, 1.0) if self.doubt.cause else None
         elif (sigmas := self._state.hint) is None or self._estimator.diverged:
             return PoseUncertainty()
         elif self._prior:
             keyframes = self._state.keyframes
             odom_from_base = keyframes["odom_from_base"][min(keyframes.rows(self._prior.keyframe), len(keyframes) - 1)]
         return sigmas and PoseUncertainty(odom_from_base.copy(), np.diag(np.repeat(sigmas[::-1], 3) ** 2))
-
-    def now(self, stamp_ns: int) -> Moment:
-        """Return the present moment."""
-        state = self._state
-        return Moment(stamp_ns, state.keyframes_made, state.scans_made, float(state.keyframes["travel"][-1]))
 
     def observe(self, scan: Scan, before: Moment, serials: Ints) -> None:
         """Weigh a scan that the front end has just taken."""
@@ -113,36 +101,17 @@ class Localizer:
         if self._run.stuck_ns or not self.is_joined():
             return
         seen, pose = self._frontend.seen, self._frontend.taken(scan.odom_from_base)
-        self._continuity.follow(scan.sensor, before, pose, seen, serials)
-        if seen and self._expectation.look(scan, seen, serials, pose, trusted=not self._doubt):
-            self._confirmed = self.now(scan.stamp_ns)
-            self._continuity.cuts = [cut for cut in self._continuity.cuts if self._evidence(cut) > 0.0]
-        cut, missing = self._continuity.best(), self._expectation.evidence()
-        abrupt = self._evidence(cut) if cut else 0.0
-        if missing >= _MISSING or (self._doubt == "missing" and missing > 0.0):
-            self._doubt = "missing"
-        else:
-            self._doubt = "abrupt" if abrupt >= _ABRUPT else ""
-        # A room that was rearranged explains any number of missing objects, but not that they went all at once.
-        moved = cut and max(cut.evidence, min(abrupt, 2.0 * cut.evidence)) >= _MOVED
-        if cut and moved and self._scene.config.merging.mode != "off":
+        moment = self.doubt.weigh(scan, before, pose, seen, serials)
+        if moment and self._scene.config.merging.mode != "off":
             with self._estimator.attempt():
-                self._cut(cut.moment, "moved")
+                self._cut(moment, "moved")
                 self.carries += 1
                 self._suppose(np.eye(4), (0.1 * self._scene.max_range, 0.2), by_operator=False)
-
-    def _evidence(self, cut: Cut) -> float:
-        return cut.evidence + self._expectation.evidence(cut.moment.stamp_ns)
-
-    def slipped(self) -> None:
-        """Drop the evidence so far, because the wheels have been found out."""
-        self._expectation.forget()
-        self._continuity = Continuity(self._scene, self._run)
 
     def expect(self, stretch: Stretch) -> None:
         """Take from the newest stretch what the map says should be seen next."""
         if self._run.latest and self.is_joined():
-            self._expectation.expect(stretch, self._frontend.map_from_odom(), self._run.latest.odom_from_base)
+            self.doubt.expectation.expect(stretch, self._frontend.map_from_odom(), self._run.latest.odom_from_base)
 
     def search(self) -> list[Assessment]:
         """Return sure matches that find the robot under a prior, or elsewhere. The run is then already cut."""
@@ -152,21 +121,22 @@ class Localizer:
         if self._prior is None:
             return []
         found = self._supposition.placed(self._prior, self._trusted())
-        if not found and self._is_refuted(self._prior):
+        if not found and self._trusted() and self._is_refuted(self._prior):
             self._cause = "wrong hint" if self._prior.by_operator else self._cause
             self._prior = self._state.hint = None
         return found
 
     def _search_elsewhere(self) -> list[Assessment]:
-        state, continuity = self._state, self._continuity
-        self._let_doubts_lapse()
-        if not (self._doubt or self._is_suspect()) or not (moment := self._moment()):
+        state, doubt = self._state, self.doubt
+        if not self._supposition.has_lead:
+            doubt.lapse()
+        if not (doubt.cause or doubt.is_suspect()) or not (moment := doubt.moment()):
             return []
         if moment.keyframes_made >= state.keyframes_made:
             return []
         first = int(state.keyframes.rows(moment.keyframes_made))
-        if self._doubt != "missing" and self._are_merged_across(first):
-            continuity.cuts = [cut for cut in continuity.cuts if cut.moment.stamp_ns > moment.stamp_ns]
+        if doubt.cause != "missing" and self._are_merged_across(first):
+            doubt.rule_out(moment)
             return []
         found = self._supposition.moved(first)
         gaps = [lengths(np.subtract(*state.tracks["position"][state.tracks["landmark"][one.pairs.T]])) for one in found]
@@ -177,40 +147,13 @@ class Localizer:
         kept = (replace(one, pairs=one.pairs[(state.tracks["landmark"][one.pairs] >= 0).all(axis=1)]) for one in found)
         return [one for one in kept if len(one.pairs)]
 
-    def _is_suspect(self) -> bool:
-        """A search does no harm, so a sign that is too weak to doubt the pose is enough for one."""
-        cut = self._continuity.best()
-        return cut is not None and max(cut.fit, self._evidence(cut)) >= _SUSPECT
-
-    def _let_doubts_lapse(self) -> None:
-        """Either kind of evidence alone lapses where the search finds nothing: on new ground, nothing can settle it."""
-        continuity, expectation = self._continuity, self._expectation
-        if self._supposition.has_lead:
-            return
-        if self._doubt != "missing":
-            horizon = self._state.keyframes["travel"][-1] - window_of(self._scene.config)
-            continuity.cuts = [cut for cut in continuity.cuts if cut.moment.travel > horizon]
-        elif not expectation.on_mapped_ground and not self._is_suspect():
-            expectation.forget()
-
-    def _moment(self) -> Moment | None:
-        """Return when the robot was moved, if it was: at the likeliest cut, or else when last seen to be in place."""
-        cut, travel = self._continuity.best(), self._state.keyframes["travel"][-1]
-        if (
-            self._hinted
-            and travel - self._hinted.travel < 3.0 * window_of(self._scene.config)
-            and not self._is_suspect()
-        ):
-            return self._hinted  # A wrong hint may have fitted a copy of the place.
-        return cut.moment if cut else self._confirmed
-
     def _are_merged_across(self, keyframe: int) -> bool:
         tracks = self._state.tracks
         landmarks = tracks["landmark"][tracks["first"] >= keyframe]
         return len(set(landmarks[(landmarks >= 0) & (tracks["first"][landmarks] < keyframe - 1)].tolist())) > 1
 
     def _is_refuted(self, prior: Prior) -> bool:
-        """A guess lasts for a stretch. A hint lasts until many objects have been seen where it has mapped ground."""
+        """A guess lasts for a stretch. A hint lasts until many objects have gone by, none of them merged."""
         state, tracks, travel = self._state, self._state.tracks, self._state.keyframes["travel"]
         start = min(int(state.keyframes.rows(prior.keyframe)), len(travel) - 1)
         if not prior.by_operator:
@@ -240,7 +183,7 @@ class Localizer:
         self._may_guess = False
         if self._run.latest is None or not len(self._state.tracks):
             return
-        if self._doubt and (moment := self._moment()):
+        if self.doubt.cause and (moment := self.doubt.moment()):
             with self._estimator.attempt():
                 self._cut(moment, "asked")
         if self._state.run_components[-1] in self._trusted():
@@ -261,4 +204,4 @@ class Localizer:
             keyframes, scans = self._state.keyframes, self._state.scans
             earlier = int(scans["id"][scans["keyframe"] < keyframes["id"][start]].max(initial=0))
             stamp_ns, number = int(keyframes["stamp_ns"][start]), int(keyframes["id"][start])
-            self._hinted = Moment(stamp_ns, number, earlier, float(keyframes["travel"][start]))
+            self.doubt.hinted = Moment(stamp_ns, number, earlier, float(keyframes["travel"][start]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays.geometry import inverse, lengths, transform
 from ..model.run import OpenRun
+from ..model.state import MapState
 from ..objects.scene import Scene
 from ..records import Floats, Ints
 from ..sensors.base import Detections
@@ -28,6 +29,11 @@ class Moment:
     keyframes_made: int
     scans_made: int
     travel: float
+
+    @classmethod
+    def of(cls, state: MapState, stamp_ns: int) -> "Moment":
+        """Return the moment after all that the state holds."""
+        return cls(stamp_ns, state.keyframes_made, state.scans_made, float(state.keyframes["travel"][-1]))
 
 
 @dataclass

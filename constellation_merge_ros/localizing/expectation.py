@@ -114,16 +114,15 @@ class Expectation:
             self._strangers[serial] = stamp_ns, 0 if fits else looks + 1
         self._strangers.pop(-1, None)
         if trusted and len(self._strangers):
-            self._new += (
-                float(np.mean([looks >= _LOOKS for _, looks in self._strangers.values()])) - self._new
-            ) / _MEMORY
+            share = sum(looks >= _LOOKS for _, looks in self._strangers.values()) / len(self._strangers)
+            self._new += (share - self._new) / _MEMORY
         for serial in list(self._strangers)[:-_VERDICTS]:
             del self._strangers[serial]
 
     def _find(
         self, scan: Scan, seen: Detections, serials: Ints, rows: Ints, odom_from_base: Floats
     ) -> tuple[Flags, Floats, Flags]:
-        """Flag the landmarks that a detection fits, and return the chance that one would wherever the robot stood."""
+        """Return which landmarks a detection fits, the chance of that from anywhere, and which detections fit one."""
         scene, arms = self._scene, self._points[rows] - seen.origin
         labels, depths = np.array([scene.state.label_number(one) for one in scan.labels]), lengths(arms).clip(min=1e-3)
         shift, turn = drift_variances(scene.config.odometry, *motion_between(self._from, odom_from_base))
