@@ -68,7 +68,7 @@ class Slam:
             stretch = self._rechecker.recheck(lambda: self._look_at(newest))  # Local marginals, Sec. IV-B.
             if self.scene.config.merging.mode != "off":
                 self._close_loops(newest, stretch, rounds=1)
-                self._find_robot(newest)
+                self._find_robot(newest, stretch)
                 self.schedule.patrol()
                 if self.run.backlog:
                     self._look_back()
@@ -99,10 +99,10 @@ class Slam:
             elif merged and keyframe < len(self.state.keyframes) - 1:
                 self.schedule.add_before(keyframe)
 
-    def _find_robot(self, keyframe: int) -> None:
+    def _find_robot(self, keyframe: int, stretch: Stretch) -> None:
         """Join the run to the map where a prior helps, or elsewhere if the robot turns out to have been moved."""
         with self.estimator.attempt():
-            found = self.localizer.search()
+            found = self.localizer.search(stretch)
             if found and self.hypotheses.settle(found, keyframe, self.scene.config.merging.mode == "merge"):
                 self._has_merged = True
                 self.stretches.merger.search_again()

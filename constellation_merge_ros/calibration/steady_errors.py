@@ -30,6 +30,8 @@ _MAX_LENSES, _LENS_RARITY = 4, 2.0
 """So many sensors may have a wrong focal length, which is rarer than a bias of the odometry by these log odds."""
 _MAX_KNOCKS, _KNOCK_SIGMA = 4, 0.1
 """The turns of the newest so many knocks are solved for, and may be off by this angle."""
+_LEAST_LENS = 0.05
+"""A smaller error is left alone, since a distortion of the lens or a wrong mount would pass for it."""
 _MAX_CLASSES = 8
 """This many of the most often seen classes have a near face of their own."""
 
@@ -222,6 +224,7 @@ class Calibrator:
         """
         bias, face, sigmas = self._state.bias, len(TERMS), np.append(self._sigmas, lens_sigmas)
         spread = np.linalg.inv(information + np.diag(np.insert(sigmas, face, SLACK) ** -2))
+        sigmas[face:][np.abs(spread[face + 1 :] @ info_vector) < _LEAST_LENS] = _HELD
         turn = TERMS.index("turn_scale")
         doubt = abs(spread[turn] @ info_vector) + 2.0 * np.sqrt(spread[turn, turn]) * (not lenses.any())
         mismatch, steady = spread[0] @ info_vector, steady + (spread[face] @ info_vector) ** 2
@@ -240,6 +243,7 @@ class Calibrator:
         sensor_noise = float(np.clip(SLACK * error, 1.0 / SLACK, 1.0))
         before, rarities = np.append(bias.terms, lenses), _LENS_RARITY * (np.arange(len(sigmas)) >= face)
         terms, covariance = best_of_all(information, info_vector, sigmas, before != 0.0, rarities)
+        terms[face:] *= sigmas[face:] > _HELD
         if terms[face:].any() and doubt > sigmas[turn]:
             # A lens is blamed only once the turns are shown to be right. Until then neither is corrected.
             kept = np.isin(np.arange(len(terms)), [turn, *range(face, len(terms))], invert=True)

@@ -9,6 +9,7 @@ from ..backend.estimator import Estimator
 from ..backend.uncertainty import PoseUncertainty
 from ..closing.hypotheses import Hypotheses
 from ..frontend.frontend import Frontend
+from ..merging.noise import gate
 from ..merging.stretch import FEW, Assessment, Stretch, window_of
 from ..model.run import OpenRun
 from ..records import Floats, Ints, Scan
@@ -18,6 +19,8 @@ from .doubt import Doubt
 from .splitting import split_run
 from .suppositions import Prior, Supposition
 
+_SEARCH_SPACING = 0.25
+"""A search elsewhere that has no lead is repeated after this share of the sensor's range."""
 _LEAST_SIGMAS = (0.1, 0.05)
 _REASONS = {
     "sure": "Nothing that it sees speaks against the pose.",
@@ -46,7 +49,7 @@ class Localizer:
         self.carries = 0
         self.cuts: list[tuple[int, int]] = []
         """The stamp and the first keyframe's id of each run that was cut off; whoever reads empties it."""
-        self._cause, self._may_guess = "new", True
+        self._cause, self._may_guess, self._sought_at = "new", True, -np.inf
         self.begin_run()
 
     def begin_run(self) -> None:
@@ -113,11 +116,11 @@ class Localizer:
         if self._run.latest and self.is_joined():
             self.doubt.expectation.expect(stretch, self._frontend.map_from_odom(), self._run.latest.odom_from_base)
 
-    def search(self) -> list[Assessment]:
+    def search(self, stretch: Stretch) -> list[Assessment]:
         """Return sure matches that find the robot under a prior, or elsewhere. The run is then already cut."""
         if self.is_joined():
             self._prior, self._cause = None, "new"
-            return self._search_elsewhere()
+            return self._search_elsewhere(stretch)
         if self._prior is None:
             return []
         found = self._supposition.placed(self._prior, self._trusted())
@@ -126,7 +129,7 @@ class Localizer:
             self._prior = self._state.hint = None
         return found
 
-    def _search_elsewhere(self) -> list[Assessment]:
+    def _search_elsewhere(self, stretch: Stretch) -> list[Assessment]:
         state, doubt = self._state, self.doubt
         if not self._supposition.has_lead:
             doubt.lapse()
@@ -138,14 +141,24 @@ class Localizer:
         if doubt.cause != "missing" and self._are_merged_across(first):
             doubt.rule_out(moment)
             return []
-        found = self._supposition.moved(first)
-        gaps = [lengths(np.subtract(*state.tracks["position"][state.tracks["landmark"][one.pairs.T]])) for one in found]
-        if not found or np.mean(np.concatenate(gaps)) < 0.25 * self._scene.spacing.of(np.array([-1]))[0]:
+        travel = float(state.keyframes["travel"][-1])
+        if not self._supposition.has_lead and 0.0 < travel - self._sought_at < _SEARCH_SPACING * self._scene.max_range:
+            return []
+        found, self._sought_at = self._supposition.moved(first), travel
+        if not found or self._may_be_drift(stretch, np.concatenate([one.pairs for one in found])):
             return []
         self._cut(moment, "moved")
         self.carries += 1
         kept = (replace(one, pairs=one.pairs[(state.tracks["landmark"][one.pairs] >= 0).all(axis=1)]) for one in found)
         return [one for one in kept if len(one.pairs)]
+
+    def _may_be_drift(self, stretch: Stretch, pairs: Ints) -> bool:
+        """Say whether these landmarks lie no farther apart than in a loop that has yet to be closed."""
+        tracks, keys, config = self._state.tracks, stretch.slam.keys, self._scene.config.merging
+        pairs = tracks["landmark"][pairs]
+        gap, known = lengths(np.subtract(*tracks["position"][pairs.T])).mean(), np.flatnonzero(np.isin(keys, pairs))
+        drift = config.drift_margin**2 * stretch.drift_variances(known).max(initial=0.0)
+        return bool(gap < 0.1 * self._scene.max_range or gap**2 < gate(3, config.confidence) * drift)
 
     def _are_merged_across(self, keyframe: int) -> bool:
         tracks = self._state.tracks

@@ -21,6 +21,8 @@ _PERIOD_S, _LOOKS, _FLICKER = 0.15, 4, 0.4
 one look misses an object that is there."""
 _VERDICTS = 20
 _LEVEL = np.diag([1.0, 1.0, 0.01])
+_NEAR = 0.2
+"""Objects are expected only within this share of the sensor's range from an earlier path."""
 _HELD = 0.01
 """Where merges hold the robot, its error is this share of the sensor's range, and this angle."""
 _FOUND_PRIOR, _MOST_FOUND, _MEMORY = (3.0, 2.0), 0.85, 50.0
@@ -53,6 +55,8 @@ class Expectation:
         self._log_sizes: Floats = np.zeros(0)
         self._loose: Flags = np.zeros(0, bool)
         self._from: Floats = np.eye(4)
+        self._path: Floats = np.zeros((0, 3))
+        """Where the robot stood on earlier visits. From anywhere else, a wall may hide what it saw."""
         self._verdicts: dict[int, _Verdict] = {}
         self._strangers: dict[int, tuple[int, int]] = {}
         """For the latest tracks, when each was seen among landmarks, and for how many looks it has fitted none."""
@@ -74,6 +78,9 @@ class Expectation:
         own = own[~slam.gone[own] & (state.tracks["doubt"][slam.keys[own]] < 1.0)]
         self._ids, self._labels, self._from = state.tracks["id"][slam.keys[own]], slam.labels[own], odom_from_base
         self._points, drift = transform(inverse(map_from_odom), slam.positions[own]), _drift(stretch, own)
+        places = slam.poses[(slam.travel < slam.travel[-1] - 2.0 * slam.max_range), :3, 3]
+        places = places[lengths(places - slam.poses[-1, :3, 3]) < slam.max_range]
+        self._path = transform(inverse(map_from_odom), places)
         self._covariances = rotated(map_from_odom[:3, :3].T, 2.0 * stretch.covariances(own))
         self._covariances += SLACK**2 * drift[:, None, None] * self._drift_axes()
         sizes = state.tracks["size"][slam.keys[stretch.best_track[own]], 1:].mean(axis=1)
@@ -95,6 +102,7 @@ class Expectation:
             self.adrift = bool(self._loose[due].all())
         if not len(rows):
             return False
+        due &= (lengths(self._path - odom_from_base[:3, 3]) < _NEAR * self._scene.max_range).any()
         found, chances, explained = self._find(scan, seen, serials, rows, odom_from_base)
         for number, hit, plain, chance in zip(self._ids[rows].tolist(), found, due[rows], chances, strict=True):
             if hit or plain:
