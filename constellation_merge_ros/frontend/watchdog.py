@@ -18,7 +18,9 @@ from ..sensors.odometry import drift_variances
 
 _WITNESSES = 3
 """It takes this many objects to overrule the odometry."""
-_PERIOD_S = 0.15
+_PERIOD_S, _ANY = 0.15, np.array([-1])
+_SHORT_WAY = 0.15
+"""The opposite way must show within this share of the sensor's range."""
 BLIND_S = 3.0
 """Objects that have not been seen for this long no longer vouch for anything."""
 
@@ -99,13 +101,16 @@ class Watchdog:
     ) -> Verdict:
         """`found` counts the objects that agree with all of the odometry's way, and with none of it."""
         self.suspect_since_ns, self.suspect_from = reference.stamp_ns, reference.odom_from_base
-        # Rays fit too many objects by chance to show this.
-        back = self._found(reference, odom_from_base, seen, (-1.0,))[0] if seen.model.measures_range else 0
+        expected = self._scene.visibility.in_view(transform(inverse(odom_from_base), reference.points))
+        # In a regular grid the next objects fit the opposite way, unless it is short or the first ones are missed.
+        way, spacing = motion_between(reference.odom_from_base, odom_from_base)[0], self._scene.spacing.of(_ANY)[0]
+        missed = expected.sum() - found[0] >= _WITNESSES - 1 and way < _SHORT_WAY * self._scene.max_range
+        telling = seen.model.measures_range and (missed or way < spacing / 4.0)  # Rays fit too much by chance.
+        back = self._found(reference, odom_from_base, seen, (-1.0,))[0] if telling else 0
         if back >= max(_WITNESSES, 2 * max(found) + 1, min(len(reference.points), len(seen.ranges)) // 2 + 1):
             del self._references[scan.sensor]
             self.agreed_ns = scan.stamp_ns
             return Verdict.REVERSED
-        expected = self._scene.visibility.in_view(transform(inverse(odom_from_base), reference.points))
         if expected.sum() - found[0] < 1 or not (expected & reference.mapped).any():
             del self._references[scan.sensor]
             return Verdict.NONE

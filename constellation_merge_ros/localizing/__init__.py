@@ -133,7 +133,7 @@ class Localizer:
         state, doubt = self._state, self.doubt
         if not self._supposition.has_lead:
             doubt.lapse()
-        if not (doubt.cause or doubt.is_suspect()) or not (moment := doubt.moment()):
+        if not doubt.cause or not (moment := doubt.moment()):
             return []
         if moment.keyframes_made >= state.keyframes_made:
             return []

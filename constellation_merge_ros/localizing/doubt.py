@@ -13,7 +13,7 @@ from .expectation import Expectation
 _MISSING, _ABRUPT, _MOVED = 4.5, 12.0, 20.0
 """Log likelihood ratios: of the map and of both kinds, from which the pose is in doubt; and of both, for a move."""
 _SUSPECT = 6.0
-"""From this one on, the robot is also sought elsewhere."""
+"""From this one on, the tracks say when a robot in doubt was moved."""
 _HINT_STRETCHES = 3.0
 """For so many stretches, a doubt may mean that the operator's hint has fitted a copy of the place."""
 
@@ -57,14 +57,14 @@ class Doubt:
     def _evidence(self, cut: Cut) -> float:
         return cut.evidence + self.expectation.evidence(cut.moment.stamp_ns)
 
-    def is_suspect(self) -> bool:
+    def _is_suspect(self) -> bool:
         """Say whether the tracks give a sign of a move, be it too weak to doubt the pose."""
         cut = self._continuity.best()
         return cut is not None and max(cut.fit, self._evidence(cut)) >= _SUSPECT
 
     def moment(self) -> Moment | None:
         """Return when the robot was moved, if it was: at the likeliest cut, or else when last seen to be in place."""
-        if self.hinted and self.hinted.travel > self._ago(_HINT_STRETCHES) and not self.is_suspect():
+        if self.hinted and self.hinted.travel > self._ago(_HINT_STRETCHES) and not self._is_suspect():
             return self.hinted
         return cut.moment if (cut := self._continuity.best()) else self._confirmed
 
@@ -80,5 +80,5 @@ class Doubt:
         if self.cause != "missing":
             horizon = self._ago(1.0)
             self._continuity.cuts = [cut for cut in self._continuity.cuts if cut.moment.travel > horizon]
-        elif not self.expectation.on_mapped_ground and not self.is_suspect():
+        elif not self.expectation.on_mapped_ground and not self._is_suspect():
             self.expectation.forget()

@@ -99,3 +99,16 @@ def test_backing_up_that_is_counted_forward_is_ridden_out(tmp_path):
 def test_a_ramp_that_pitches_the_camera_is_no_move():
     states = watched(world(route="lap", size=0.7, laps=2.0, density=0.12, planar=True, ramps=0.25))[1]
     assert {state.carries for state in states} == {0}
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"seed": 234, "size": 0.8, "repeated": "grid"},
+        {"seed": 23, "route": "lap", "size": 0.7, "repeated": "bays", "planar": True, "laps": 2.5},
+    ],
+    ids=["grid", "bays"],
+)
+def test_repeated_structure_is_taken_neither_for_backing_up_nor_for_a_move(fields):
+    progress = watched(world(**fields))[0].progress()
+    assert (progress.reversals, progress.carries) == (0, 0)
