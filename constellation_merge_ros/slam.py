@@ -176,7 +176,7 @@ class Slam:
 
     def is_due(self, stamp_ns: int) -> bool:
         """Say whether it is time for a step."""
-        searching = self.localizer.in_doubt or not self.localizer.is_joined()
+        searching = not self.localizer.is_in_place()
         return self.schedule.is_due(stamp_ns, self._has_merged or self.stretches.merger.has_lead or searching)
 
     def reconfigure(self, given: Config) -> None:

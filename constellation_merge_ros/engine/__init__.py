@@ -275,7 +275,7 @@ class Engine:
             landmarks=landmarks,
             merges=merges,
             constellation_merges=state.forgotten_closures + sum(merge.closure for merge in state.merges.values()),
-            localized=slam.localizer.is_joined() and not slam.localizer.in_doubt,
+            localized=slam.localizer.is_in_place(),
             state=localization_state,
             reason=reason,
             searches_cut_short=slam.stretches.merger.searches_cut_short,

@@ -16,7 +16,7 @@ MAX_KEYFRAMES = 400
 
 def is_due(slam: Slam) -> bool:
     """Say whether it is time to forget them. A robot that is in doubt or being sought keeps them twice as long."""
-    sure = slam.localizer.is_joined() and not slam.localizer.in_doubt
+    sure = slam.localizer.is_in_place()
     return len(slam.state.keyframes) - slam.frozen.keyframes > MAX_KEYFRAMES * (1 if sure else 2)
 
 
@@ -31,7 +31,7 @@ def started_afresh(old: Slam, fixed_map: MapState, sample: Odometry, stopwatch: 
     state.hypotheses, fresh.localizer.carries = old.state.hypotheses, old.localizer.carries
     state.bias = replace(old.state.bias, since=state.keyframes_made, learnt_at=0)
     fresh.frontend.add_odometry(Odometry(sample.stamp_ns, sample.odom_from_base), map_from_base)
-    if old.localizer.is_joined() and not old.localizer.in_doubt and len(distances):
+    if old.localizer.is_in_place() and len(distances):
         state.links.append((len(state.keyframes) - 1, int(distances.argmin())))
         state.find_components()
     return fresh

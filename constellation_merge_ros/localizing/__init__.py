@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays.geometry import inverse, lengths
+from ..arrays.geometry import inverse, lengths, motion_jacobian
 from ..backend.estimator import Estimator
 from ..backend.uncertainty import PoseUncertainty
 from ..closing.hypotheses import Hypotheses
 from ..frontend.frontend import Frontend
+from ..merging.joint import joint_compatibility
+from ..merging.markers import ENOUGH
 from ..merging.noise import gate
 from ..merging.stretch import FEW, Assessment, Stretch, window_of
 from ..model.run import OpenRun
@@ -27,6 +29,7 @@ _REASONS = {
     "adrift": "It has drifted far, and has not yet recognised the mapped objects around it.",
     "missing": "The mapped objects that should be in view are not there.",
     "abrupt": "The objects in view changed all at once, as if it had been moved.",
+    "elsewhere": "What it sees matches another place in the map, which may be a copy of this one.",
     "misread": "No sensor agrees with the odometry; see the findings.",
     "hint": "The pose that it was given is not yet borne out by objects.",
     "diverged": "The odometry and the detections disagree so grossly that the map cannot be solved.",
@@ -74,6 +77,10 @@ class Localizer:
     def in_doubt(self) -> bool:
         """What the robot sees speaks against a pose that is joined to the map."""
         return bool(self.doubt.cause)
+
+    def is_in_place(self) -> bool:
+        """Say whether the run is joined to the map, and nothing speaks against its pose."""
+        return self.is_joined() and not self.in_doubt
 
     def state(self) -> tuple[Localization, str]:
         """Return the state and its reason."""
@@ -131,21 +138,24 @@ class Localizer:
 
     def _search_elsewhere(self, stretch: Stretch) -> list[Assessment]:
         state, doubt = self._state, self.doubt
-        if not self._supposition.has_lead:
+        moment = doubt.moment() if doubt.calls_for_search() else None
+        if not (moment and self._supposition.has_lead):
             doubt.lapse()
-        if not doubt.cause or not (moment := doubt.moment()):
-            return []
-        if moment.keyframes_made >= state.keyframes_made:
+        if moment is None or moment.keyframes_made >= state.keyframes_made:
             return []
         first = int(state.keyframes.rows(moment.keyframes_made))
         if doubt.cause != "missing" and self._are_merged_across(first):
             doubt.rule_out(moment)
             return []
         travel = float(state.keyframes["travel"][-1])
-        if not self._supposition.has_lead and 0.0 < travel - self._sought_at < _SEARCH_SPACING * self._scene.max_range:
+        waits = (
+            not self._supposition.has_lead and 0.0 < travel - self._sought_at < _SEARCH_SPACING * self._scene.max_range
+        )
+        if waits or np.count_nonzero(state.tracks["confirmed"] & (state.tracks["first"] >= first)) < ENOUGH:
             return []
         found, self._sought_at = self._supposition.moved(first), travel
-        if not found or self._may_be_drift(stretch, np.concatenate([one.pairs for one in found])):
+        pairs = np.concatenate([np.zeros((0, 2), int), *(one.pairs for one in found)])
+        if not found or self._may_be_drift(stretch, pairs) or not doubt.is_settled_by(state.tracks["id"][pairs[:, 0]]):
             return []
         self._cut(moment, "moved")
         self.carries += 1
@@ -154,11 +164,20 @@ class Localizer:
 
     def _may_be_drift(self, stretch: Stretch, pairs: Ints) -> bool:
         """Say whether these landmarks lie no farther apart than in a loop that has yet to be closed."""
-        tracks, keys, config = self._state.tracks, stretch.slam.keys, self._scene.config.merging
-        pairs = tracks["landmark"][pairs]
-        gap, known = lengths(np.subtract(*tracks["position"][pairs.T])).mean(), np.flatnonzero(np.isin(keys, pairs))
-        drift = config.drift_margin**2 * stretch.drift_variances(known).max(initial=0.0)
-        return bool(gap < 0.1 * self._scene.max_range or gap**2 < gate(3, config.confidence) * drift)
+        slam, config = stretch.slam, self._scene.config.merging
+        pairs = self._state.tracks["landmark"][pairs]
+        here, there = self._state.tracks["position"][pairs.T]
+        if lengths(here - there).mean() < 0.1 * self._scene.max_range:
+            return True
+        pairs = slam.keys.searchsorted(pairs[np.isin(pairs, slam.keys).all(axis=1)])
+        if len(pairs) < 3:
+            return False
+        here, there = slam.positions[pairs.T]
+        drift = stretch.drift.covariance(slam, *slam.nearest[pairs[0]].tolist(), there.mean(axis=0))
+        jacobian = motion_jacobian(there - there.mean(axis=0)).reshape(-1, 6)
+        noise = np.diag(np.repeat(stretch.variances(pairs[:, 0]) + stretch.variances(pairs[:, 1]), 3))
+        misfit = joint_compatibility(here, there, noise + jacobian @ drift @ jacobian.T).drift
+        return misfit < config.drift_margin**2 * gate(6, config.confidence)
 
     def _are_merged_across(self, keyframe: int) -> bool:
         tracks = self._state.tracks

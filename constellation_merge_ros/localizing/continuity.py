@@ -83,7 +83,7 @@ class _View:
     """When and where the sensor's next scan was made, be it empty."""
 
 
-class Continuity:
+class TrackEnds:
     """Keeps the moments at which few of a sensor's tracks went on."""
 
     def __init__(self, scene: Scene, run: OpenRun) -> None:

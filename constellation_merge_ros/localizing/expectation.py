@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..arrays.geometry import EYE, dots, inverse, lengths, motion_between, rotated, transform
+from ..arrays.geometry import EYE, cross, dots, inverse, lengths, motion_between, rotated, transform
 from ..arrays.small import mahalanobis
 from ..merging.noise import SLACK, gate
 from ..merging.stretch import Stretch
@@ -38,6 +38,8 @@ class _Verdict:
 
     stamp_ns: int
     misses: int = 0
+    due: bool = False
+    """It has been in the field of view from near an earlier path, so that it should have been detected."""
     found_ns: int = 0
     chance: float = 1.0
     """When it was last detected, and the chance that this was a coincidence."""
@@ -96,7 +98,7 @@ class Expectation:
         if not len(self._ids) or abs(scan.stamp_ns - self._looked_ns.get(scan.sensor, 0)) < _PERIOD_S * 1e9:
             return False
         self._looked_ns[scan.sensor], local = scan.stamp_ns, transform(inverse(odom_from_base), self._points)
-        due = self._scene.visibility.in_plain_view_now(local)
+        due = self._scene.visibility.in_field_now(local)
         rows = np.flatnonzero(~self._loose & (lengths(local) < self._scene.max_range))
         if due.any():
             self.adrift = bool(self._loose[due].all())
@@ -108,12 +110,14 @@ class Expectation:
             if hit or plain:
                 verdict = self._verdicts.setdefault(number, _Verdict(scan.stamp_ns))
                 verdict.stamp_ns, verdict.misses = scan.stamp_ns, 0 if hit else verdict.misses + 1
+                verdict.due |= bool(plain)
                 if hit:
                     verdict.found_ns, verdict.chance = scan.stamp_ns, float(chance)
         if due[rows].sum() > 1:
             self._note_strangers(scan.stamp_ns, serials, explained, trusted)
         self._retire(scan.stamp_ns, trusted)
-        return bool(found.sum() > 1 and np.log(chances[found]).sum() < np.log(0.01))
+        odds = np.log(chances[found]).sum() - np.log(_FLICKER) * (due[rows] & ~found).sum()
+        return bool(found.sum() > 1 and odds < np.log(0.01))
 
     def _note_strangers(self, stamp_ns: int, serials: Ints, explained: Flags, trusted: bool) -> None:
         """Count the looks for which each track has fitted no landmark, though it stands among them."""
@@ -151,9 +155,9 @@ class Expectation:
             variances = SLACK * dots(rays[some], (beliefs @ rays[some, :, None])[..., 0])
             fits[some] &= dots(arms, rays[some]) ** 2 < limit * variances
             along[some] = variances
-        aside = np.cross(rays, EYE[2]) / np.maximum(np.hypot(rays[:, :1], rays[:, 1:2]), 1e-6)
+        aside = cross(rays, EYE[2]) / np.maximum(np.hypot(rays[:, :1], rays[:, 1:2]), 1e-6)
         across = dots(aside, (spreads @ aside[..., None])[..., 0])
-        above = np.cross(aside, rays)
+        above = cross(aside, rays)
         upward = dots(above, (spreads @ above[..., None])[..., 0])
         shares = np.minimum(2.0 * np.sqrt(limit * along) / scene.max_range, 1.0)
         shares *= np.minimum(2.0 * np.sqrt(limit * across) / depths[own] / _FIELD, 1.0)
@@ -167,7 +171,8 @@ class Expectation:
             if self._verdicts[number].stamp_ns != stamp_ns:
                 verdict = self._verdicts.pop(number)
                 outcome = [verdict.found_ns > 0, not verdict.found_ns and verdict.misses >= _LOOKS]
-                self._counts = self._counts * (1.0 - trusted / _MEMORY) + trusted * np.array(outcome)
+                if trusted and verdict.due:
+                    self._counts = self._counts * (1.0 - 1.0 / _MEMORY) + outcome
 
     @property
     def on_mapped_ground(self) -> bool:
@@ -179,7 +184,8 @@ class Expectation:
         found, by_stamp = min(self._counts[0] / self._counts.sum(), _MOST_FOUND), dict[int, float]()
         for verdict in self._verdicts.values():
             if verdict.found_ns > (since_ns or 0) and verdict.misses < _LOOKS:
-                odds = verdict.chance / (found + (1.0 - found) * verdict.chance)
+                share = found if verdict.due else 1.0 - _MOST_FOUND
+                odds = verdict.chance / (share + (1.0 - share) * verdict.chance)
             else:
                 odds = 1.0 / (1.0 - found + found * _FLICKER**verdict.misses)
             if verdict.stamp_ns > (since_ns or 0):

@@ -56,10 +56,10 @@ class Visibility:
         self._update()
         return (self._counts[-1, self._cells(points)] > 1) & (lengths(points) < 0.9 * self.max_range)
 
-    def in_plain_view_now(self, points: Floats) -> Flags:
-        """For points in the robot's frame: the newest run has often seen objects there."""
+    def in_field_now(self, points: Floats) -> Flags:
+        """Like `in_field`, for points in the robot's frame and the newest run."""
         self._update()
-        return self._plain[-1, self._cells(points)]
+        return self._within[-1, self._cells(points)]
 
     def in_plain_view(self, points: Floats, keyframes: Ints) -> Flags:
         """(keyframes, points) for points in the map frame."""
