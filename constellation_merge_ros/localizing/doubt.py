@@ -61,7 +61,7 @@ class Doubt:
         abrupt = self._evidence(cut) if cut else 0.0
         if missing >= _MISSING or (self._seen == "missing" and missing > 0.0):
             self._seen, self._missed_at = "missing", before.travel
-        elif cut and (abrupt >= _ABRUPT or (self._has_ended_hold(cut) and max(abrupt, cut.evidence) >= _SUSPECT)):
+        elif cut and (abrupt >= _ABRUPT or (max(abrupt, cut.evidence) >= _SUSPECT and self._awaits_search(cut))):
             self._seen = "abrupt"
         else:
             self._seen = ""
@@ -76,6 +76,11 @@ class Doubt:
         if self._confirmed is None or self._confirmed.stamp_ns > cut.moment.stamp_ns:
             return False
         return cut.moment.travel - self._confirmed.travel < _HOLD * self._scene.max_range
+
+    def _awaits_search(self, cut: Cut) -> bool:
+        """Say whether the cut ended the map's hold, and too few objects have gone by for a search to have settled it."""
+        firsts, travel = self._scene.state.tracks["first"], self._scene.state.keyframes["travel"]
+        return self._has_ended_hold(cut) and not (len(firsts) >= FEW and travel[firsts[-FEW]] > cut.moment.travel)
 
     def _is_suspect(self) -> bool:
         """Say whether the tracks give a sign of a move, be it too weak to doubt the pose."""
