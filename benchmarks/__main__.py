@@ -6,6 +6,7 @@ from pathlib import Path
 
 from . import (
     against_jc,
+    beside,
     cases,
     check,
     honesty,
@@ -46,6 +47,7 @@ SIMULATED = {
     "cliquematch": [trees.against_cliquematch],
     "laps": [months.laps],
     "moves": [moves.run],
+    "beside": [beside.run],
     "waits": [months.waits],
     "days": [months.days],
     "soak": [live.soak],

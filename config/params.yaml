@@ -30,13 +30,19 @@
     autosave_period: 0.0
     # A CSV of surveyed objects, whose frame the map then takes.
     landmarks_file: ""
-    # Find the robot in the loaded map, and leave that map unchanged.
+    # Find the robot in the map, and leave that map unchanged but for edits.
     localization_only: false
     # Time that the node's worker gets for one step before it is replaced, s. A slow one gets more. 0: no
     # limit. (0 to 86400)
     worker_timeout: 60.0
     # Publish map to odom also while the state is lost, when it is only a guess.
     publish_tf_while_lost: true
+    # Ignore all detections. The pose and TF go on by odometry.
+    paused: false
+    # Another node publishes map to odom. Map the objects in its frame, and publish no map to odom.
+    follow_map_frame: false
+    # Time between heartbeats to a lifecycle manager while autostart is false, s. 0: no bond. (0 to 10)
+    bond_heartbeat_period: 0.1
 
     # How the odometry drifts.
     odometry:
@@ -132,3 +138,31 @@
       min_margin: 5.0
       # How many times its stated sigma the odometry may really drift. (1 to 100)
       drift_margin: 3.0
+
+    # How fast the published pose follows a correction, such as a loop closure.
+    corrections:
+      # The speed at which a small correction is spread over time, m/s. 0: at once. (0 to 100)
+      speed: 0.0
+      # Likewise for its turn, rad/s. (0.001 to 10)
+      turn_rate: 0.05
+      # A correction that shifts the robot farther is made at once, m. (0 to 100)
+      max_distance: 2.0
+      # So is one that turns it farther, rad. (0 to 3)
+      max_angle: 0.3
+
+    # The objects' outlines on the ground, for costmaps.
+    footprints:
+      # Shell patterns for the classes whose footprints are published, as in ["cone"] or ["*"].
+      classes: [""]
+      # The side of a cell, and the spacing of the cloud, m. (0.005 to 10)
+      resolution: 0.05
+      # The least length and width of a footprint, m. (0 to 100)
+      min_size: 0.3
+      # Free ground around the path and the objects in the grid, m. (0 to 1000)
+      margin: 5.0
+      # A grid that would have more cells gets larger ones. (100 to 100000000)
+      max_cells: 4000000
+      # The cloud holds the outlines within this distance of the robot, m. (0.1 to 1000)
+      range: 10.0
+      # The cloud holds at most the nearest so many points. (1 to 1000000)
+      max_points: 10000

@@ -219,6 +219,45 @@ class MergingConfig:
 
 
 @dataclass(frozen=True)
+class CorrectionsConfig:
+    """How fast the published pose follows a correction, such as a loop closure."""
+
+    speed: float = _parameter(
+        0.0, "The speed at which a small correction is spread over time, m/s. 0: at once.", (0.0, 100.0), live=True
+    )
+    turn_rate: float = _parameter(0.05, "Likewise for its turn, rad/s.", (0.001, 10.0), live=True)
+    max_distance: float = _parameter(
+        2.0, "A correction that shifts the robot farther is made at once, m.", (0.0, 100.0), live=True
+    )
+    max_angle: float = _parameter(0.3, "So is one that turns it farther, rad.", (0.0, 3.0), live=True)
+
+
+@dataclass(frozen=True)
+class FootprintsConfig:
+    """The objects' outlines on the ground, for costmaps."""
+
+    classes: tuple[str, ...] = _parameter(
+        (), 'Shell patterns for the classes whose footprints are published, as in ["cone"] or ["*"].', live=True
+    )
+    resolution: float = _parameter(
+        0.05, "The side of a cell, and the spacing of the cloud, m.", (0.005, 10.0), live=True
+    )
+    min_size: float = _parameter(0.3, "The least length and width of a footprint, m.", (0.0, 100.0), live=True)
+    margin: float = _parameter(
+        5.0, "Free ground around the path and the objects in the grid, m.", (0.0, 1000.0), live=True
+    )
+    max_cells: int = _parameter(
+        4_000_000, "A grid that would have more cells gets larger ones.", (100, 100_000_000), live=True
+    )
+    range: float = _parameter(
+        10.0, "The cloud holds the outlines within this distance of the robot, m.", (0.1, 1000.0), live=True
+    )
+    max_points: int = _parameter(
+        10_000, "The cloud holds at most the nearest so many points.", (1, 1_000_000), live=True
+    )
+
+
+@dataclass(frozen=True)
 class Config:
     """All parameters. Build one from ROS names with `Config().updated({"odometry.turn_sigma": 0.01})`."""
 
@@ -240,7 +279,9 @@ class Config:
         0.0, "Time between saves to map_file_name, s. 0: never.", (0.0, 86400.0), live=True
     )
     landmarks_file: str = _parameter("", "A CSV of surveyed objects, whose frame the map then takes.")
-    localization_only: bool = _parameter(False, "Find the robot in the loaded map, and leave that map unchanged.")
+    localization_only: bool = _parameter(
+        False, "Find the robot in the map, and leave that map unchanged but for edits.", live=True
+    )
     worker_timeout: float = _parameter(
         60.0,
         "Time that the node's worker gets for one step before it is replaced, s. A slow one gets more. 0: no limit.",
@@ -255,6 +296,26 @@ class Config:
     publish_tf_while_lost: bool = _parameter(
         True, "Publish map to odom also while the state is lost, when it is only a guess.", live=True
     )
+
+    paused: bool = _parameter(False, "Ignore all detections. The pose and TF go on by odometry.", live=True)
+    follow_map_frame: bool = _parameter(
+        False, "Another node publishes map to odom. Map the objects in its frame, and publish no map to odom."
+    )
+    bond_heartbeat_period: float = _parameter(
+        0.1, "Time between heartbeats to a lifecycle manager while autostart is false, s. 0: no bond.", (0.0, 10.0)
+    )
+    corrections: CorrectionsConfig = field(default_factory=CorrectionsConfig)
+    footprints: FootprintsConfig = field(default_factory=FootprintsConfig)
+
+    @property
+    def owns_map_frame(self) -> bool:
+        """This node publishes map to odom."""
+        return self.publish_tf and not self.follow_map_frame
+
+    def check_frame(self) -> None:
+        """Raise ParameterError where two things would each give the map its frame."""
+        if self.follow_map_frame and self.landmarks_file:
+            raise ParameterError("follow_map_frame and landmarks_file would each give the map its frame; drop one")
 
     def values(self) -> dict[str, Any]:
         """Every parameter's value, by its ROS name."""

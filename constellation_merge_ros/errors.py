@@ -21,5 +21,9 @@ class MergeError(UserError):
     """A merge cannot be accepted, rejected or undone as asked."""
 
 
+class EditError(UserError):
+    """A landmark cannot be changed as asked."""
+
+
 class SetupError(UserError):
     """Something that a command needs is not installed, or does not fit."""

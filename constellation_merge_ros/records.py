@@ -35,6 +35,8 @@ class Odometry:
     stamp_ns: int
     odom_from_base: Floats
     after: Break = Break.NONE
+    map_from_odom: Floats | None = None
+    """What another localiser has last published, for `follow_map_frame`."""
 
 
 @dataclass(frozen=True)

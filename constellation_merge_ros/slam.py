@@ -1,5 +1,6 @@
 """The method of Frey, Steiner and How: smooth with iSAM2, and close loops by merging duplicated constellations."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -122,6 +123,13 @@ class Slam:
             merged = self.hypotheses.settle(own, keyframe, self.scene.config.merging.mode == "merge")
         self._has_merged |= merged
         return merged
+
+    def merge_newest(self, assess: Callable[[Stretch], list[Assessment]]) -> None:
+        """Merge or propose what another source of evidence finds in the newest stretch."""
+        if self.scene.config.merging.mode != "off" and not self.estimator.diverged and len(self.state.tracks):
+            with self._stopwatch("merging"), self.estimator.attempt():
+                stretch = self._look_at(newest := len(self.state.keyframes) - 1)
+                self._merge(assess(stretch) if len(stretch.landmarks) else [], newest, stretch)
 
     def _look_back(self) -> None:
         keyframe = self.schedule.take()

@@ -81,10 +81,51 @@ class Landmarks:
     """(n,) the angle about the map's z axis from its x axis to the first of the sizes, rad; NaN where unknown."""
     existence: Floats = field(default_factory=lambda: np.zeros(0))
     """(n,) the probability that each is a real object, and is still there."""
+    names: tuple[tuple[str, ...], ...] = ()
+    """For each landmark, the names that operators gave it, latest first. Merged landmarks keep both their names."""
+    pinned: Flags = field(default_factory=lambda: np.zeros(0, bool))
+
+    def name_of(self, row: int) -> str:
+        """Return a landmark's name, or "" if it has none."""
+        return self.names[row][0] if self.names and self.names[row] else ""
+
+    def found(self, row: int, gone: bool = False, distance: float = np.nan) -> "Found":
+        """Return one of them."""
+        return Found(
+            int(self.ids[row]), self.labels[row], self.name_of(row), self.names[row][1:], self.positions[row],
+            float(self.headings[row]), self.sizes[row], bool(self.pinned[row]), gone, distance,
+        )  # fmt: skip
 
     def track_count(self, number: int) -> int:
         """How many unbroken sightings the landmark of this id is made of."""
         return len({number, *self.merged_ids.get(number, ())}) + self.forgotten_tracks.get(number, 0)
+
+
+@dataclass(frozen=True)
+class Found:
+    """One landmark, as a query or an edit returns it."""
+
+    id: int
+    label: str
+    name: str
+    other_names: tuple[str, ...]
+    position: Floats
+    heading: float
+    """NaN where unknown."""
+    size: Floats
+    pinned: bool
+    gone: bool
+    distance: float
+    """From the place that the query gave, m; NaN if it gave none."""
+
+
+@dataclass(frozen=True)
+class Peer:
+    """Another robot of the fleet, whose map is joined to this one's."""
+
+    name: str
+    paths: tuple[Floats, ...]
+    """(k, 4, 4) poses along each of its runs. The very last is where it last said that it was."""
 
 
 @dataclass(frozen=True)
@@ -177,6 +218,7 @@ class MapView:
     """Those that are open, and those most recently decided."""
     gone: Landmarks | None = None
     """The landmarks whose objects have gone."""
+    peers: tuple[Peer, ...] = ()
 
 
 @dataclass(frozen=True)

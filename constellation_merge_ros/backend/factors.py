@@ -84,7 +84,8 @@ def held_observation_factors(state: MapState, rows: Ints) -> list[tuple[int, gts
 
 
 def anchor_factor(state: MapState, track: int) -> gtsam.NonlinearFactor:
-    """Make the prior that holds a track's landmark where the survey has it."""
-    anchor, view_variance = state.anchors[track], state.tracks["view_variance"][track]
+    """Make the prior that holds a track's landmark where the survey has it, or where it was pinned."""
+    anchor = state.anchors[track]
+    view_variance = 0.0 if anchor.pin else state.tracks["view_variance"][track]
     noise = gtsam.noiseModel.Robust.Create(_HUBER, diagonal_noise(np.sqrt(np.square(anchor.sigmas) + view_variance)))
     return gtsam.PriorFactorPoint3(point_key(state.tracks["landmark"][track]), np.array(anchor.position), noise)

@@ -52,14 +52,22 @@ def _parser() -> argparse.ArgumentParser:
         ("play", _play_options, "Publish a bag with /clock."),
         ("simulate", _simulate_options, "Write a simulated drive as a bag, with its truth."),
         ("merge", _merge_options, "Join saved maps."),
+        ("edit", _edit_options, "Name, correct, pin, add or delete a landmark of a saved map."),
+        ("export", _export_options, "Write a saved map as CSV, as GeoJSON or for Nav2's map server."),
     ):
         add_options(subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False))
     return parser
 
 
 def _result_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="where the results go, in place of earlier ones"
+    )
+    _parameter_options(parser)
+
+
+def _parameter_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="DIR", help="where the results go, in place of earlier ones")
     add("--params", type=Path, action="append", default=[], metavar="FILE", help="a ROS 2 parameter file; repeatable")
     add("-p", "--param", action="append", default=[], metavar="NAME:=VALUE", help="one parameter; repeatable")
 
@@ -112,3 +120,29 @@ def _simulate_options(parser: argparse.ArgumentParser) -> None:
 def _merge_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("maps", type=Path, nargs="+", metavar="MAP", help="saved maps; the first gives the frame")
     _result_options(parser)
+
+
+def _edit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("map", type=Path, metavar="MAP", help="the saved map, which is changed in place")
+    which = parser.add_mutually_exclusive_group(required=True).add_argument
+    which("--id", type=int, help="the landmark, as in landmarks.csv")
+    which("--add", action="store_true", help="add a landmark, which needs --class and --position")
+    add("--name", help="its name, which is also its TF frame; empty for none")
+    add("--class", dest="label", metavar="CLASS", help="its class; empty for the detector's")
+    add("--position", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in the map frame, m")
+    add("--heading", type=float, help="about the map's z axis, rad")
+    add("--size", type=float, nargs=3, metavar=("X", "Y", "Z"), help="of an added landmark, m")
+    for name, on, off in (("pinned", "pin", "unpin"), ("deleted", "delete", "restore")):
+        either = parser.add_mutually_exclusive_group().add_argument
+        either(f"--{on}", dest=name, action="store_const", const=True, help=f"{on} it")
+        either(f"--{off}", dest=name, action="store_const", const=False, help=f"take --{on} back")
+    _parameter_options(parser)
+
+
+def _export_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("map", type=Path, metavar="MAP", help="a saved map")
+    add("--out", type=Path, required=True, metavar="FILE", help="a .csv, a .geojson, or a .yaml with its image")
+    add("--crs", help="the map's coordinate system, as in EPSG:32632, for longitude and latitude in GeoJSON")
+    _parameter_options(parser)

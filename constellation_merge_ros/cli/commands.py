@@ -5,7 +5,7 @@ import sys
 import time
 from argparse import Namespace
 from dataclasses import asdict, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tqdm import tqdm
@@ -13,6 +13,10 @@ from tqdm import tqdm
 from ..arrays.geometry import angle_of
 from ..errors import UserError
 from ..inputs.parameter_files import load_config, parse_override
+from ..outputs.text import safe_label
+
+if TYPE_CHECKING:
+    from ..engine import Engine
 
 
 def replay(options: Namespace) -> int:
@@ -93,6 +97,41 @@ def merge(options: Namespace) -> int:
         print(f"Not joined: {left['map']}: {left['reason']}")
     _print_map(summary, options)
     return 0
+
+
+def edit(options: Namespace) -> int:
+    """Change one landmark of a saved map."""
+    from ..catalogue.changes import Change
+
+    engine = _opened(options)
+    found = engine.change(Change(**{field.name: getattr(options, field.name) for field in fields(Change)}))
+    engine.save(options.map)
+    if found is None:
+        print(f"Landmark {options.id} is deleted.")
+    else:
+        place, name = "({:.2f}, {:.2f}, {:.2f}) m".format(*found.position), f" named {found.name}" * bool(found.name)
+        print(f"Landmark {found.id} is a {safe_label(found.label)}{name} at {place}{', pinned' * found.pinned}.")
+    return 0
+
+
+def export(options: Namespace) -> int:
+    """Write a saved map for another program."""
+    from ..outputs.export import export
+
+    view = (engine := _opened(options)).view()
+    written = export(view, options.out, engine.config.footprints, options.crs, _warn)
+    print(f"Wrote {len(view.landmarks.ids)} landmarks to {' and '.join(map(str, written))}.")
+    return 0
+
+
+def _opened(options: Namespace) -> "Engine":
+    """Return an engine that holds the saved map as it is."""
+    from ..engine import Engine
+
+    config = load_config(options.params, options.param, _warn)
+    return Engine.load(
+        options.map, config.updated({"localization_only": False, "landmarks_file": "", "follow_map_frame": False})
+    )
 
 
 def _warn(text: str) -> None:

@@ -11,6 +11,7 @@ from ..arrays.geometry import inverse, transform
 from ..arrays.table import Table
 from ..calibration.findings import all_findings
 from ..engine import Engine
+from ..frames.easing import Easing
 from ..inputs.messages.intake import Intake
 from ..model.tables import POSE
 from ..outputs import files
@@ -20,7 +21,7 @@ from ..outputs.report import draw_report
 from ..outputs.robot_file import write_robot
 from ..outputs.states import StateLog
 from ..records import Break, Floats, Odometry, Scan
-from ..views import Fault, Learnt
+from ..views import Fault, Learnt, Localization
 
 
 class _OdometryTrace:
@@ -53,7 +54,7 @@ class Pass:
 
     def __init__(self, engine: Engine, intake: Intake, trial: bool) -> None:
         self.engine, self.intake, self.odometry = engine, intake, _OdometryTrace()
-        self.states = StateLog()
+        self.states, self._easing = StateLog(), Easing()
         self.seconds = {"reading": 0.0, "writing": 0.0}
         self._trial = engine.tuned_config() if trial else None
         self._live = Table(stamp_ns=np.int64, map_from_base=POSE)
@@ -82,15 +83,24 @@ class Pass:
 
     def _follow(self, sample: Odometry, published: OutputBag | None) -> None:
         self.odometry.add(sample)
-        self._live.append(stamp_ns=sample.stamp_ns, map_from_base=self.engine.map_from_odom() @ sample.odom_from_base)
         status = self.engine.localization()
+        map_from_odom = self._easing.eased(self.engine.map_from_odom(), sample, self.engine.config)
+        self._live.append(stamp_ns=sample.stamp_ns, map_from_base=map_from_odom @ sample.odom_from_base)
+        if status[0] is Localization.LOST:
+            self._easing.forget()
         self.states.add(sample.stamp_ns, self.odometry.duration_ns * 1e-9, *status)
         if not self._learnt or self.odometry.duration_ns * 1e-9 >= self._learnt[-1][0] + 1.0:
             self._note_progress()
         if published:
             began, state, intake = time.perf_counter(), self.engine.progress(), self.intake
             published.odometry(
-                sample, state.map_from_odom, self.engine.uncertainty(), intake.odom_frame, intake.base_frame, status
+                sample,
+                map_from_odom,
+                self.engine.uncertainty(),
+                intake.odom_frame,
+                intake.base_frame,
+                status,
+                self._easing.lag,
             )
             if published.map_due(state):
                 published.map(self.engine.view())

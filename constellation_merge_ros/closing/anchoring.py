@@ -206,6 +206,7 @@ class Surveyor:
                 / (np.square(anchors[track].sigmas) + variance)
             ).sum()
             > SLACK**2 * limit
+            and not anchors[track].pin
         ]
         for track in strays:
             del anchors[track]

@@ -2,23 +2,27 @@
 
 import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..arrays.geometry import inverse
+from ..arrays.geometry import inverse, rotated
 from ..arrays.stopwatch import Stopwatch
 from ..backend.estimator import AbandonedError
 from ..backend.uncertainty import PoseUncertainty
 from ..calibration.description import describe_robot
 from ..calibration.findings import findings, map_findings, unused_by_cause
 from ..calibration.lookout import Lookout
-from ..closing.neighbourhood import Neighbourhood
+from ..catalogue.changes import Change
+from ..catalogue.queries import Query, find
 from ..config import Config
 from ..errors import MergeError, ParameterError
 from ..forgetting import Forgetter
+from ..frames import Frame
+from ..frames.follower import Follower
 from ..model.calibration import TERMS
 from ..model.run import OpenRun
 from ..model.state import MapState
@@ -26,21 +30,28 @@ from ..objects.existence import weigh_existence
 from ..records import Break, Floats, Ints, Odometry, Scan
 from ..slam import Slam
 from ..storage.maps import read_map, write_map
-from ..views import Fault, Fit, Hypothesis, Learnt, Localization, MapView, Progress
+from ..views import Fault, Fit, Found, Hypothesis, Learnt, Localization, MapView, Progress
 from . import localization
 from .history import History
-from .viewing import describe_fit, describe_landmarks, published, repeated_markers, unbroken_drives
+from .presenting import Presenter
+from .viewing import describe_fit, repeated_markers, unbroken_drives
+
+_PAUSED = "Mapping is paused, so nothing checks the pose."
 
 
 class Engine:
     """Object-level SLAM on plain records. The node and `replay` are shells around it."""
 
     def __init__(self, config: Config, keep_history: bool = False) -> None:
+        config.check_frame()
         self.config = config
+        self.identified: list[tuple[Scan, Ints]] | None = None
+        """While it is a list, each scan is appended with the ids of its detections' landmarks, or -1."""
+        self._frame = Follower(config.detections.max_range) if config.follow_map_frame else Frame()
         self._history = History() if keep_history else None
         self._stopwatch, self._lookout = Stopwatch(), Lookout()
-        self._begin(Slam(MapState(), config, self._stopwatch))
         self._fixed_map: MapState | None = None
+        self._begin(Slam(MapState(), config, self._stopwatch))
         self._stamp_ns = self._breaks = self._revision = self._detections = 0
         self._unfinished: OpenRun | None = None
         self._uncertainty: tuple[object, PoseUncertainty] = None, PoseUncertainty()
@@ -76,10 +87,24 @@ class Engine:
         engine._fixed_map = copy.deepcopy(state) if config.localization_only else None
         engine._begin(Slam(state, config, engine._stopwatch, config.localization_only))
         engine._revision = 1
+        if state.edits:
+            engine._presenter.catalogue()
         return engine
 
     def _begin(self, slam: Slam) -> None:
         self._slam, self._forgetter = slam, Forgetter(slam.estimator, slam.run)
+        self._presenter = Presenter(slam, self._fixed_map, self._frame)
+
+    def _start_afresh(self, fixed_map: MapState) -> None:
+        """Go on from a map, and drop the robot's own keyframes. With localization_only that map stays as it is."""
+        slam, presenter = self._slam, self._presenter
+        if self._history:
+            kept = len(fixed_map.tracks)
+            self._history.seal(slam.state, presenter.poses(), presenter.landmark_ids(slam.state), kept)
+        self._fixed_map, self._unfinished = fixed_map if self.config.localization_only else None, None
+        self._begin(localization.started_afresh(slam, fixed_map, self.config, self._stopwatch))
+        if fixed_map.edits:
+            self._presenter.catalogue()
 
     def start_tuned(self, earlier: "Engine") -> None:
         """Before the first input, take over the noise and reach that an earlier pass over the same input learnt."""
@@ -96,18 +121,19 @@ class Engine:
         return self._slam.scene.config
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the map, atomically. When only localising, that is the map as it was loaded. Raises MapFileError."""
+        """Write the map, atomically. When only localising, that is the fixed map. Raises MapFileError."""
         if self._fixed_map:
             return write_map(Path(path), self._fixed_map, None)
-        slam = self._slam
-        return write_map(
-            Path(path), slam.state, slam.run if slam.run.latest else self._unfinished, slam.estimator.estimate()
-        )
+        state, poses, positions = self._presenter.estimate()
+        run = self._slam.run if self._slam.run.latest else self._unfinished
+        return write_map(Path(path), state, run, (poses, positions))
 
     def add(self, measurement: Odometry | Scan) -> None:
         """Take the next measurement, in order of stamps. A scan that comes before any odometry is ignored."""
         if isinstance(measurement, Odometry):
             self._newest = measurement
+        elif self.config.paused:
+            return
         for record in self._lookout.add(measurement, self._slam.learner):
             self._add(record)
 
@@ -139,9 +165,11 @@ class Engine:
             self._look_again()
         if self._fixed_map and localization.is_due(slam):
             slam.estimator.settle()
-            if self._history:
-                self._history.seal(slam.state, slam.frozen.tracks)
-            self._begin(slam := localization.started_afresh(slam, self._fixed_map, sample, self._stopwatch))
+            self._start_afresh(self._fixed_map)
+            slam = self._slam
+        self._frame.follow(slam, sample)
+        if self.config.paused:
+            slam.state.keyframes["judged"][-1] = True  # It shows no object, and so misses none.
         if self._history:
             pose = slam.frontend.believed(sample)
             self._history.add_pose(sample.stamp_ns, slam.state.keyframes_made - 1, pose)
@@ -151,6 +179,8 @@ class Engine:
         serials = self._slam.add_scan(scan)
         if self._history:
             self._history.add_scan(scan, serials)
+        if self.identified is not None:
+            self.identified.append((scan, self._presenter.identify(serials)))
 
     def _note_tracks(self) -> None:
         """Tell the history of the tracks that have entered the map, and of the runs that were cut off."""
@@ -172,13 +202,16 @@ class Engine:
 
     def update(self) -> None:
         """Run a merge step now, if anything has changed since the last."""
-        self._revision += self._slam.step(self._stamp_ns)
+        if self._slam.step(self._stamp_ns):
+            self._frame.close_loops(self._slam)
+            self._presenter.follow_objects()
+            self._revision += 1
         self._note_tracks()
         with self._stopwatch("smoothing"):
             forgotten = self._forgetter.update()
         self._revision += bool(forgotten)
         if forgotten and self._history:
-            self._history.forget(forgotten)
+            self._history.forget(forgotten, self._presenter.landmark_ids(forgotten.before))
 
     def finish(self) -> None:
         """End the recording: close the tracks, merge what is left and optimise."""
@@ -200,11 +233,16 @@ class Engine:
             slam.estimator.polish()
         slam.note_absences(ended=True)
         weigh_existence(slam.scene, np.arange(slam.frozen.tracks, len(slam.state.tracks)), slam.frozen.tracks)
+        self._presenter.follow_objects(now=True)
         self._revision += 1
 
     def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
         """Say roughly where the robot is in the map. It is `uncertain` there until objects bear that out."""
+        if self.config.follow_map_frame:
+            return  # The hint is for the other localiser, which listens to the same topic.
         run = self._slam.run
+        if not self._frame.is_own:
+            map_from_base = self._slam.frontend.published_correction() @ inverse(self.map_from_odom()) @ map_from_base
         self._early_hint = None if run.latest else (map_from_base, position_sigma, rotation_sigma)
         if run.latest and self._newest:
             now = self._slam.frontend.taken(self._newest.odom_from_base)
@@ -243,7 +281,34 @@ class Engine:
 
     def _changed_by_hand(self, hypothesis: Hypothesis) -> Hypothesis:
         self._look_again()
-        return published(self._slam.state, hypothesis)
+        return self._presenter.hypotheses([hypothesis])[0]
+
+    def edit(self, landmark_id: int, **changes: Any) -> Found | None:
+        """Set a landmark's `name`, `label`, `position`, `heading`, `pinned` or `deleted`. Raises EditError.
+
+        Returns the landmark as it is then, or None if it is deleted.
+        """
+        return self.change(Change(landmark_id, **changes))
+
+    def add_landmark(self, label: str, position: Sequence[float], **changes: Any) -> Found | None:
+        """Add an object that no detection has shown. It may have a `size`, and all that `edit` sets."""
+        return self.change(Change(None, label=label, position=position, **changes))
+
+    def change(self, change: Change) -> Found | None:
+        """Carry out an edit or an addition. Raises EditError, and has then changed nothing."""
+        config = self.config
+        frames = config.map_frame, config.odom_frame or "odom", config.base_frame or "base_link"
+        stamp_ns = max(self._stamp_ns, int(self._slam.state.keyframes["stamp_ns"].max(initial=0)))
+        found = self._presenter.change(change, stamp_ns, (frame.lstrip("/") for frame in frames))
+        self._revision += 1
+        return found
+
+    def find(self, **query: Any) -> list[Found]:
+        """Return the landmarks that fit an `id`, `name` and `label`, and lie `within` a distance of a place `near`.
+
+        The nearest come first, and at most `limit` of them. Raises UserError.
+        """
+        return find(*self._presenter.catalogue().listing.published(), Query(**query))
 
     def _look_again(self) -> None:
         self._note_tracks()
@@ -253,13 +318,21 @@ class Engine:
 
     def reconfigure(self, config: Config) -> None:
         """Take new values of the parameters that may change while running."""
-        self._slam.reconfigure(config)
-        self.config = config
+        slam, before, self.config = self._slam, self.config, config
+        slam.reconfigure(config)
+        switched = config.localization_only != before.localization_only
+        if switched or config.paused > before.paused:
+            slam.frontend.close_tracks()
+            self.update()
+        if switched:
+            slam.estimator.polish()
+            self._start_afresh(self._fixed_map or copy.deepcopy(slam.state))
+            self._revision += 1
 
     def progress(self) -> Progress:
         """Return the part of the state that is cheap enough to take after every input."""
         slam, state = self._slam, self._slam.state
-        landmarks, merges = self._shown().count_landmarks()
+        landmarks, merges = self._presenter.shown.count_landmarks()
         if self._learnt[0] != (stage := (slam, slam.learner.revision, len(slam.frontend.conventions.wrong))):
             faults = findings(state.bias, slam.frontend.conventions.wrong, self.config)
             self._learnt = stage, faults, describe_robot(state, self.config, slam.scene.config)
@@ -272,7 +345,7 @@ class Engine:
             revision=self._revision,
             keyframes=len(state.keyframes),
             forgotten_keyframes=state.keyframes_made - len(state.keyframes),
-            landmarks=landmarks,
+            landmarks=landmarks + self._presenter.surplus,
             merges=merges,
             constellation_merges=state.forgotten_closures + sum(merge.closure for merge in state.merges.values()),
             localized=slam.localizer.is_in_place(),
@@ -296,11 +369,16 @@ class Engine:
 
     def localization(self) -> tuple[Localization, str]:
         """Return the state and its reason, for a caller that needs no more of `progress`."""
-        return self._slam.localizer.state()
+        state, reason = self._frame.localization(self._slam.localizer.state())
+        return (
+            (Localization.UNCERTAIN, _PAUSED)
+            if self.config.paused and state is not Localization.LOST
+            else (state, reason)
+        )
 
     def map_from_odom(self) -> Floats:
         """Return the correction to the odometry, for a caller that needs no more of `progress`."""
-        return self._slam.frontend.published_correction()
+        return self._frame.map_from_odom(self._slam, self._slam.frontend.published_correction())
 
     def uncertainty(self) -> PoseUncertainty:
         """Return the covariance of the robot's pose in the map frame. It is worked out once for each change."""
@@ -315,19 +393,19 @@ class Engine:
             return PoseUncertainty()
         known = slam.localizer.uncertainty(latest.odom_from_base) or slam.estimator.uncertainty()
         pose = slam.run.gear.removed(latest.odom_from_base if slam.run.stuck_ns else known.odom_from_base)
-        return PoseUncertainty(pose, known.covariance, slam.scene.config)
+        covariance = known.covariance
+        if not self._frame.is_own:
+            turn = self.map_from_odom()[:3, :3] @ slam.frontend.published_correction()[:3, :3].T
+            covariance = rotated(np.kron(np.eye(2), turn), covariance)
+        return PoseUncertainty(pose, covariance, slam.scene.config)
 
     def view(self) -> MapView:
         """Return the whole map."""
-        slam, state = self._slam, self._slam.state
-        poses, positions = slam.estimator.estimate()
-        shown = len(self._shown().tracks)
-        landmarks, gone = describe_landmarks(
-            state, positions, Neighbourhood(slam.scene).graph(), slam.stretches.merger.marginals, shown
-        )
-        hypotheses = tuple(published(state, hypothesis) for hypothesis in state.recent.values())
-        stamps = state.keyframes["stamp_ns"].copy()
-        return MapView(self.progress(), landmarks, stamps, poses, unbroken_drives(state), hypotheses, gone)
+        state, catalogue = self._slam.state, self._presenter.catalogue()
+        (landmarks, gone), poses = catalogue.listing.published(), catalogue.poses
+        hypotheses = (*self._presenter.hypotheses(state.recent.values(), poses), *self._frame.hypotheses())
+        path = state.keyframes["stamp_ns"].copy(), poses, unbroken_drives(state)
+        return MapView(self.progress(), landmarks, *path, hypotheses, gone, self._frame.peers())
 
     def fit(self) -> Fit:
         """Return how well the detections agree with the map."""
@@ -335,19 +413,17 @@ class Engine:
 
     def decisions(self) -> list[Hypothesis]:
         """Every merge that can be undone: all in force, but for those of visits that the map has forgotten."""
-        state = self._slam.state
-        return [published(state, merge.hypothesis) for merge in state.merges.values()]
+        return self._presenter.hypotheses(merge.hypothesis for merge in self._slam.state.merges.values())
 
     def trajectory(self) -> tuple[Ints, Floats]:
         """The stamp and map_from_base of each odometry sample. Needs `keep_history`."""
-        return self._kept_history().trajectory(self._slam.state)
+        return self._kept_history().trajectory(self._slam.state, self._presenter.poses())
 
     def associations(self) -> Ints:
         """(n, 4): stamp_ns, index, track and landmark of each detection in the map. Needs `keep_history`."""
-        return self._kept_history().associations(self._slam.state, len(self._shown().tracks))
-
-    def _shown(self) -> MapState:
-        return self._fixed_map or self._slam.state
+        state, history = self._slam.state, self._kept_history()
+        self._presenter.catalogue()
+        return history.associations(state, self._presenter.landmark_ids(state))
 
     def _kept_history(self) -> History:
         if self._history is None:

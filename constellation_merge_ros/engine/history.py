@@ -47,8 +47,8 @@ class History:
         for serial, number in tracks:
             self._tracks.append(serial=serial, id=number, heir=number)
 
-    def forget(self, forgotten: Forgotten) -> None:
-        """Move the poses and tracks that refer to forgotten keyframes and tracks over to ones that stay."""
+    def forget(self, forgotten: Forgotten, ids: Ints) -> None:
+        """Move what refers to forgotten keyframes and tracks over to ones that stay. `ids` are as they were before."""
         state, kept, poses, keyframes = (
             forgotten.before,
             forgotten.choice.keyframes,
@@ -59,40 +59,40 @@ class History:
         rows = np.flatnonzero(~kept[own] | ~(poses["lodged"] | np.append(kept[1:], True)[own]))
         hosts = forgotten.choice.hosts[own[rows]]
         odom_from_map = keyframes["odom_from_base"][hosts] @ inverse(keyframes["pose"][hosts])
-        poses["odom_from_base"][rows] = odom_from_map @ self._in_map(state, rows)
+        poses["odom_from_base"][rows] = odom_from_map @ self._in_map(state, keyframes["pose"], rows)
         poses["keyframe"][rows], poses["lodged"][rows] = keyframes["id"][hosts], True
-        self._tracks["landmark"][:] = self._landmarks(state, len(state.tracks))
         heirs = self._tracks["heir"]
+        self._tracks["landmark"][heirs >= 0] = ids[state.tracks.rows(heirs[heirs >= 0])]
         heirs[heirs >= 0] = np.append(state.tracks["id"], -1)[forgotten.heirs[state.tracks.rows(heirs[heirs >= 0])]]
 
-    def seal(self, state: MapState, frozen_tracks: int) -> None:
+    def seal(self, state: MapState, poses: Floats, ids: Ints, frozen_tracks: int) -> None:
         """Fix all that was noted so far, because the state is about to start afresh."""
-        self._sealed.append((*self._trajectory(state), self._associations(state, frozen_tracks)))
+        self._sealed.append((*self._trajectory(state, poses), self._associations(state, ids)))
         self._sealed_tracks += len(state.tracks) - frozen_tracks
         for table in (self._poses, self._detections, self._tracks):
             table.keep(np.zeros(len(table), bool))
 
-    def trajectory(self, state: MapState) -> tuple[Ints, Floats]:
-        """Return the stamp and map_from_base of each pose."""
+    def trajectory(self, state: MapState, poses: Floats) -> tuple[Ints, Floats]:
+        """Return the stamp and map_from_base of each pose, given those of the keyframes."""
         if not self._sealed:
-            return self._trajectory(state)
-        parts = [*self._sealed, self._trajectory(state)]
+            return self._trajectory(state, poses)
+        parts = [*self._sealed, self._trajectory(state, poses)]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
-    def associations(self, state: MapState, below: int) -> Ints:
-        """Return (n, 4) each detection's stamp, index, track and landmark, for landmarks in rows less than `below`."""
-        return np.concatenate([*(part[2] for part in self._sealed), self._associations(state, below)])
+    def associations(self, state: MapState, ids: Ints) -> Ints:
+        """Return (n, 4) each detection's stamp, index, track and landmark, given each track's landmark's id or -1."""
+        return np.concatenate([*(part[2] for part in self._sealed), self._associations(state, ids)])
 
-    def _trajectory(self, state: MapState) -> tuple[Ints, Floats]:
-        return self._poses["stamp_ns"].copy(), self._in_map(state, np.arange(len(self._poses)))
+    def _trajectory(self, state: MapState, poses: Floats) -> tuple[Ints, Floats]:
+        return self._poses["stamp_ns"].copy(), self._in_map(state, poses, np.arange(len(self._poses)))
 
-    def _in_map(self, state: MapState, rows: Ints) -> Floats:
+    def _in_map(self, state: MapState, keyframe_poses: Floats, rows: Ints) -> Floats:
         poses = np.zeros((len(rows), 4, 4))
         for start in range(0, len(rows), _BATCH):
-            poses[start : start + _BATCH] = self._interpolated(state, rows[start : start + _BATCH])
+            poses[start : start + _BATCH] = self._interpolated(state, keyframe_poses, rows[start : start + _BATCH])
         return poses
 
-    def _interpolated(self, state: MapState, rows: Ints) -> Floats:
+    def _interpolated(self, state: MapState, poses: Floats, rows: Ints) -> Floats:
         keyframes, odometry = state.keyframes, self._poses["odom_from_base"][rows]
         before = keyframes.rows(self._poses["keyframe"][rows])
         after = np.minimum(before + 1, len(keyframes) - 1)
@@ -101,16 +101,11 @@ class History:
         ends = [inverse(keyframes["odom_from_base"][end]) @ odometry for end in (before, after)]
         away = [np.linalg.norm(end - np.eye(4), axis=(1, 2)) for end in ends]
         share = away[0] / np.maximum(away[0] + away[1], 1e-12)
-        return interpolate(keyframes["pose"][before] @ ends[0], keyframes["pose"][after] @ ends[1], share)
+        return interpolate(poses[before] @ ends[0], poses[after] @ ends[1], share)
 
-    def _landmarks(self, state: MapState, below: int) -> Ints:
-        """Return the public id of each track's landmark, or -1."""
-        heirs, shown = self._tracks["heir"], state.shown_landmarks()
-        ids = np.append(np.where((shown >= 0) & (shown < below), state.tracks["public_id"][shown], -1), -1)
-        return np.where(heirs >= 0, ids[state.tracks.rows(heirs)], self._tracks["landmark"])
-
-    def _associations(self, state: MapState, below: int) -> Ints:
-        serials, landmarks = self._detections["serial"], self._landmarks(state, below)
+    def _associations(self, state: MapState, ids: Ints) -> Ints:
+        serials, heirs = self._detections["serial"], self._tracks["heir"]
+        landmarks = np.where(heirs >= 0, np.append(ids, -1)[state.tracks.rows(heirs)], self._tracks["landmark"])
         places = np.full(max(serials.max(initial=0), self._tracks["serial"].max(initial=0)) + 2, -1)
         places[self._tracks["serial"][landmarks >= 0]] = np.flatnonzero(landmarks >= 0)
         used = places[serials] >= 0

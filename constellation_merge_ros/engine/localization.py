@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays.geometry import lengths
 from ..arrays.stopwatch import Stopwatch
+from ..config import Config
 from ..model.state import MapState
 from ..records import Odometry
 from ..slam import Slam
@@ -20,17 +21,20 @@ def is_due(slam: Slam) -> bool:
     return len(slam.state.keyframes) - slam.frozen.keyframes > MAX_KEYFRAMES * (1 if sure else 2)
 
 
-def started_afresh(old: Slam, fixed_map: MapState, sample: Odometry, stopwatch: Stopwatch) -> Slam:
-    """Return the method on the fixed map, keeping of the old one only where the robot is and what it has learnt."""
-    map_from_base = old.frontend.map_from_odom() @ old.frontend.taken(sample.odom_from_base)
-    state = copy.deepcopy(fixed_map)
+def started_afresh(old: Slam, fixed_map: MapState, config: Config, stopwatch: Stopwatch) -> Slam:
+    """Return the method on a copy of the fixed map, keeping of the old one only the robot's pose and what it learnt."""
+    state, latest = copy.deepcopy(fixed_map), old.run.latest
+    if latest is None:
+        return Slam(state, config, stopwatch, config.localization_only)
+    map_from_base = old.frontend.map_from_odom() @ latest.odom_from_base
+    sample = Odometry(latest.stamp_ns, old.run.gear.removed(latest.odom_from_base))
     distances = lengths(state.keyframes["pose"][:, :3, 3] - map_from_base[:3, 3])
     distances[state.components() != 0] = np.inf
     state.tuning = replace(old.state.tuning, due_at=state.keyframes_made + MAX_KEYFRAMES - 1)
-    fresh = Slam(state, old.scene.given, stopwatch, fixed=True)
+    fresh = Slam(state, config, stopwatch, config.localization_only)
     state.hypotheses, fresh.localizer.carries = old.state.hypotheses, old.localizer.carries
     state.bias = replace(old.state.bias, since=state.keyframes_made, learnt_at=0)
-    fresh.frontend.add_odometry(Odometry(sample.stamp_ns, sample.odom_from_base), map_from_base)
+    fresh.frontend.add_odometry(sample, map_from_base)
     if old.localizer.is_in_place() and len(distances):
         state.links.append((len(state.keyframes) - 1, int(distances.argmin())))
         state.find_components()

@@ -1,14 +1,13 @@
-"""Describes the state's landmarks, hypotheses and residuals for the outputs."""
+"""Describes the state's landmarks and residuals for the outputs."""
 
 from collections import Counter
-from dataclasses import fields, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..arrays.geometry import EYE, inverse, lengths, transform
 from ..arrays.small import sums_by
+from ..catalogue.listing import Listing, described
 from ..merging.marginals import LocalMarginals
 from ..merging.slam_graph import SlamGraph
 from ..model.state import MapState
@@ -16,23 +15,28 @@ from ..objects.existence import probabilities
 from ..objects.presence import revisiting
 from ..objects.shape import shapes
 from ..records import Floats, Ints
-from ..views import Fit, Hypothesis, Landmarks
+from ..views import Fit, Landmarks
 
 
-def describe_landmarks(
-    state: MapState, positions: Floats, slam: SlamGraph, marginals: LocalMarginals, below: int
-) -> tuple[Landmarks, Landmarks]:
-    """Return the landmarks that are present and those that have gone, from the tracks in rows less than `below`."""
-    marginals = marginals.updated_copy(slam)
-    tracks = np.flatnonzero(state.shown_landmarks()[:below] >= 0)
-    gone = state.gone()[state.tracks["landmark"][tracks]]
-    present, absent = (_described(state, positions, slam, marginals, below, tracks[side]) for side in (~gone, gone))
-    return _by_id(present), _by_id(absent, _departed(state))
-
-
-def published(state: MapState, hypothesis: Hypothesis) -> Hypothesis:
-    """Return the hypothesis with its landmarks' public ids in place of their rows."""
-    return replace(hypothesis, pairs=state.tracks["public_id"][hypothesis.pairs])
+def list_landmarks(
+    state: MapState, poses: Floats, positions: Floats, slam: SlamGraph, marginals: LocalMarginals, below: int
+) -> Listing:
+    """List the landmarks of the tracks in rows less than `below`, and those that the map has forgotten."""
+    table, tracks = state.tracks, np.flatnonzero(state.shown_landmarks()[:below] >= 0)
+    ids, rows = np.unique(table["landmark"][tracks], return_inverse=True)
+    latest, order = np.zeros(len(ids), int), np.argsort(table["last"][tracks], kind="stable")
+    latest[rows[order]] = tracks[order]  # Of several for one landmark, the last stays.
+    landmarks = _described(state, positions, slam, marginals.updated_copy(slam), below, tracks)
+    own = Listing(
+        landmarks,
+        state.gone()[ids],
+        table["uid"][ids],
+        dict(zip(table["uid"][tracks].tolist(), rows.tolist(), strict=True)),
+        table["nearest"][latest],
+        np.column_stack([table["first"][ids], table["last"][latest]]),
+        frozenset(state.labels[label] for label in state.unique),
+    )
+    return own.followed_by(_departed(state, poses))
 
 
 def unbroken_drives(state: MapState) -> Ints:
@@ -41,36 +45,22 @@ def unbroken_drives(state: MapState) -> Ints:
     return np.cumsum((np.diff(runs, prepend=0) > 0) | (np.diff(state.keyframes["id"], prepend=-1) > 1))
 
 
-def _by_id(*parts: Landmarks) -> Landmarks:
-    order, joined = np.argsort(np.concatenate([part.ids for part in parts])), dict[str, Any]()
-    for name in (field.name for field in fields(Landmarks)):
-        columns = [getattr(part, name) for part in parts]
-        if isinstance(columns[0], dict):
-            joined[name] = {number: entry for column in columns for number, entry in column.items()}
-        elif isinstance(columns[0], tuple):
-            joined[name] = tuple(map(sum(columns, ()).__getitem__, order.tolist()))
-        else:
-            joined[name] = np.concatenate(columns)[order]
-    return Landmarks(**joined)
-
-
-def _departed(state: MapState) -> Landmarks:
-    table = state.departed
-    labels = tuple(state.labels[label] for label in table["label"].tolist())
-    return Landmarks(
-        ids=table["id"],
-        labels=labels,
-        positions=transform(state.keyframes["pose"][table["keyframe"]], table["point"]),
+def _departed(state: MapState, poses: Floats) -> Listing:
+    table, count = state.departed, len(state.departed)
+    landmarks = described(
+        table["id"],
+        tuple(state.labels[label] for label in table["label"].tolist()),
+        transform(poses[table["keyframe"]], table["point"]),
         covariances=table["covariance"],
         sizes=table["size"],
         detections=table["detections"],
-        merged_ids={},
-        classes=tuple({label: 1.0} for label in labels),
         first_seen_ns=table["first_ns"],
         last_seen_ns=table["last_ns"],
         forgotten_tracks=dict(zip(table["id"].tolist(), (table["tracks"] - 1).tolist(), strict=True)),
-        headings=np.full(len(table), np.nan),
-        existence=np.zeros(len(table)),
+        existence=np.zeros(count),
+    )
+    return Listing(
+        landmarks, np.ones(count, bool), np.full(count, -1), {}, table["keyframe"], np.zeros((count, 2), int)
     )
 
 
@@ -91,10 +81,10 @@ def _described(
     last = np.zeros(len(ids), int)
     np.maximum.at(last, rows, state.tracks["last"][tracks])
     votes = [state.votes_of(landmark, below) for landmark in ids.tolist()]
-    return Landmarks(
-        ids=state.tracks["public_id"][ids],
-        labels=tuple(state.labels[state.elected(own)] for own in votes),
-        positions=positions[ids],
+    return described(
+        state.tracks["public_id"][ids],
+        tuple(state.labels[state.elected(own)] for own in votes),
+        positions[ids],
         covariances=np.linalg.inv(total(np.linalg.inv(own))),
         sizes=sizes,
         detections=total(counts).astype(int),

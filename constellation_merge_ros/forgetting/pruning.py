@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from ..arrays.geometry import EYE, inverse, lengths, transform
+from ..arrays.geometry import EYE, inverse, lengths, rigid, transform
 from ..model.state import MapState, Merge
 from ..records import Flags, Ints
 from ..views import Status
@@ -37,12 +37,14 @@ def prune(state: MapState, choice: Choice, heir_of: Ints) -> None:
     keyframes: Ints = np.cumsum(choice.keyframes) - choice.keyframes  # One that goes gives way to the next that stays.
     tracks = np.where(choice.tracks, np.cumsum(choice.tracks) - 1, -1)
     _list_departed(state, choice)
+    _move_edits(state, choice, keyframes)
     _hand_over(state, choice.tracks)
     _move_merges(state, keyframes, np.append(tracks, -1)[heir_of])
     _keep_hypotheses(state, keyframes, tracks)
     _bridge(state, choice.keyframes)
     state.votes = {int(tracks[track]): votes for track, votes in state.votes.items() if choice.tracks[track]}
     state.links = [(int(keyframes[a]), int(keyframes[b])) for a, b in state.links if choice.keyframes[[a, b]].all()]
+    state.fixes.keep(choice.keyframes[state.keyframes.rows(state.fixes["keyframe"])])
     state.keyframes.keep(choice.keyframes)
     state.tracks.keep(choice.tracks)
     for table in (state.observations, state.calibrated):
@@ -88,6 +90,22 @@ def _list_departed(state: MapState, choice: Choice) -> None:
     hosts = choice.hosts[departed["keyframe"]]
     departed["point"][:] = transform(inverse(poses[hosts]) @ poses[departed["keyframe"]], departed["point"])
     departed["keyframe"][:] = hosts
+
+
+def _move_edits(state: MapState, choice: Choice, keyframes: Ints) -> None:
+    """Hang each edit on a keyframe that stays, and have it know each of its tracks' landmarks by the uid that stays."""
+    tracks, poses = state.tracks, state.keyframes["pose"]
+    mapped = tracks["landmark"] >= 0
+    lasting = dict(zip(tracks["uid"][mapped].tolist(), tracks["uid"][tracks["landmark"][mapped]].tolist(), strict=True))
+
+    def with_lasting(uids: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(one for uid in uids for one in (uid, lasting.get(uid, uid))))
+
+    for place, edit in enumerate(state.edits):
+        host = choice.hosts[edit.keyframe]
+        pose, uids = inverse(poses[host]) @ poses[edit.keyframe] @ edit.pose, with_lasting(edit.uids)
+        moved = replace(edit, keyframe=int(keyframes[host]), pose=rigid(pose), uids=uids)
+        state.edits[place] = replace(moved, spared=with_lasting(edit.spared))
 
 
 def _hand_over(state: MapState, kept: Flags) -> None:

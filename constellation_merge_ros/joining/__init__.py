@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..arrays.geometry import inverse, transform
 from ..arrays.stopwatch import Stopwatch
 from ..config import Config
 from ..engine import Engine
+from ..model.edits import without_copies
 from ..model.state import MapState
 from ..slam import Slam
 from ..storage.maps import read_map
@@ -51,15 +52,34 @@ def join_maps(paths: Sequence[str | os.PathLike[str]], config: Config) -> tuple[
     for part in parts:
         rows = same_keyframes(joined, part.state, part.first_keyframe)
         carry_absences(part.state, joined, rows, config.detections.max_range)
+        _carry_edits(part.state, joined, rows)
         part.report |= _placement(part.state, joined, rows) if part is not first else {}
     report = {"joined": [part.report for part in parts[1:]], "not_joined": [part.report for part in waiting]}
-    return Engine._from_state(joined, config), report
+    engine = Engine._from_state(joined, config)
+    engine._presenter.follow_objects(now=True)
+    return engine, report
+
+
+def _carry_edits(part: MapState, joined: MapState, rows: np.ndarray) -> None:
+    """Add the edits of a part that the joined map already held in full, and so did not take in."""
+    kept, poses = np.flatnonzero(rows >= 0), part.keyframes["pose"]
+    known = {edit.uids[0]: edit.id for edit in reversed(joined.edits)}
+    known |= dict(zip(joined.tracks["uid"].tolist(), joined.tracks["public_id"].tolist(), strict=True))
+    edits = []
+    for edit in part.edits:
+        host = kept[np.abs(kept - edit.keyframe).argmin()]
+        if edit.uids[0] not in known:
+            known[edit.uids[0]], joined.tracks_made = joined.tracks_made, joined.tracks_made + 1
+        pose = inverse(poses[host]) @ poses[edit.keyframe] @ edit.pose
+        edits.append(replace(edit, keyframe=int(rows[host]), pose=pose))
+    joined.edits = [replace(edit, id=known[edit.uids[0]]) for edit in without_copies([*joined.edits, *edits])]
 
 
 def _fitted(config: Config, states: list[MapState]) -> Config:
     """The parameters, with the sensor's range and the plane of motion as the maps show them."""
     ranges = np.concatenate([np.linalg.norm(r.calibrated["point"] - r.calibrated["origin"], axis=1) for r in states])
     values: dict[str, Any] = {"planar": all(state.planar for state in states), "localization_only": False}
+    values |= {"follow_map_frame": False, "paused": False}
     values["learning.fixed"], values["landmarks_file"] = ["*"], ""
     if len(ranges):
         values["detections.max_range"] = float(np.clip(np.quantile(ranges, 0.99), 0.1, 1000.0))

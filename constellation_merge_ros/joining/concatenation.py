@@ -36,8 +36,10 @@ def side_by_side(first: MapState, second: MapState) -> MapState:
         both.near_faces = {int(labels[label]): face for label, face in part.near_faces.items()} | both.near_faces
         both.motions = {int(labels[label]): counts for label, counts in part.motions.items()} | both.motions
         both.unique.update(labels[list(part.unique)].tolist())
-        # Two maps may have been anchored to different surveys.
-        both.anchors = both.anchors or {own + track: anchor for own, anchor in part.anchors.items()}
+        # Two maps may have been anchored to different surveys. The second one's pins are set again once it is joined.
+        kept = {own + track: anchor for own, anchor in part.anchors.items() if part is first or not anchor.pin}
+        both.anchors = both.anchors or kept
+        both.edits += [replace(edit, id=edit.id + named, keyframe=edit.keyframe + frame) for edit in part.edits]
         both.keyframes.append(len(part.keyframes), **keyframes)
         both.tracks.append(len(part.tracks), **tracks)
         both.observations.append(len(part.observations), **observations)
@@ -56,5 +58,6 @@ def side_by_side(first: MapState, second: MapState) -> MapState:
         both.forgotten_closures += part.forgotten_closures
         both.strays += part.strays
         both.hypotheses += part.hypotheses
+    both.fixes.append(len(first.fixes), **first.fixes.columns())
     both.reindex()
     return both

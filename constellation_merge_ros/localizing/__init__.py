@@ -173,7 +173,8 @@ class Localizer:
         if len(pairs) < 3:
             return False
         here, there = slam.positions[pairs.T]
-        drift = stretch.drift.covariance(slam, *slam.nearest[pairs[0]].tolist(), there.mean(axis=0))
+        newer, older = slam.nearest[pairs[0]].tolist()
+        drift = stretch.drift.covariance(slam, newer, older, there.mean(axis=0))
         jacobian = motion_jacobian(there - there.mean(axis=0)).reshape(-1, 6)
         noise = np.diag(np.repeat(stretch.variances(pairs[:, 0]) + stretch.variances(pairs[:, 1]), 3))
         misfit = joint_compatibility(here, there, noise + jacobian @ drift @ jacobian.T).drift

@@ -78,7 +78,7 @@ class Doubt:
         return cut.moment.travel - self._confirmed.travel < _HOLD * self._scene.max_range
 
     def _awaits_search(self, cut: Cut) -> bool:
-        """Say whether the cut ended the map's hold, and too few objects have gone by for a search to have settled it."""
+        """Say whether the cut ended the map's hold, and too few objects have gone by for a search to settle it."""
         firsts, travel = self._scene.state.tracks["first"], self._scene.state.keyframes["travel"]
         return self._has_ended_hold(cut) and not (len(firsts) >= FEW and travel[firsts[-FEW]] > cut.moment.travel)
 

@@ -16,6 +16,7 @@ from ..sensors.models import calibrated
 from ..views import Hypothesis
 from . import tables
 from .calibration import Tuning
+from .edits import Edit
 from .measurements import Measurements
 
 NO_CLASS = ("", "unknown")
@@ -41,10 +42,11 @@ class Merge:
 
 @dataclass(frozen=True)
 class Anchor:
-    """Where a survey has an object."""
+    """Where a survey has an object, or where an operator has pinned its landmark."""
 
     position: tuple[float, ...]
     sigmas: tuple[float, ...]
+    pin: bool = False
 
 
 @dataclass
@@ -53,6 +55,8 @@ class MapState(Measurements):
 
     tracks: Table = field(default_factory=tables.tracks)
     departed: Table = field(default_factory=tables.departed)
+    fixes: Table = field(default_factory=tables.fixes)
+    edits: list[Edit] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     votes: dict[int, dict[int, int]] = field(default_factory=dict)
     """For each track, how many of its detections had each class."""
@@ -63,7 +67,7 @@ class MapState(Measurements):
     unique: set[int] = field(default_factory=set)
     """The classes that each name one object."""
     anchors: dict[int, Anchor] = field(default_factory=dict)
-    """For some tracks, the surveyed object that they are of."""
+    """For some tracks, the surveyed object that they are of, or their pin."""
     merges: dict[int, Merge] = field(default_factory=dict)
     recent: OrderedDict[int, Hypothesis] = field(default_factory=OrderedDict)
     """The hypotheses that are open, and those most recently decided."""
@@ -272,7 +276,7 @@ class MapState(Measurements):
         return self.run_components[self.keyframes["run"]]
 
     def anchored_components(self) -> set[int]:
-        """Return the components that lie in a survey's frame."""
+        """Return the components that a survey or pins hold."""
         tracks = np.array(list(self.anchors), int)
         tracks = tracks[self.tracks["landmark"][tracks] >= 0]
         return set(self.run_components[self.keyframes["run"][self.tracks["first"][tracks]]].tolist())

@@ -74,6 +74,14 @@ def departed() -> Table:
     )  # fmt: skip
 
 
+def fixes() -> Table:
+    """Return an empty table of the poses that another localiser gave for keyframes, by their ids.
+
+    `piece` rises at each of its jumps.
+    """
+    return Table(keyframe=np.int64, pose=POSE, piece=np.int64)
+
+
 def open_tracks() -> Table:
     """Return an empty table of the tracks that are being followed. `track` and `keyframe` are ids, or -1."""
     return Table(

@@ -31,7 +31,12 @@ _BATCH = 64
 
 def probabilities(state: MapState, landmarks: Ints) -> Floats:
     """Return the probability that each landmark is a real object, and is still there."""
-    return expit(4.0 * (1.0 - state.tracks["absence"][landmarks])) / (1.0 + state.tracks["doubt"][landmarks])
+    return still_there(state.tracks["absence"][landmarks]) / (1.0 + state.tracks["doubt"][landmarks])
+
+
+def still_there(absence: Floats | float) -> Floats:
+    """Return the probability that an object with this absence has not gone."""
+    return expit(4.0 * (1.0 - absence))
 
 
 def weigh_existence(scene: Scene, tracks: Ints, fixed: int) -> None:

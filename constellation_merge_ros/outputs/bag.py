@@ -14,6 +14,7 @@ from . import topics
 from .bag_writer import bag_writer
 from .markers import Markers
 from .message_types import store
+from .messages import landmark_frames
 
 _ITEMS_PER_PERIOD = 100
 """Keyframes and landmarks that may be written in one publish_period. A larger map is written less often."""
@@ -30,12 +31,15 @@ class OutputBag:
         self._connections: dict[str, Any] = {}
         self._written: Progress | None = None
         self._time_ns = self._shift_ns = 0
+        self._frames: dict[str, Any] = {}
         self._status: tuple[Localization, str] | None = None
 
     def __enter__(self) -> "OutputBag":
         self._stack = ExitStack()
         self._writer = self._stack.enter_context(bag_writer(self._directory, self._storage))
         for topic, type_name in (topics.LATCHED | topics.STREAMED).items():
+            if topic == topics.GRID and not self._config.footprints.classes:
+                continue
             self._connections[topic] = self._writer.add_connection(
                 topic.replace("~", f"/{topics.NODE_NAME}"),
                 type_name,
@@ -55,6 +59,7 @@ class OutputBag:
         odom_frame: str,
         base_frame: str = "",
         status: tuple[Localization, str] = (Localization.LOCALIZED, ""),
+        lag: Floats | None = None,
     ) -> None:
         """Write the pose, TF and a changed status for a sample that the engine has taken.
 
@@ -63,16 +68,18 @@ class OutputBag:
         # Where the stamps go back, as in a looped bag, the bag's own time goes on.
         self._shift_ns = max(self._shift_ns, self._time_ns - sample.stamp_ns)
         self._time_ns = sample.stamp_ns + self._shift_ns
-        payloads = topics.pose_payloads(sample, map_from_odom, uncertainty, self._config)
+        payloads = topics.pose_payloads(sample, map_from_odom, uncertainty, self._config, lag)
         if status != self._status:
             self._status = status
             payloads[topics.STATUS] = topics.status_payload(sample.stamp_ns, *status, self._config.map_frame)
         withheld = status[0] is Localization.LOST and not self._config.publish_tf_while_lost
-        if self._config.publish_tf and not withheld:
+        if self._config.publish_tf and not withheld:  # When following, it is the other localiser's.
             payloads["/tf"] = topics.transform_payload(sample, map_from_odom, odom_frame, self._config, base_frame)
         elif self._config.publish_tf and base_frame:
             payloads["/tf"] = topics.robot_transform_payload(sample, odom_frame, base_frame)
         self._write(payloads)
+        if self._frames:
+            self._write({"/tf": topics.frames_payload(self._frames, sample, self._config)})
 
     def map_due(self, progress: Progress) -> bool:
         """Whether `map` wants a view now."""
@@ -89,6 +96,8 @@ class OutputBag:
         self._written = view.progress
         self._time_ns = self._time_ns or view.progress.stamp_ns
         self._write(topics.map_payloads(view, self._config.map_frame) | topics.marker_payloads(self._markers, view))
+        self._write(topics.grid_payloads(view, self._config))
+        self._frames = landmark_frames(view.landmarks)
 
     def _write(self, payloads: dict[str, bytes]) -> None:
         for topic, payload in payloads.items():

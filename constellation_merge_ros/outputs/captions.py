@@ -1,7 +1,7 @@
-"""Class names beside the objects of map.png, wherever there is room."""
+"""Names and classes beside the objects of map.png, wherever there is room."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,8 +15,17 @@ _SIDES = ((0, 5, "center", "bottom"), (0, -5, "center", "top"), (6, 0, "left", "
 _SYMBOL_PIXELS = 4.0
 
 
-def draw_captions(axes: Axes, points: Floats, captions: Sequence[tuple[int, str, list[str]]]) -> None:
-    """Each is a row of the (n, 2) points, a text and its font families. One that would cover another is left out.
+class Caption(NamedTuple):
+    """A text beside one of the points."""
+
+    row: int
+    text: str
+    families: list[str]
+    is_name: bool
+
+
+def draw_captions(axes: Axes, points: Floats, captions: Sequence[Caption]) -> None:
+    """A class that would cover something else is left out, but a name never is.
 
     The figure must be complete otherwise, since the room depends on its layout.
     """
@@ -24,13 +33,13 @@ def draw_captions(axes: Axes, points: Floats, captions: Sequence[tuple[int, str,
     canvas.draw()
     renderer, pixels = canvas.get_renderer(), axes.transData.transform(points)
     taken = [Bbox(np.array([pixel - _SYMBOL_PIXELS, pixel + _SYMBOL_PIXELS])) for pixel in pixels]
-    for row, name, families in captions:
-        for right, up, across, upright in _SIDES:
+    for row, name, families, is_name in captions:
+        for attempt, (right, up, across, upright) in enumerate((*_SIDES, *_SIDES[:is_name])):
             text = axes.annotate(
                 name, tuple(points[row]), (right, up), textcoords="offset points", ha=across, va=upright, zorder=7
             )
-            text.set(fontsize=7, fontfamily=families, parse_math=False, in_layout=False)
-            if not (extent := text.get_window_extent(renderer)).count_overlaps(taken):
+            text.set(fontsize=7 + 2 * is_name, fontfamily=families, parse_math=False, in_layout=False)
+            if not (extent := text.get_window_extent(renderer)).count_overlaps(taken) or attempt == len(_SIDES):
                 taken.append(extent)
                 break
             text.remove()

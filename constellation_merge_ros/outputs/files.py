@@ -37,7 +37,7 @@ _FILES = (
 )
 _LANDMARK_COLUMNS = (
     "id,class,x,y,z,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,size_x,size_y,size_z,detections,tracks,classes,"
-    "first_seen,last_seen,heading,existence"
+    "first_seen,last_seen,heading,existence,name,pinned"
 )
 
 
@@ -111,7 +111,8 @@ def write_landmarks(path: Path, landmarks: Landmarks) -> None:
             counts = landmarks.detections[k], tracks, _classes(landmarks, k)
             last = [f"{value:.6g}" if np.isfinite(value) else "" for value in estimates[k]]
             label = csv_label(landmarks.labels[k])
-            writer.writerow([landmark_id, label, *position, *shape, *counts, *(seen or ["", ""]), *last])
+            edits = csv_label(landmarks.name_of(k)), int(landmarks.pinned[k : k + 1].any())
+            writer.writerow([landmark_id, label, *position, *shape, *counts, *(seen or ["", ""]), *last, *edits])
 
 
 def _classes(landmarks: Landmarks, row: int) -> str:

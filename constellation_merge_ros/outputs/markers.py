@@ -104,7 +104,13 @@ def _looks_the_same(shown: Landmarks, before: Ints, now: Landmarks, after: Ints)
     same &= np.abs(np.sin(old.headings[before] - new.headings[after])) < _VISIBLE_TURN  # half a turn looks the same
     change = np.linalg.norm(shown.covariances[before] - now.covariances[after], axis=(1, 2))
     same &= change <= _VISIBLE_SHARE * np.linalg.norm(now.covariances[after], axis=(1, 2))
-    return same & np.array([shown.labels[i] == now.labels[j] for i, j in zip(before, after, strict=True)], dtype=bool)
+    return same & np.array(
+        [
+            (shown.labels[i], shown.name_of(i)) == (now.labels[j], now.name_of(j))
+            for i, j in zip(before, after, strict=True)
+        ],
+        dtype=bool,
+    )
 
 
 def _landmark_markers(header: Any, landmarks: Landmarks, rows: Ints) -> Iterator[Any]:
@@ -123,7 +129,7 @@ def _landmark_markers(header: Any, landmarks: Landmarks, rows: Ints) -> Iterator
         body = _look("CUBE" if shapes.boxes[row] else "SPHERE", position, headings[row], extents, colour)
         text = _look("TEXT_VIEW_FACING", above, _UPRIGHT, letters, (1.0, 1.0, 1.0, 1.0))
         yield _marker(header, "landmarks", number, **body)
-        yield _marker(header, "labels", number, text=f"{safe_label(label)}#{number}", **text)
+        yield _marker(header, "labels", number, text=f"{safe_label(landmarks.name_of(row) or label)}#{number}", **text)
         yield _marker(header, "uncertainty", number, **_look("SPHERE", position, turn, spread, (*rgb, 0.25)))
 
 

@@ -1,13 +1,15 @@
 """The engine's state as ROS messages, for the node and for replay's output bag alike."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ..arrays.geometry import quaternion_of
+from ..arrays.geometry import about_z, assemble, quaternion_of
 from ..records import Floats
 from ..views import FIGURES, Hypothesis, Landmarks, Localization, MapView
 from .message_types import PACKAGE, kind
+from .shapes import quaternions_of
 
 LAST_SECOND = 2**31 - 1
 
@@ -76,6 +78,24 @@ def history(view: MapView, frame: str) -> Any:
     ]
     gone = [_landmark(view.gone, row) for row in range(len(view.gone.ids))] if view.gone else []
     return kind(f"{PACKAGE}/LandmarkHistory")(header(view.progress.stamp_ns, frame), *columns, gone)
+
+
+def named(rows: Iterable[tuple[Landmarks, int, bool]], stamp_ns: int, frame: str) -> Any:
+    """NamedLandmarkArray of rows of landmarks, each with whether it has gone."""
+    entries = []
+    for table, row, gone in rows:
+        one, known = table.found(row), bool(np.isfinite(table.headings[row]))
+        place = pose(one.position, quaternions_of(np.nan_to_num([one.heading]))[0])
+        names = one.name, list(one.other_names)
+        entries.append(kind(f"{PACKAGE}/NamedLandmark")(_landmark(table, row), *names, place, known, one.pinned, gone))
+    return kind(f"{PACKAGE}/NamedLandmarkArray")(header(stamp_ns, frame), entries)
+
+
+def landmark_frames(landmarks: Landmarks) -> dict[str, Any]:
+    """The geometry_msgs/Transform from the map to each name."""
+    rows = [row for row, names in enumerate(landmarks.names) if names]
+    poses = assemble(about_z(np.nan_to_num(landmarks.headings[rows])), landmarks.positions[rows]) if rows else ()
+    return {name: _transform(own) for row, own in zip(rows, poses, strict=True) for name in landmarks.names[row]}
 
 
 def _landmark(landmarks: Landmarks, row: int) -> Any:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from ..records import Floats
 from ..views import Hypothesis, Landmarks, MapView
-from .captions import draw_captions
+from .captions import Caption, draw_captions
 from .fonts import families_for, missing_characters
 from .footprints import footprints
 from .shapes import shapes_of
@@ -43,6 +43,9 @@ def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: 
     size = float(np.clip(5000.0 / max(len(view.landmarks.ids), 1), 3.0, 30.0))
     _draw_merges(axes, view, decisions, basis, size)
     all_named = _draw_landmarks(axes, view.landmarks, basis, size)
+    if view.gone and len(view.gone.ids):
+        style = {"color": _OTHER_COLOUR, "marker": "x", "linewidths": 0.8, "zorder": 3.5}
+        _scatter(axes, view.gone.positions @ basis, size, f"gone ({len(view.gone.ids)})", **style)
     progress = view.progress
     apart = "" if progress.localized else "\nThe last run is not joined to the earlier map, so its place is unknown"
     axes.set_title(f"{progress.landmarks} landmarks, {progress.merges} merges, {progress.keyframes} keyframes{apart}")
@@ -50,7 +53,7 @@ def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: 
     axes.set_aspect("equal", adjustable="datalim")
     axes.grid(color="#eeeeee")
     _draw_legend(axes, None if all_named else _NO_FONT)
-    _name_objects(axes, view.landmarks, basis)
+    _name_objects(axes, view, basis)
     figure.savefig(path, format="png")
 
 
@@ -133,14 +136,26 @@ def _draw_extents(axes: Axes, landmarks: Landmarks, basis: Floats, colours: list
         axes.autoscale_view()
 
 
-def _name_objects(axes: Axes, landmarks: Landmarks, basis: Floats) -> None:
-    """On a small map with more classes than colours, where the legend alone is hard to follow. The most seen first."""
-    names = {label: _legend_text(label) for label in landmarks.labels}
-    if len(names) > len(_CLASS_COLOURS) and len(landmarks.ids) <= _MOST_CAPTIONS:
-        fonts = {label: families_for(name) for label, name in names.items()}
-        ranked = [(row, landmarks.labels[row]) for row in np.argsort(-landmarks.detections, kind="stable").tolist()]
-        captions = [(row, names[label], families) for row, label in ranked if (families := fonts[label])]
-        draw_captions(axes, landmarks.positions @ basis, captions)
+def _name_objects(axes: Axes, view: MapView, basis: Floats) -> None:
+    """Write the operators' names. Classes follow on a small map with more of them than colours, the most seen first."""
+    landmarks, points, texts = view.landmarks, view.landmarks.positions, []
+    texts += [(row, _legend_text(name)) for row in range(len(points)) if (name := landmarks.name_of(row))]
+    if gone := view.gone:
+        rows = [row for row in range(len(gone.ids)) if gone.name_of(row)]
+        texts += [(len(points) + k, f"{_legend_text(gone.name_of(row))} (gone)") for k, row in enumerate(rows)]
+        points = np.concatenate([points, gone.positions[rows]])
+    named = len(texts)
+    if len(set(landmarks.labels)) > len(_CLASS_COLOURS) and len(landmarks.ids) <= _MOST_CAPTIONS:
+        ranked = np.argsort(-landmarks.detections, kind="stable").tolist()
+        texts += [(row, _legend_text(landmarks.labels[row])) for row in ranked if not landmarks.name_of(row)]
+    fonts = {text: families_for(text) for text in {text for _, text in texts}}
+    captions = [
+        Caption(row, text, families, place < named)
+        for place, (row, text) in enumerate(texts)
+        if (families := fonts[text])
+    ]
+    if captions:
+        draw_captions(axes, points @ basis, captions)
 
 
 def _scatter(axes: Axes, points: Floats, size: float, label: str, **style: Any) -> None:

@@ -1,5 +1,7 @@
 """Checks that a loaded state is whole. Each raises ValueError with what is wrong."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +12,7 @@ from ..config import LEARNT
 from ..model.run import OpenRun
 from ..model.state import MapState
 from ..model.tables import DERIVED
+from ..records import Floats
 from ..sensors.models import MODELS
 from ..views import Status
 
@@ -20,6 +23,19 @@ def require(holds: bool | np.bool_, fault: str) -> None:
     """Raise unless it holds."""
     if not holds:
         raise ValueError(fault)
+
+
+def numbers(values: Any, shape: tuple[int, ...]) -> Floats:
+    """Return numbers from JSON as an array."""
+    array = np.array(values, float).reshape(shape)
+    require(np.isfinite(array).all(), "its header holds a number that is not finite")
+    return array
+
+
+def are_poses(matrices: Floats) -> bool:
+    """Say whether 4x4 matrices are all rigid motions."""
+    rotations = matrices[..., :3, :3]
+    return bool(np.allclose(rotations @ transposed(rotations), EYE, atol=1e-4) and (np.linalg.det(rotations) > 0).all())
 
 
 def _refer(values: ArrayLike, count: int, what: str, lowest: int = 0) -> None:
@@ -34,9 +50,7 @@ def _sound(table: Table, name: str) -> None:
         if data.dtype.kind == "f" and column not in _MAY_BE_UNKNOWN:
             require((np.abs(data) < 1e12).all(), f"{name}/{column} holds a number that is not finite")
         if data.shape[1:] == (4, 4):
-            rotations = data[:, :3, :3]
-            rigid = np.allclose(rotations @ transposed(rotations), EYE, atol=1e-4)
-            require(rigid and (np.linalg.det(rotations) > 0).all(), f"{name}/{column} holds what is not a pose")
+            require(are_poses(data), f"{name}/{column} holds what is not a pose")
         if data.shape[1:] == (3, 3):
             given = data[data.any(axis=(1, 2)) | (column != "stated")]
             require((np.linalg.eigvalsh(given) > 0).all(), f"{name}/{column} holds what is not a covariance")
@@ -67,9 +81,12 @@ def check_derived(state: MapState) -> None:
 def check_state(state: MapState) -> None:
     """The tables are sound and refer to each other."""
     keyframes, tracks, observations = state.keyframes, state.tracks, state.observations
-    for name in ("keyframes", "scans", "observations", "tracks", "departed"):
+    for name in ("keyframes", "scans", "observations", "tracks", "departed", "fixes"):
         _sound(getattr(state, name), name)
     _check_calibrations(state)
+    _refer([edit.keyframe for edit in state.edits], len(keyframes), "a keyframe")
+    fixed = state.fixes["keyframe"]
+    require(np.isin(fixed, keyframes["id"]).all() and (np.diff(fixed) >= 0).all(), "its fixes are out of order")
     _refer(state.departed["keyframe"], len(keyframes), "a keyframe")
     _refer(state.departed["label"], len(state.labels), "a class")
     ids = np.append(tracks["public_id"], state.departed["id"])

@@ -14,11 +14,12 @@ from ..model.state import Anchor, MapState, Merge
 from ..model.tables import DERIVED
 from ..records import Floats, Odometry
 from ..views import FIGURES, Hypothesis, Status
-from .checks import check_derived, check_run, check_state, require
+from .checks import check_derived, check_run, check_state, numbers, require
 from .container import read_container, write_container
+from .edits import edit_from_json, edit_to_json
 from .migrations import migrate
 
-_TABLES = ("keyframes", "scans", "observations", "tracks", "departed")
+_TABLES = ("keyframes", "scans", "observations", "tracks", "departed", "fixes")
 _COUNTERS = ("scans_made", "tracks_made", "strays", "hypotheses", "forgotten_closures")
 _TUNING_TABLES = {"changes": 2, "measured": 3, "variances": 1}
 _APART = ("sensors", "knocks")
@@ -64,6 +65,8 @@ def write_map(path: Path, state: MapState, run: OpenRun | None, estimate: tuple[
         "tuning": _tuning_to_json(state.tuning),
         "unique": sorted(state.unique),
         "anchors": [[track, one.position, one.sigmas] for track, one in state.anchors.items()],
+        "pins": [track for track, one in state.anchors.items() if one.pin],
+        "edits": [edit_to_json(edit) for edit in state.edits],
         "merges": [_merge_to_json(merge) for merge in state.merges.values()],
         "unmerged": [
             _hypothesis_to_json(one) | {"status": one.status.value, "keyframe": state.found_at.get(one.id)}
@@ -88,6 +91,7 @@ def read_map(path: Path) -> tuple[MapState, OpenRun | None]:
     try:
         migrate(header, arrays)
         state = _state_from_json(header)
+        arrays = {f"fixes/{column}": data for column, data in state.fixes.columns().items()} | arrays
         for name in _TABLES:
             _fill(getattr(state, name), name, arrays)
         _fill(votes := _vote_table(), "votes", arrays)
@@ -113,13 +117,15 @@ def _state_from_json(header: dict[str, Any]) -> MapState:
     state = MapState(
         bias=_bias_from_json(header["bias"], header["sensors"], header.get("knocks", [])),
         calibrations={int(key): _calibration_from_json(*values) for key, *values in sorted(header["calibrations"])},
-        near_faces={int(label): float(_numbers(face, ())) for label, face in header["near_faces"]},
-        motions={int(label): tuple(np.abs(_numbers(counts, (2,))).tolist()) for label, counts in header["motions"]},
+        near_faces={int(label): float(numbers(face, ())) for label, face in header["near_faces"]},
+        motions={int(label): tuple(np.abs(numbers(counts, (2,))).tolist()) for label, counts in header["motions"]},
         tuning=_tuning_from_json(header["tuning"]),
         unique=set(map(int, header["unique"])),
         anchors={
-            int(track): Anchor(*map(tuple, _numbers(rest, (2, 3)).tolist())) for track, *rest in header["anchors"]
+            int(track): Anchor(_vector(position), _vector(sigmas), track in header.get("pins", ()))
+            for track, position, sigmas in header["anchors"]
         },
+        edits=[edit_from_json(entry) for entry in header.get("edits", ())],
         labels=list(header["labels"]),
         unsolved=header["version"] == 1,
         refusals=[(int(one), int(other)) for one, other in header["refusals"]],
@@ -147,14 +153,14 @@ def _bias_from_json(entry: dict[str, Any], sensors: list[Any], knocks: list[Any]
     bias = Bias()
     for name, default in vars(bias).items():
         if name in entry and name not in _APART:
-            numbers = _numbers(entry[name], np.shape(default))
-            setattr(bias, name, numbers if numbers.ndim else type(default)(numbers))
+            values = numbers(entry[name], np.shape(default))
+            setattr(bias, name, values if values.ndim else type(default)(values))
     for name, mount, model, focal_length, states, scores, *scales in sensors:
-        mount, focal_length = _numbers(mount, (len(MOUNT_TERMS),)), float(_numbers(focal_length, ()))
-        bias.sensors[str(name)] = Sensor(mount, int(model), focal_length, bool(states), _numbers(scores, (3,)))
+        mount, focal_length = numbers(mount, (len(MOUNT_TERMS),)), float(numbers(focal_length, ()))
+        bias.sensors[str(name)] = Sensor(mount, int(model), focal_length, bool(states), numbers(scores, (3,)))
         for label, scale in dict(*scales).items():
-            bias.sensors[str(name)].marker_scales[label] = float(_numbers(scale, ()))
-    bias.knocks = [Knock(str(name), int(stamp_ns), _numbers(turn, (3,))) for name, stamp_ns, turn in knocks]
+            bias.sensors[str(name)].marker_scales[label] = float(numbers(scale, ()))
+    bias.knocks = [Knock(str(name), int(stamp_ns), numbers(turn, (3,))) for name, stamp_ns, turn in knocks]
     require(all(one.sensor in bias.sensors for one in bias.knocks), "it refers to a sensor that it does not hold")
     return bias
 
@@ -163,11 +169,11 @@ def _calibration_from_json(
     bias: Any, sigmas: Any, planar: Any, sensor_noise: Any, sensors: Any, knocks: Any = 0
 ) -> Calibration:
     return Calibration(
-        tuple(_numbers(bias, (len(TERMS),)).tolist()),
-        OdometryConfig(*_numbers(sigmas, (len(ODOMETRY_SIGMAS),)).tolist()),
+        tuple(numbers(bias, (len(TERMS),)).tolist()),
+        OdometryConfig(*numbers(sigmas, (len(ODOMETRY_SIGMAS),)).tolist()),
         bool(planar),
-        float(_numbers(sensor_noise, ())),
-        tuple(map(tuple, _numbers(sensors, (len(sensors), len(SENSOR_VALUES))).tolist())),
+        float(numbers(sensor_noise, ())),
+        tuple(map(tuple, numbers(sensors, (len(sensors), len(SENSOR_VALUES))).tolist())),
         max(int(knocks), 0),
     )
 
@@ -183,11 +189,11 @@ def _tuning_from_json(entry: dict[str, Any]) -> Tuning:
         settled=bool(entry["settled"]),
         due_at=int(entry["due_at"]),
         changed_at=int(entry["changed_at"]),
-        slow=float(_numbers(entry["slow"], ())),
+        slow=float(numbers(entry["slow"], ())),
     )
     for name, width in _TUNING_TABLES.items():
         for kind, of, *values in entry[name]:
-            getattr(tuning, name)[str(kind), str(of)] = tuple(_numbers(values, (width,)).tolist())
+            getattr(tuning, name)[str(kind), str(of)] = tuple(numbers(values, (width,)).tolist())
     return tuning
 
 
@@ -235,18 +241,16 @@ def _hypothesis_from_json(entry: dict[str, Any], status: Status) -> Hypothesis:
         id=int(entry["id"]),
         stamp_ns=int(entry["stamp_ns"]),
         pairs=pairs,
-        ends=_numbers(entry["ends"], (len(pairs), 2, 3)),
-        older_from_newer=_numbers(entry["older_from_newer"], (4, 4)),
+        ends=numbers(entry["ends"], (len(pairs), 2, 3)),
+        older_from_newer=numbers(entry["older_from_newer"], (4, 4)),
         status=status,
         reason=str(entry["reason"]),
         **{name: np.nan if entry[name] is None else float(entry[name]) for name in FIGURES},
     )
 
 
-def _numbers(values: Any, shape: tuple[int, ...]) -> Floats:
-    array = np.array(values, float).reshape(shape)
-    require(np.isfinite(array).all(), "its header holds a number that is not finite")
-    return array
+def _vector(values: Any) -> tuple[float, ...]:
+    return tuple(numbers(values, (3,)).tolist())
 
 
 def _run_to_json(run: OpenRun, latest: Odometry) -> dict[str, Any]:
@@ -265,19 +269,19 @@ def _run_to_json(run: OpenRun, latest: Odometry) -> dict[str, Any]:
 
 
 def _gear_from_json(entry: list[float]) -> Gear:
-    sign, *shift = _numbers(entry, (4,)).tolist()
+    sign, *shift = numbers(entry, (4,)).tolist()
     return Gear(-1.0 if sign < 0.0 else 1.0, tuple(shift))
 
 
 def _run_from_json(entry: dict[str, Any]) -> OpenRun:
     run = OpenRun(
-        latest=Odometry(int(entry["stamp_ns"]), _numbers(entry["odom_from_base"], (4, 4))),
-        tracked_from=None if entry["tracked_from"] is None else _numbers(entry["tracked_from"], (4, 4)),
+        latest=Odometry(int(entry["stamp_ns"]), numbers(entry["odom_from_base"], (4, 4))),
+        tracked_from=None if entry["tracked_from"] is None else numbers(entry["tracked_from"], (4, 4)),
         notes={
             int(serial): Notes({int(label): int(count) for label, count in votes}, str(identity))
             for serial, votes, identity in entry["notes"]
         },
-        moving_seconds=float(_numbers(entry["moving_seconds"], ())),
+        moving_seconds=float(numbers(entry["moving_seconds"], ())),
         stuck_ns=None if entry["stuck_ns"] is None else int(entry["stuck_ns"]),
         stepped_ns=int(entry["stepped_ns"]),
         longest_ghost=int(entry["longest_ghost"]),

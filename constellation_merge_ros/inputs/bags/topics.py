@@ -9,6 +9,8 @@ from ...errors import BagError
 from ..messages.detectors import DETECTORS, may_carry_boxes
 from ..messages.typestore import CAMERA_INFO, DETECTIONS_2D, DETECTIONS_3D, LABEL_INFO, ODOMETRY, TRANSFORMS
 
+_OWN_OUTPUTS = ("/landmark_boxes", "/identified_detections", "/identified_detections_2d")
+"""The node publishes these in the detectors' types, and a bag may have recorded them."""
 _LISTED_TOPICS = 30
 _OWN_MAP = "/landmark_boxes"
 """The node publishes its map under this name in the type of a detector, and a bag may have recorded it."""
@@ -117,9 +119,10 @@ def _detections(bag: _BagTopics, extras: list[str]) -> list[str]:
     usable_boxes = bag.of(CAMERA_INFO) or not (bag.of(DETECTIONS_3D) or own)
     chosen = []
     for kind in (DETECTIONS_3D, DETECTIONS_2D) if usable_boxes else (DETECTIONS_3D,):
-        if len(unnamed(bag.of(kind))) > 1:
+        topics = [topic for topic in bag.of(kind) if not topic.endswith(_OWN_OUTPUTS)]
+        if len(unnamed(topics)) > 1:
             raise bag.several(kind, advice)
-        chosen += bag.of(kind)
+        chosen += topics
     if unnamed(chosen):
         return chosen + [topic for topic in own if topic not in unnamed(own)]
     if len(unnamed(own)) > 1:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ...config import Config
@@ -29,13 +30,15 @@ class Intake:
 
     def __init__(self, config: Config, warn: Callable[[str], None]) -> None:
         """`warn` is called once for each kind of fault, with what to change."""
-        self._drops = Drops(warn)
+        self._config, self._drops = config, Drops(warn)
         self._tree = TransformTree(self._drops)
         self._source = OdometrySource(config, self._tree, self._drops)
         self._scans = ScanMaker(config, self._tree, self._source, self._drops)
         self._timeline = Timeline(config.detections.max_delay, self._scans.convert, self._drops)
         self._continuity = Continuity(config.odometry.max_speed, self._timeline.insert_odometry, self._drops)
         self._interleaving = Interleaving(self._drops)
+        self.on_arrival: Callable[[Arrival], None] = lambda arrival: None
+        """Is shown each array of detections as it comes."""
         self._sensors: dict[tuple[str, str], str] = {}
         self._last_frames: dict[str, str] = {}
 
@@ -69,6 +72,10 @@ class Intake:
         """The warning that was given for each reason."""
         return self._drops.advice
 
+    def has_frame(self, frame: str) -> bool:
+        """Whether this is one of the robot's frames."""
+        return frame in (self.odom_frame, self.base_frame) or self._tree.has_frame(frame)
+
     def odometry(self, message: Any) -> Records:
         """Take a nav_msgs/Odometry."""
         return self._move(self._source.from_message(message))
@@ -80,9 +87,20 @@ class Intake:
             self._scans.translator.marker_poses.add(message.transforms)
         samples = []
         for stamp_ns, joint_and_pose in added:
+            if joint_and_pose and joint_and_pose[0].parent == frame_name(self._config.map_frame):
+                self._note_owner(joint_and_pose[0].child)
             if joint_and_pose and not static:
                 samples += self._source.from_transform(stamp_ns, *joint_and_pose)
         return self._move(samples)
+
+    def _note_owner(self, child: str) -> None:
+        """Say so if another node's transform makes the map frame mean something else than the results do."""
+        if child == self.odom_frame and not self._config.follow_map_frame:
+            advice = (
+                f"Another node publishes {self._config.map_frame} to {child}, and the landmarks are not in its frame; "
+                "set follow_map_frame: true, or give map_frame another name."
+            )
+            self._drops.notice("map_frame_owned", advice)
 
     def detections(self, topic: str, type_name: str, message: Any) -> Records:
         """Take an array of vision_msgs, or a message of one of `DETECTORS`."""
@@ -130,7 +148,7 @@ class Intake:
 
     def reconfigure(self, config: Config) -> None:
         """Take the parameters that may change while running."""
-        self._scans.labels.config = config.detections
+        self._config, self._scans.labels.config = config, config.detections
 
     def problems(self) -> list[str]:
         """What is wrong now, each with what to change."""
@@ -157,6 +175,9 @@ class Intake:
         records: Records = []
         for sample in samples:
             self._drops.now_ns = sample.stamp_ns
+            if self._config.follow_map_frame:  # The newest transform, since a blend of two would smear a jump.
+                theirs = self._tree.lookup(frame_name(self._config.map_frame), self.odom_frame)
+                sample = replace(sample, map_from_odom=theirs)
             records += self._timeline.add_odometry(sample)
             self._timeline.odometry.period_s = self._continuity.period_s
         return records
@@ -175,6 +196,7 @@ class Intake:
         sensor, stamp_ns = self._sensor(topic, sensor_frame, count), self._stamp(topic, message)
         if sensor is not None and stamp_ns is not None:
             arrival = Arrival(stamp_ns, topic, frame, sensor, message, boxes)
+            self.on_arrival(arrival)
             self._scans.preview(arrival)
             self._timeline.add_arrival(arrival)
         if self.latest is None and self._timeline.waiting_span_s() > _ODOMETRY_WAIT_S:

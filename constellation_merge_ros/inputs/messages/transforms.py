@@ -102,6 +102,10 @@ class TransformTree:
             self._static_lookups[target, source] = target_from_source
         return target_from_source
 
+    def has_frame(self, frame: str) -> bool:
+        """Whether a joint names this frame."""
+        return any(frame in (joint.parent, joint.child) for joint in self._joints.values())
+
     def connects(self, target: str, source: str) -> bool:
         """Whether joints link the two frames, at whatever time."""
         return self._branches(target, source) is not None

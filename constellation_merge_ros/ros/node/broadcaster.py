@@ -1,4 +1,4 @@
-"""The robot's pose, and map to odom at its own rate."""
+"""The robot's pose, and at their own rate map to odom and the named landmarks' frames."""
 
 import threading
 import time
@@ -11,8 +11,11 @@ import numpy as np
 from ...arrays.geometry import inverse
 from ...backend.uncertainty import PoseUncertainty
 from ...config import Config
+from ...frames.easing import Easing
 from ...outputs import topics
+from ...outputs.messages import landmark_frames
 from ...records import Floats, Odometry
+from ...views import Landmarks
 
 _RIVAL_MEMORY_S = 5.0
 
@@ -27,6 +30,12 @@ class Broadcaster:
         self._map_from_odom: Floats = np.eye(4)
         self._uncertainty = PoseUncertainty()
         self._placed = False
+        self._easing = Easing()
+        self._eased: Floats = np.eye(4)
+        """What is published of that correction so far."""
+        self._frames: dict[str, Any] = {}
+        self._names: set[str] = set()
+        """The named landmarks' transforms, and every name that there has been."""
         self._sample: Odometry | None = None
         self._odom_frame, self._breaks = "", 0
         self._own_stamps_ns: deque[int] = deque(maxlen=4096)
@@ -51,12 +60,14 @@ class Broadcaster:
         """Publish the pose for new odometry. Across a break it stays put until the engine knows better."""
         with self._lock:
             if self._sample is not None and breaks != self._breaks:
-                map_from_base = self._map_from_odom @ self._sample.odom_from_base
+                map_from_base = self._eased @ self._sample.odom_from_base
                 self._map_from_odom = map_from_base @ inverse(sample.odom_from_base)
                 self._uncertainty = PoseUncertainty()
+                self._easing.forget()
             self._sample, self._breaks, self._odom_frame = sample, breaks, odom_frame
-            map_from_odom, uncertainty = self._map_from_odom, self._uncertainty
-        for topic, payload in topics.pose_payloads(sample, map_from_odom, uncertainty, self.config).items():
+            self._eased = map_from_odom = self._easing.eased(self._map_from_odom, sample, self.config)
+            uncertainty, lag = self._uncertainty, self._easing.lag
+        for topic, payload in topics.pose_payloads(sample, map_from_odom, uncertainty, self.config, lag).items():
             self._publish(topic, payload)
 
     def correct(self, map_from_odom: Floats, uncertainty: PoseUncertainty, breaks: int, placed: bool) -> None:
@@ -66,7 +77,12 @@ class Broadcaster:
         """
         with self._lock:
             if breaks == self._breaks:
+                if not self._placed:
+                    self._easing.forget()
                 self._map_from_odom, self._uncertainty, self._placed = map_from_odom, uncertainty, placed
+                self._eased = (
+                    self._easing.eased(map_from_odom, self._sample, self.config) if self._sample else map_from_odom
+                )
             else:
                 self._placed &= placed
 
@@ -75,25 +91,37 @@ class Broadcaster:
         with self._lock:
             self._uncertainty, self._placed = PoseUncertainty(), False
 
-    def is_map_to_odom(self, transform: Any) -> bool:
-        """Whether a received transform is the one that this node publishes. Notes if another node sent it."""
-        frames = transform.header.frame_id.lstrip("/"), transform.child_frame_id.lstrip("/")
-        if frames != (self.config.map_frame.lstrip("/"), self._odom_frame):
-            return False
+    def name_landmarks(self, landmarks: Landmarks) -> None:
+        """Publish these landmarks' names as frames from now on."""
+        frames = landmark_frames(landmarks)
         with self._lock:
-            if transform.header.stamp.sec * 10**9 + transform.header.stamp.nanosec not in self._own_stamps_ns:
-                self._rival_seen = time.monotonic()
-        return True
+            self._frames, self._names = frames, self._names | frames.keys()
+
+    def robot(self) -> tuple[Odometry, Floats] | None:
+        """The latest odometry and the robot's pose in the map, unless that is a guess."""
+        with self._lock:
+            return (self._sample, self._eased @ self._sample.odom_from_base) if self._sample and self._placed else None
+
+    def is_own(self, transform: Any) -> bool:
+        """Whether a received transform is one that this node publishes. Notes if another node sends map to odom too."""
+        parent, child = transform.header.frame_id.lstrip("/"), transform.child_frame_id.lstrip("/")
+        if parent != self.config.map_frame.lstrip("/") or child != self._odom_frame:
+            return parent == self.config.map_frame.lstrip("/") and child in self._names
+        with self._lock:
+            if transform.header.stamp.sec * 10**9 + transform.header.stamp.nanosec in self._own_stamps_ns:
+                return True
+            self._rival_seen = time.monotonic()
+        return self.config.owns_map_frame
 
     def problems(self) -> list[str]:
         """What is wrong now."""
         if failure := self._failure:
             return [f"map to odom cannot be published: {failure}"]
-        if not self.config.publish_tf or time.monotonic() - self._rival_seen > _RIVAL_MEMORY_S:
+        if not self.config.owns_map_frame or time.monotonic() - self._rival_seen > _RIVAL_MEMORY_S:
             return []
         frames = f"{self.config.map_frame} to {self._odom_frame}"
-        cure = "set publish_tf: false on one of them, or launch a ZED's wrapper with publish_map_tf:=false"
-        return [f"another node publishes {frames} too; {cure}"]
+        cure = "set follow_map_frame: true here or publish_tf: false there"
+        return [f"another node publishes {frames} too; {cure}, or launch a ZED's wrapper with publish_map_tf:=false"]
 
     def _run(self) -> None:
         due = time.monotonic()
@@ -107,10 +135,13 @@ class Broadcaster:
 
     def _broadcast(self, config: Config) -> None:
         with self._lock:
-            sample, map_from_odom, odom_frame = self._sample, self._map_from_odom, self._odom_frame
-            if sample is None or not config.publish_tf or odom_frame == config.map_frame:
+            sample, map_from_odom, odom_frame, frames = self._sample, self._eased, self._odom_frame, self._frames
+            if sample is None:
                 return
-            if not (self._placed or config.publish_tf_while_lost):
-                return
-            self._own_stamps_ns.appendleft(topics.transform_stamp_ns(sample, config))
-        self._publish("/tf", topics.transform_payload(sample, map_from_odom, odom_frame, config))
+            sends = config.owns_map_frame and odom_frame != config.map_frame
+            if sends := sends and (self._placed or config.publish_tf_while_lost):
+                self._own_stamps_ns.appendleft(topics.transform_stamp_ns(sample, config))
+        if sends:
+            self._publish("/tf", topics.transform_payload(sample, map_from_odom, odom_frame, config))
+        if frames:
+            self._publish("/tf", topics.frames_payload(frames, sample, config))

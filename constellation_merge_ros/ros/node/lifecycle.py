@@ -46,7 +46,7 @@ class ConstellationMerge(LifecycleNode):
     def close(self) -> None:
         """End all that configuring started."""
         wiring, self._wiring = self._wiring, None
-        self._operator.connect(None)
+        self._operator.wiring = None
         if wiring:
             wiring.close()
 
@@ -62,7 +62,7 @@ class ConstellationMerge(LifecycleNode):
             if not self._autostarting:
                 self.get_logger().error(str(error) if isinstance(error, UserError) else repr(error))
             return TransitionCallbackReturn.FAILURE
-        self._operator.connect((self._wiring.supervisor, self._wiring.files))
+        self._operator.wiring = self._wiring
         return TransitionCallbackReturn.SUCCESS
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:

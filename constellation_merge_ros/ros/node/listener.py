@@ -131,7 +131,7 @@ class Listener:
         return records + self.intake.detections(subscription.name, subscription.carried, message)
 
     def _transforms(self, message: Any) -> Records:
-        message.transforms = [one for one in message.transforms if not self._broadcaster.is_map_to_odom(one)]
+        message.transforms = [one for one in message.transforms if not self._broadcaster.is_own(one)]
         return self.intake.transforms(message, static=False) if message.transforms else []
 
     def _initial_pose(self, message: Any) -> Records:

@@ -20,6 +20,8 @@ class MapFiles:
         self._default = _absolute(config.map_file_name) if config.map_file_name else None
         self._guard = ""
         """Why the default file must not be replaced unasked."""
+        self._changed = not config.localization_only
+        """The map has been extended or edited, even if the robot only localises now."""
         self._refused = False
         self._failure = ""
         self._waiting: set[Future[str]] = set()
@@ -55,8 +57,14 @@ class MapFiles:
             raise MapFileError("localization_only needs its map; call load_map to localise afresh")
         return self._ask(Request("reset"))
 
+    def edit(self, request: Request) -> Future[str]:
+        """Ask the worker for an edit, which autosave keeps even where the robot only localises."""
+        self._changed = True
+        return self._supervisor.ask(request)
+
     def autosave(self, revision: int) -> None:
         """Start a save if one is due. None is queued behind a load or a reset, whose outcome is not known yet."""
+        self._changed |= not self.config.localization_only
         due = time.monotonic() - self._saved_at >= self.config.autosave_period
         changed = revision != self._saved_revision or self._failure
         if due and changed and not self._waiting and self._autosaves() and not self._guarded():
@@ -109,7 +117,9 @@ class MapFiles:
             self._guard, self._refused = "it failed to load", True
 
     def _autosaves(self) -> bool:
-        return bool(self.config.autosave_period and self._default and not self.config.localization_only)
+        return bool(
+            self.config.autosave_period and self._default and (self._changed or not self.config.localization_only)
+        )
 
     def _guarded(self) -> bool:
         return bool(self._guard and self._default and os.path.lexists(self._default))

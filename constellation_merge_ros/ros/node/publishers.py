@@ -12,7 +12,9 @@ from ..interfaces import ros_type
 from ..worker.protocol import Viewers
 
 _PACE_BYTES_PER_S = 5e7
-_DEPTHS = {"~/markers": 20, "~/pose": 100, "~/pose_with_covariance": 100, "/tf": 100}
+_DEPTHS = {"~/markers": 20, "~/pose": 100, "~/pose_with_covariance": 100, "/tf": 100} | dict.fromkeys(
+    topics.IDENTIFIED.values(), 100
+)
 
 
 class Publishers:
@@ -24,7 +26,7 @@ class Publishers:
         self._viewer_count = self._arrivals = 0
         self._handles = {}
         self._tf_node = _tf_node(node)
-        for topic, type_name in (topics.LATCHED | topics.STREAMED).items():
+        for topic, type_name in (topics.LATCHED | topics.STREAMED | topics.LIVE_ONLY).items():
             durability = DurabilityPolicy.TRANSIENT_LOCAL if topic in topics.LATCHED else DurabilityPolicy.VOLATILE
             qos = QoSProfile(depth=_DEPTHS.get(topic, 1), durability=durability)
             if topic == "/tf":
@@ -51,7 +53,11 @@ class Publishers:
         count = markers.get_subscription_count()
         self._arrivals += bool(ids - self._viewer_ids) or count > self._viewer_count
         self._viewer_ids, self._viewer_count = ids, count
-        return Viewers(count > 0, self._arrivals)
+        return Viewers(count > 0, self._arrivals, any(map(self.is_heard, topics.IDENTIFIED.values())))
+
+    def is_heard(self, topic: str) -> bool:
+        """Whether a topic has a subscriber."""
+        return bool(self._handles[topic].get_subscription_count())
 
     def close(self) -> None:
         """Withdraw the topics."""

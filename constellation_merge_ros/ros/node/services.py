@@ -1,6 +1,6 @@
 """The operator's services. Each waits for the worker without holding up the node."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from functools import partial
 from typing import Any, Literal
@@ -9,15 +9,15 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.task import Future as RosFuture
 
-from ...errors import UserError
+from ...errors import EditError, UserError
 from ...outputs.message_types import PACKAGE
 from ..interfaces import ros_type
 from ..worker.protocol import Request
-from ..worker.supervisor import Supervisor
-from .map_files import MapFiles
+from .landmark_services import answer_query, change_from
+from .wiring import Wiring
 
-Asked = tuple[str, Future[str]]
-"""What to say on success, and the worker's refusal."""
+Handler = Callable[[Wiring, Any, Any], Awaitable[str]]
+"""Takes the request and the response, and returns what to say on success. Raises UserError."""
 
 
 class Services:
@@ -25,40 +25,39 @@ class Services:
 
     def __init__(self, node: Node) -> None:
         self._node, self._group = node, ReentrantCallbackGroup()
-        self._targets: tuple[Supervisor, MapFiles] | None = None
+        self.wiring: Wiring | None = None
+        """What carries requests out."""
         self.unanswered = 0
         decide, file = f"{PACKAGE}/srv/DecideMerge", f"{PACKAGE}/srv/MapFile"
-        self._offer("~/accept_merge", decide, partial(_decide, "accept", "accepted"))
-        self._offer("~/reject_merge", decide, partial(_decide, "reject", "rejected"))
-        self._offer("~/undo_merge", decide, partial(_decide, "undo", "undone"))
-        self._offer("~/reset", "std_srvs/srv/Trigger", _reset)
-        self._offer("~/relocalize", "std_srvs/srv/Trigger", _relocalize)
-        self._offer("~/save_map", file, _save)
-        self._offer("~/load_map", file, _load)
+        self._offer("~/accept_merge", decide, partial(self._decide, "accept", "accepted"))
+        self._offer("~/reject_merge", decide, partial(self._decide, "reject", "rejected"))
+        self._offer("~/undo_merge", decide, partial(self._decide, "undo", "undone"))
+        self._offer("~/reset", "std_srvs/srv/Trigger", self._reset)
+        self._offer("~/relocalize", "std_srvs/srv/Trigger", self._relocalize)
+        self._offer("~/save_map", file, self._save)
+        self._offer("~/load_map", file, self._load)
+        self._offer("~/edit_landmark", f"{PACKAGE}/srv/EditLandmark", self._edit)
+        self._offer("~/find_landmarks", f"{PACKAGE}/srv/FindLandmarks", self._find, logged=False)
 
-    def connect(self, targets: tuple[Supervisor, MapFiles] | None) -> None:
-        """Say who carries requests out."""
-        self._targets = targets
-
-    def _offer(self, name: str, type_name: str, ask: Callable[[Supervisor, MapFiles, Any], Asked]) -> None:
+    def _offer(self, name: str, type_name: str, handle: Handler, logged: bool = True) -> None:
         async def answer(request: Any, response: Any) -> Any:
             self.unanswered += 1
             try:
-                if self._targets is None:
+                if self.wiring is None:
                     raise UserError("the node is not configured; send it the configure transition first")
-                success, pending = ask(*self._targets, request)
-                refusal = await self._awaitable(pending)
+                response.success, response.message = True, await handle(self.wiring, request, response)
             except UserError as error:
-                success, refusal = "", str(error)
+                response.success, response.message = False, str(error)
             finally:
                 self.unanswered -= 1
-            response.success, response.message = not refusal, refusal or success
-            self._node.get_logger().info(f"{name[2:]}: {response.message}")
+            if logged:
+                self._node.get_logger().info(f"{name[2:]}: {response.message}")
             return response
 
         self._node.create_service(ros_type(type_name), name, answer, callback_group=self._group)
 
-    def _awaitable(self, pending: Future[str]) -> RosFuture:
+    async def _done(self, pending: Future[str]) -> None:
+        """Wait for the worker. Raises UserError if it refuses."""
         executor = self._node.executor
         future = RosFuture(executor=executor)
 
@@ -67,28 +66,45 @@ class Services:
             executor.wake()
 
         pending.add_done_callback(finish)
-        return future
+        if refusal := await future:
+            raise UserError(refusal)
 
+    async def _decide(
+        self, action: Literal["accept", "reject", "undo"], outcome: str, wiring: Wiring, request: Any, _: Any
+    ) -> str:
+        await self._done(wiring.supervisor.ask(Request(action, hypothesis_id=request.id)))
+        return f"hypothesis {request.id} is {outcome}"
 
-def _decide(
-    action: Literal["accept", "reject", "undo"], outcome: str, supervisor: Supervisor, _: MapFiles, request: Any
-) -> Asked:
-    return f"hypothesis {request.id} is {outcome}", supervisor.ask(Request(action, hypothesis_id=request.id))
+    async def _reset(self, wiring: Wiring, request: Any, _: Any) -> str:
+        await self._done(wiring.files.reset())
+        return "the map is empty"
 
+    async def _relocalize(self, wiring: Wiring, request: Any, _: Any) -> str:
+        await self._done(wiring.supervisor.ask(Request("relocalize")))
+        return "the pose is forgotten; status tells when the robot is found"
 
-def _reset(_: Supervisor, files: MapFiles, request: Any) -> Asked:
-    return "the map is empty", files.reset()
+    async def _save(self, wiring: Wiring, request: Any, _: Any) -> str:
+        path, pending = wiring.files.save(request.path)
+        await self._done(pending)
+        return f"saved {path}"
 
+    async def _load(self, wiring: Wiring, request: Any, _: Any) -> str:
+        path, pending = wiring.files.load(request.path)
+        await self._done(pending)
+        return f"loaded {path}"
 
-def _relocalize(supervisor: Supervisor, _: MapFiles, request: Any) -> Asked:
-    return "the pose is forgotten; status tells when the robot is found", supervisor.ask(Request("relocalize"))
+    async def _edit(self, wiring: Wiring, request: Any, response: Any) -> str:
+        response.id = -1
+        change = change_from(request)
+        if change.name and wiring.listener.intake.has_frame(change.name):
+            raise EditError(f"{change.name!r} is a frame of the robot's TF tree, so it cannot be a landmark's name")
+        asked = Request("edit", change=change)
+        await self._done(wiring.files.edit(asked))
+        response.id = asked.outcome["id"]
+        return f"{request.action}: done for landmark {response.id}"
 
-
-def _save(_: Supervisor, files: MapFiles, request: Any) -> Asked:
-    path, pending = files.save(request.path)
-    return f"saved {path}", pending
-
-
-def _load(_: Supervisor, files: MapFiles, request: Any) -> Asked:
-    path, pending = files.load(request.path)
-    return f"loaded {path}", pending
+    async def _find(self, wiring: Wiring, request: Any, response: Any) -> str:
+        if not wiring.active or wiring.objects is None:
+            raise UserError("the node is not active, or has not yet published its map")
+        place = robot[1][:3, 3] if (robot := wiring.broadcaster.robot()) else None
+        return answer_query(request, response, wiring.objects, place, wiring.files.config.map_frame)

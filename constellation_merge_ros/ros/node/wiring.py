@@ -6,10 +6,15 @@ from rclpy.node import Node
 
 from ...config import Config
 from ...inputs.survey import read_survey
+from ...outputs import topics
+from ...outputs.costmaps import Footprints, cloud_message, outlines_around
+from ...outputs.message_types import serialized
 from ...views import Localization
-from ..worker.protocol import Reply
+from ..worker.protocol import Objects, Reply
 from ..worker.supervisor import Supervisor
+from .bond import Bond
 from .broadcaster import Broadcaster
+from .echo import Echo
 from .listener import Listener, sensor_topics
 from .map_files import MapFiles
 from .publishers import Publishers
@@ -25,17 +30,24 @@ class Wiring:
 
     def __init__(self, node: Node, config: Config) -> None:
         sensor_topics(node, config)
+        config.check_frame()
         if config.landmarks_file:
             read_survey(config.landmarks_file, node.get_logger().warning)
         self.active = False
         self.reply: Reply
+        self.objects: Objects | None = None
+        self._bond: Bond | None = None
         self._log = node.get_logger()
         self._publishers = Publishers(node)
         self.broadcaster = Broadcaster(config, self._publishers.publish)
         self.status = StatusTopic(config.map_frame, self._publishers.publish)
+        self._echo = Echo(self._publishers)
         self.supervisor = Supervisor(config, self._on_reply, self._warn, self._doubt)
         try:
             self.listener = Listener(node, config, self.supervisor.backlog, self.broadcaster)
+            self.listener.intake.on_arrival = self._echo.keep
+            if config.bond_heartbeat_period and not config.autostart:
+                self._bond = Bond(node, config.bond_heartbeat_period)
             self.files = MapFiles(config, self.supervisor)
             self.supervisor.start()
             self._log.info(self.files.load_at_start())
@@ -49,6 +61,8 @@ class Wiring:
         self.listener.open()
         self.broadcaster.start()
         self.status.start()
+        if self._bond:
+            self._bond.form()
         self.tick()
 
     def deactivate(self) -> None:
@@ -57,6 +71,8 @@ class Wiring:
         self.listener.close()
         self.broadcaster.stop()
         self.status.stop()
+        if self._bond:
+            self._bond.end()
 
     def close(self) -> None:
         """Make the last autosave, and end the worker."""
@@ -72,10 +88,21 @@ class Wiring:
         """Housekeeping, a few times a second."""
         if self.active:
             self.listener.tick()
-            self.supervisor.viewers = self._publishers.viewers()
+            self.supervisor.viewers = viewers = self._publishers.viewers()
+            self._echo.is_wanted = viewers.of_detections
+            self._publish_cloud(self.broadcaster.config)
+            if self._bond and not self.supervisor.is_running():
+                self._bond.end()
             self.files.autosave(self.reply.progress.revision)
             if self.is_held_up():
                 self._doubt(Localization.UNCERTAIN, f"The worker has not checked the pose for over {BUSY_S:g} s.")
+
+    def _publish_cloud(self, config: Config) -> None:
+        robot, objects = self.broadcaster.robot(), self.objects
+        if config.footprints.classes and robot and objects and self._publishers.is_heard(topics.CLOUD):
+            points = outlines_around(Footprints.of(objects.present, config.footprints), robot[1], config.footprints)
+            cloud = cloud_message(points, robot[0].stamp_ns, self.listener.intake.base_frame)
+            self._publishers.publish(topics.CLOUD, serialized(cloud))
 
     def is_held_up(self) -> bool:
         """Whether the worker has been at one step for too long."""
@@ -92,6 +119,8 @@ class Wiring:
     def _release(self, keep_unsaved: bool = False) -> None:
         self.supervisor.close(keep_unsaved)
         self._publishers.close()
+        if self._bond:
+            self._bond.close()
 
     def _warn(self, text: str) -> None:
         self._log.warning(text)
@@ -105,6 +134,10 @@ class Wiring:
         try:
             self.broadcaster.correct(reply.progress.map_from_odom, reply.uncertainty, breaks, reply.placed)
             self.status.follow(reply.progress)
+            if reply.objects:
+                self.objects = reply.objects
+                self.broadcaster.name_landmarks(reply.objects.present)
+            self._echo.send(reply.identified)
             self._publishers.publish_map(reply.payloads)
         finally:  # Autosave follows the reply, and must go on when publishing fails.
             self.reply = reply

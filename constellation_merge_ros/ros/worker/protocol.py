@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Literal
 
 from ...backend.uncertainty import PoseUncertainty
+from ...catalogue.changes import Change
 from ...config import Config
-from ...records import Floats, Odometry, Scan
-from ...views import Progress
+from ...records import Floats, Ints, Odometry, Scan
+from ...views import Landmarks, Progress
 
 Pairs = frozenset[tuple[int, int]]
 """The landmark ids of a hypothesis."""
@@ -56,13 +57,16 @@ class Pause:
 class Request:
     """A service call. It travels alone in its batch, and may be refused."""
 
-    action: Literal["accept", "reject", "undo", "reset", "load", "save", "relocalize"]
+    action: Literal["accept", "reject", "undo", "reset", "load", "save", "relocalize", "edit"]
     hypothesis_id: int = 0
     path: Path = Path()
     replayed: bool = False
     """An earlier worker has carried it out, and no checkpoint could be written."""
     pairs: Pairs = frozenset()
     """What that worker decided on, since the hypothesis may have another id now."""
+    change: Change = Change()
+    outcome: dict[str, int] = field(default_factory=dict, compare=False)
+    """Receives the reply's `outcome` before the call is answered."""
 
 
 Item = Odometry | Scan | Config | Pause | Hint | Request
@@ -70,11 +74,21 @@ Item = Odometry | Scan | Config | Pause | Hint | Request
 
 @dataclass(frozen=True)
 class Viewers:
-    """Who listens to the markers."""
+    """Who listens to the markers, and to the detections with their ids."""
 
     present: bool = False
     arrivals: int = 0
     """Rises with each new subscriber, which needs the whole map."""
+    of_detections: bool = False
+
+
+@dataclass(frozen=True)
+class Objects:
+    """The landmarks as they were last published, for queries, TF frames and the cloud."""
+
+    stamp_ns: int
+    present: Landmarks
+    gone: Landmarks | None
 
 
 @dataclass(frozen=True)
@@ -109,3 +123,9 @@ class Reply:
     """What a `Request` has accepted, rejected or undone."""
     placed: bool = False
     """map to odom means something: the robot is not lost, and no hint still waits for its first odometry."""
+    objects: Objects | None = None
+    """Where the payloads hold a new map."""
+    identified: list[tuple[str, int, Ints, Ints]] = field(default_factory=list)
+    """Each scan's sensor and header stamp, the places of its detections in their array, and their landmarks' ids."""
+    outcome: dict[str, int] = field(default_factory=dict)
+    """The "id" of the landmark that a `Request` has edited."""

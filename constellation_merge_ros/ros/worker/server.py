@@ -4,63 +4,18 @@ import contextlib
 import os
 import signal
 import socket
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from ...config import Config
-from ...engine import Engine
 from ...errors import UserError
-from ...outputs import topics
-from ...outputs.markers import Markers
 from ...records import Odometry, Scan
 from ...views import Localization, MapView, Status
 from . import channel
 from .numbering import NumberedEngine, pairs_of
 from .orders import Orders
-from .protocol import Batch, Hint, Item, Pairs, Pause, Reply, Request, Start, Viewers
-
-_MAP_SHARE, _PUBLISHING_SHARE = 0.03, 0.1
-"""Of the time, at most: for the topics that repeat the whole map, and with the markers, which closures all move,
-and the checkpoint that a new proposal needs. So a large map is published less often than publish_period."""
-
-
-class Publishing:
-    """Decides when the map is worth publishing, and serialises it."""
-
-    def __init__(self, config: Config) -> None:
-        self._frame, self._period = config.map_frame, config.publish_period
-        self._markers = Markers(self._frame)
-        self._revision: int | None = None
-        self._arrivals = 0
-        self._due = 0.0
-        self.seconds = 0.0
-
-    def refresh(self) -> None:
-        """Publish at the next chance, whatever the revision."""
-        self._revision, self._due = None, 0.0
-
-    def payloads(
-        self, engine: Engine, revision: int, viewers: Viewers, secure: Callable[[MapView], None]
-    ) -> dict[str, bytes]:
-        """What is to be published now. `secure` is shown it first, and its time counts as publishing."""
-        began, changed, arrived = time.monotonic(), revision != self._revision, viewers.arrivals != self._arrivals
-        if not arrived and not (changed and began >= self._due):
-            return {}
-        worked, view = time.thread_time(), engine.view()
-        payloads = topics.map_payloads(view, self._frame) if changed else {}
-        on_map = time.thread_time() - worked
-        secure(view)
-        if viewers.present:
-            payloads |= topics.marker_payloads(self._markers, view, whole=arrived)
-        else:
-            self._markers = Markers(self._frame)
-        self._revision, self._arrivals = revision, viewers.arrivals
-        spent = time.monotonic() - began
-        self._due = began + max(self._period, on_map / _MAP_SHARE, spent / _PUBLISHING_SHARE)
-        self.seconds += spent
-        return payloads
+from .protocol import Batch, Hint, Item, Pairs, Pause, Reply, Request, Start
+from .publishing import Publishing
 
 
 class Worker:
@@ -77,7 +32,7 @@ class Worker:
         self._secured: set[tuple[int, Pairs]] = set()
         """Proposals that the checkpoint is known to hold."""
         self._decided: Pairs = frozenset()
-        self._publishing = Publishing(start.config)
+        self._publishing, self._outcome = Publishing(start.config), dict[str, int]()
         self._orders = Orders()
         if start.hint:
             self._apply(start.hint)
@@ -86,7 +41,8 @@ class Worker:
 
     def reply(self, batch: Batch) -> Reply:
         """Apply the items, then save and publish as the batch asks."""
-        self._decided = frozenset()
+        self._decided, self._outcome = frozenset(), {}
+        self._engine.identified = [] if batch.viewers and batch.viewers.of_detections else None
         refusals = [self._apply(item) for item in batch.items]
         reply = Reply(self._engine.progress(), refusal="".join(refusals), uncertainty=self._engine.uncertainty())
         state, has_odometry = reply.progress.state, self._orders.odom_from_base is not None
@@ -96,9 +52,9 @@ class Worker:
             self._checkpoint(batch.checkpoint, reply)
         if batch.viewers:
             secure = partial(self._secure, batch.spare, reply)
-            reply.payloads = self._publishing.payloads(self._engine, reply.progress.revision, batch.viewers, secure)
+            self._publishing.fill(reply, self._engine, batch.viewers, secure)
         reply.publishing_seconds = self._publishing.seconds
-        reply.ids, reply.decided = self._engine.ids, self._decided
+        reply.ids, reply.decided, reply.outcome = self._engine.ids, self._decided, self._outcome
         return reply
 
     def _secure(self, spare: Path | None, reply: Reply, view: MapView) -> None:
@@ -125,6 +81,7 @@ class Worker:
             case Config():
                 self._engine.reconfigure(item)
                 self._config = item
+                self._publishing.refresh()
             case Hint():
                 self._engine.hint(item.map_from_base, item.position_sigma, item.rotation_sigma)
                 self._orders.hinted(item)
@@ -144,6 +101,9 @@ class Worker:
                 self._replace(NumberedEngine.opened(request.path, self._config), request)
             case "reset":
                 self._replace(NumberedEngine(self._config), request)
+            case "edit":
+                found = self._engine.change(request.change)
+                self._outcome["id"] = found.id if found else -1 if request.change.id is None else request.change.id
             case "relocalize":
                 self._engine.relocalize()
                 self._orders.searching()

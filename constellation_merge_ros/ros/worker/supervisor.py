@@ -74,6 +74,10 @@ class Supervisor:
                 raise SetupError(f"the worker process did not start: it {error}; its own message is above") from error
         self._thread.start()
 
+    def is_running(self) -> bool:
+        """False once a fault has stopped mapping for good."""
+        return self._thread.is_alive()
+
     def ask(self, request: Request) -> Future[str]:
         """Queue a request behind the input so far. The result is empty, or says why it was refused."""
         answer = self._answers.expect(request)
@@ -150,6 +154,7 @@ class Supervisor:
                     self._answers.give(request, refusal)
             else:
                 self._done([], reply)
+                request.outcome.update(reply.outcome)
                 self._answers.give(request, reply.refusal)
 
     def _batch(self, items: list[Item], viewers: Viewers | None, forced: bool) -> Batch:

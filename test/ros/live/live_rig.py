@@ -35,6 +35,8 @@ SERVICES = {
     **dict.fromkeys(("accept_merge", "reject_merge", "undo_merge"), "constellation_merge_ros/srv/DecideMerge"),
     **dict.fromkeys(("save_map", "load_map"), "constellation_merge_ros/srv/MapFile"),
     **dict.fromkeys(("reset", "relocalize"), "std_srvs/srv/Trigger"),
+    "edit_landmark": "constellation_merge_ros/srv/EditLandmark",
+    "find_landmarks": "constellation_merge_ros/srv/FindLandmarks",
     "change_state": "lifecycle_msgs/srv/ChangeState",
     "get_state": "lifecycle_msgs/srv/GetState",
     "set_parameters": "rcl_interfaces/srv/SetParameters",
@@ -143,7 +145,7 @@ class Rig:
                 messages.append(message)
                 messages.sent_ns.append(info["source_timestamp"])
 
-        self.node.create_subscription(ros_type(OUTPUTS[topic]), self.name(topic), take, qos)
+        self.node.create_subscription(ros_type((OUTPUTS | topics.LIVE_ONLY)[topic]), self.name(topic), take, qos)
         return messages
 
     def wait(self, condition, what="a condition"):
