@@ -106,11 +106,11 @@ def test_a_detectors_topic_is_not_taken_for_the_map():
 @pytest.mark.parametrize(
     ("landmarks", "ends"), [(FULL, [["0.5", "0.96"], ["", "0.7"], ["", "0.6"]]), (RELEASED, [["", ""]] * 3)]
 )
-def test_the_csv_ends_with_heading_and_existence_and_is_a_survey(tmp_path, landmarks, ends):
+def test_the_csv_has_heading_and_existence_and_is_a_survey(tmp_path, landmarks, ends):
     write_landmarks(path := tmp_path / "landmarks.csv", landmarks)
     header, *rows = csv.reader(path.read_text().splitlines())
-    assert header[17:] == ["first_seen", "last_seen", "heading", "existence"]
-    assert [row[19:] for row in rows] == ends
+    assert header[17:] == ["first_seen", "last_seen", "heading", "existence", "name", "pinned"]
+    assert [row[19:] for row in rows] == [[*end, "", "0"] for end in ends]
     survey = read_survey(path, pytest.fail)
     assert survey.labels == landmarks.labels and np.array_equal(survey.positions, landmarks.positions)
 
