@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from . import cases, maps
+from . import cases, fleets, maps, named
 from .common import in_parallel
 
 
@@ -13,5 +13,6 @@ def _call(job):
 def run(folder):
     """All in one pool, the longest first, so that no core waits at the end."""
     longest, *others = (partial(cases.check, folder / name) for name in cases.NAMES)
-    others.append(partial(maps.moved, folder))
+    others += [partial(maps.moved, folder), partial(named.run, folder)]
+    others[:0] = (partial(fleets.check, folder / name) for name in fleets.NAMES)
     return all(in_parallel(_call, [longest, partial(maps.recorded, folder), partial(maps.days, folder), *others]))

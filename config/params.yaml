@@ -166,3 +166,14 @@
       range: 10.0
       # The cloud holds at most the nearest so many points. (1 to 1000000)
       max_points: 10000
+
+    # Robots that find each other's maps, and share one.
+    fleet:
+      # Exchange maps with the other robots in the DDS domain.
+      enabled: false
+      # This robot's name, which no other may have. Empty: the node's namespace.
+      name: ""
+      # The one topic that all robots of the fleet talk on.
+      topic: "/constellation_merge_fleet"
+      # Time between updates of the common map, s. A large one is updated less often. (0.1 to 3600)
+      period: 4.0

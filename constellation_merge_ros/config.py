@@ -258,6 +258,18 @@ class FootprintsConfig:
 
 
 @dataclass(frozen=True)
+class FleetConfig:
+    """Robots that find each other's maps, and share one."""
+
+    enabled: bool = _parameter(False, "Exchange maps with the other robots in the DDS domain.")
+    name: str = _parameter("", "This robot's name, which no other may have. Empty: the node's namespace.")
+    topic: str = _parameter("/constellation_merge_fleet", "The one topic that all robots of the fleet talk on.")
+    period: float = _parameter(
+        4.0, "Time between updates of the common map, s. A large one is updated less often.", (0.1, 3600.0), live=True
+    )
+
+
+@dataclass(frozen=True)
 class Config:
     """All parameters. Build one from ROS names with `Config().updated({"odometry.turn_sigma": 0.01})`."""
 
@@ -306,16 +318,19 @@ class Config:
     )
     corrections: CorrectionsConfig = field(default_factory=CorrectionsConfig)
     footprints: FootprintsConfig = field(default_factory=FootprintsConfig)
+    fleet: FleetConfig = field(default_factory=FleetConfig)
 
     @property
     def owns_map_frame(self) -> bool:
         """This node publishes map to odom."""
         return self.publish_tf and not self.follow_map_frame
 
-    def check_frame(self) -> None:
+    def check_frame(self, fleet: bool = False) -> None:
         """Raise ParameterError where two things would each give the map its frame."""
-        if self.follow_map_frame and self.landmarks_file:
-            raise ParameterError("follow_map_frame and landmarks_file would each give the map its frame; drop one")
+        if self.follow_map_frame and (
+            other := "a fleet" if fleet or self.fleet.enabled else self.landmarks_file and "landmarks_file"
+        ):
+            raise ParameterError(f"follow_map_frame and {other} would each give the map its frame; drop one")
 
     def values(self) -> dict[str, Any]:
         """Every parameter's value, by its ROS name."""

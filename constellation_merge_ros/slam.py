@@ -145,6 +145,11 @@ class Slam:
     def review(self, first_keyframe: int = 0) -> None:
         """Look at every stretch from a keyframe on."""
         self.schedule.add_all(first_keyframe)
+        self.review_at([])
+
+    def review_at(self, keyframes: list[int]) -> None:
+        """Look at the stretches that end at these keyframes, and at all others that wait."""
+        self.run.backlog += self.state.keyframes["id"][keyframes].tolist()
         with self._stopwatch("merging"), self.estimator.attempt():
             while self.run.backlog and not self.estimator.diverged:
                 self._look_back()

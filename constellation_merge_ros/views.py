@@ -129,6 +129,21 @@ class Peer:
 
 
 @dataclass(frozen=True)
+class FleetStatus:
+    """How one robot stands with its fleet."""
+
+    name: str
+    in_reach: tuple[str, ...]
+    joined: tuple[str, ...]
+    frame_of: str
+    """The robot whose frame its map is published in."""
+    bytes_sent: int
+    seconds: float
+    """The CPU time that the fleet has cost it."""
+    problems: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Fault:
     """Something that is wrong with the robot's set-up."""
 

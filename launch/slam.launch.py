@@ -36,6 +36,9 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument(
                 "map_file_name", default_value="", description="The saved map to start from. Empty: as in params_file."
             ),
+            DeclareLaunchArgument(
+                "fleet_name", default_value="", description="Joins a fleet under this name. Empty: as in params_file."
+            ),
             DeclareLaunchArgument("rviz", default_value="false", description="Start RViz."),
             DeclareLaunchArgument("odom_topic", default_value="odom", description="nav_msgs/Odometry."),
             DeclareLaunchArgument(
@@ -80,6 +83,8 @@ def _nodes(context: LaunchContext) -> list[Node]:
     overrides = [f"{name}:={given[name]}" for name in ("use_sim_time", "autostart") if given[name]]
     if given["map_file_name"]:
         overrides.append(f"map_file_name:={json.dumps(given['map_file_name'], ensure_ascii=False)}")
+    if given["fleet_name"]:
+        overrides += ["fleet.enabled:=true", f"fleet.name:={json.dumps(given['fleet_name'])}"]
     # As arguments, not `parameters`: launch would only warn of a missing file, and go on with the defaults.
     settings = ["--params-file", given["params_file"], *(word for override in overrides for word in ("-p", override))]
     remappings = [(topic, given[_argument(topic)]) for topic in TOPICS]

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays.geometry import inverse, lengths
 from ..merging.consistency import procrustes
-from ..model.state import Merge
-from ..records import Floats, Ints
+from ..model.state import MapState, Merge
+from ..records import Flags, Floats, Ints
 from .atlas import Atlas
 from .estimator import Estimator
 from .smoother import RELINEARIZE_SHIFT
@@ -17,14 +17,18 @@ _LONG_GAP = 15.0
 """In thresholds of relinearisation: the gap that one linear step will not close."""
 
 
+def far_apart(state: MapState, reach: float, pairs: Ints) -> Flags:
+    """Flag the pairs of landmarks that cannot be merged at the present linearisation."""
+    return _gaps(state, pairs) > 3.0 * (RELINEARIZE_SHIFT * reach + np.sqrt(state.tracks["view_variance"][pairs[:, 0]]))
+
+
 def are_far_apart(estimator: Estimator, pairs: Ints) -> bool:
-    """Say whether some of these pairs of landmarks cannot be merged at the present linearisation."""
-    view_sigmas = np.sqrt(estimator.state.tracks["view_variance"][pairs[:, 0]])
-    return bool((_gaps(estimator, pairs) > 3.0 * (RELINEARIZE_SHIFT * estimator.scene.max_range + view_sigmas)).any())
+    """Say whether some of them cannot."""
+    return bool(far_apart(estimator.state, estimator.scene.max_range, pairs).any())
 
 
-def _gaps(estimator: Estimator, pairs: Ints) -> Floats:
-    return lengths(np.subtract(*estimator.state.tracks["position"][pairs.T]))
+def _gaps(state: MapState, pairs: Ints) -> Floats:
+    return lengths(np.subtract(*state.tracks["position"][pairs.T]))
 
 
 def join(estimator: Estimator, merges: list[Merge]) -> None:
@@ -103,7 +107,7 @@ def _close_gap(estimator: Estimator, merges: list[Merge]) -> None:
         estimator.restart(smoother.first, closing)
     else:
         smoother.update(closing)
-    if _gaps(estimator, pairs).max() > _LONG_GAP * RELINEARIZE_SHIFT * estimator.scene.max_range:
+    if _gaps(estimator.state, pairs).max() > _LONG_GAP * RELINEARIZE_SHIFT * estimator.scene.max_range:
         estimator.stride(closing)
         estimator.smoother.converge(3)
     estimator.smoother.end_closing()
@@ -113,7 +117,7 @@ def _close_in_atlas(estimator: Estimator, ends: Ints) -> None:
     """Spread the gap between these pairs of tracks over the local maps of the whole loop."""
     state, tracks = estimator.state, estimator.state.tracks
     pairs = tracks["landmark"][ends]
-    newer, older = tracks["nearest"][ends[_gaps(estimator, pairs).argmax()]].tolist()
+    newer, older = tracks["nearest"][ends[_gaps(estimator.state, pairs).argmax()]].tolist()
     here, there = tracks["position"][pairs.T]
     older_from_newer = procrustes(here, there, np.ones(len(pairs)), state.planar or len(pairs) < 3)
     if newer != older:

@@ -29,8 +29,8 @@ def found_at_its_place(listing: Listing, edit: Edit, row: int, free: Flags, reac
 def moved_to(listing: Listing, row: int, free: Flags, reach: float) -> int | None:
     """Return the `free` landmark that a gone one has become, where no other is nearly as likely to be.
 
-    It is of the same class and size, and has appeared since the other was last seen. Any such landmark may also be a new
-    object, or another that has gone. So the only object of its class is followed anywhere, and others only nearby.
+    It is of the same class and size, and has appeared since the other was last seen. Any such landmark may also be a
+    new object, or another that has gone. So the only object of its class is followed anywhere, and others only nearby.
     """
     table, first, last = listing.landmarks, *listing.spans.T
     alike = np.array([label == table.labels[row] for label in table.labels]) & (table.detections > 0)

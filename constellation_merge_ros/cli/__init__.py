@@ -52,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
         ("play", _play_options, "Publish a bag with /clock."),
         ("simulate", _simulate_options, "Write a simulated drive as a bag, with its truth."),
         ("merge", _merge_options, "Join saved maps."),
+        ("fleet", _fleet_options, "Map several robots' bags on one clock, as a fleet. Needs no ROS."),
         ("edit", _edit_options, "Name, correct, pin, add or delete a landmark of a saved map."),
         ("export", _export_options, "Write a saved map as CSV, as GeoJSON or for Nav2's map server."),
     ):
@@ -120,6 +121,13 @@ def _simulate_options(parser: argparse.ArgumentParser) -> None:
 def _merge_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("maps", type=Path, nargs="+", metavar="MAP", help="saved maps; the first gives the frame")
     _result_options(parser)
+
+
+def _fleet_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("robots", nargs="+", metavar="NAME=BAG", help="a robot's name and its bag")
+    _result_options(parser)
+    parser.add_argument("--no-output-bag", action="store_true", help="do not write DIR/NAME/output, which saves time")
+    _storage_option(parser, "DIR/NAME/output")
 
 
 def _edit_options(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ import sys
 import time
 from argparse import Namespace
 from dataclasses import asdict, fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -96,6 +97,24 @@ def merge(options: Namespace) -> int:
     for left in report["not_joined"]:
         print(f"Not joined: {left['map']}: {left['reason']}")
     _print_map(summary, options)
+    return 0
+
+
+def fleet(options: Namespace) -> int:
+    """Map several robots' bags, and print who is joined to whom."""
+    config, bags = load_config(options.params, options.param, _warn), dict[str, Path]()
+    from .fleet import fleet
+
+    for name, _, bag in (word.partition("=") for word in options.robots):
+        if not bag or name in bags:
+            raise UserError(f"two robots are named {name}" if bag else f"{name!r} is not of the form NAME=BAG")
+        bags[name] = Path(bag).expanduser()
+    wanted = {"output_bag": not options.no_output_bag, "storage": options.storage}
+    for name, summary in fleet(bags, options.out, config, **wanted, warn=_warn).items():
+        joined = f"joined with {', '.join(summary['fleet']['joined']) or 'no other robot'}"
+        sent = summary["fleet"]["bytes_sent"] / 1e3
+        print(f"{name}: {summary['landmarks']} landmarks, {joined}; it sent {sent:.0f} kB.")
+    print(f"The results are in {options.out}; look at {options.out / 'map.png'}")
     return 0
 
 

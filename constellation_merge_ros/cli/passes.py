@@ -52,7 +52,8 @@ class _OdometryTrace:
 class Pass:
     """A `trial` pass is given up if its beginning shows that other parameters suit the robot."""
 
-    def __init__(self, engine: Engine, intake: Intake, trial: bool) -> None:
+    def __init__(self, engine: Engine, intake: Intake, published: OutputBag | None, trial: bool) -> None:
+        self._published = published
         self.engine, self.intake, self.odometry = engine, intake, _OdometryTrace()
         self.states, self._easing = StateLog(), Easing()
         self.seconds = {"reading": 0.0, "writing": 0.0}
@@ -60,14 +61,12 @@ class Pass:
         self._live = Table(stamp_ns=np.int64, map_from_base=POSE)
         self._learnt: list[tuple[float, tuple[Learnt, ...]]] = []
 
-    def feed(self, records: Iterable[Odometry | Scan], published: OutputBag | None) -> bool:
+    def feed(self, records: Iterable[Odometry | Scan]) -> bool:
         """Says whether the pass stands."""
         mark = time.perf_counter()
         for record in records:
             self.seconds["reading"] += time.perf_counter() - mark
-            self.engine.add(record)
-            if isinstance(record, Odometry):
-                self._follow(record, published)
+            self.take(record)
             if self._trial and self.engine.is_rehearsed():
                 if self._trial != self.engine.tuned_config():
                     return False
@@ -76,10 +75,20 @@ class Pass:
         if self._trial and self._trial != self.engine.tuned_config():
             return False
         self.engine.finish()
-        self._note_progress()
-        if published:
-            published.map(self.engine.view())
+        self.end()
         return True
+
+    def take(self, record: Odometry | Scan) -> None:
+        """Map one record, and publish what the node would."""
+        self.engine.add(record)
+        if isinstance(record, Odometry):
+            self._follow(record, self._published)
+
+    def end(self) -> None:
+        """Publish the finished map."""
+        self._note_progress()
+        if self._published:
+            self._published.map(self.engine.view())
 
     def _follow(self, sample: Odometry, published: OutputBag | None) -> None:
         self.odometry.add(sample)

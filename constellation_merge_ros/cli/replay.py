@@ -3,7 +3,7 @@
 import shutil
 import time
 from collections.abc import Callable
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -43,42 +43,63 @@ def replay(
     warn: Callable[[str], None] = print_warning,
 ) -> dict[str, Any]:
     """Map a bag, write the results into `out`, and return the summary. Raises UserError, and leaves `out` as it was."""
-    began, warnings = time.perf_counter(), list[str]()
+    with ExitStack() as stack:
+        job = Replay(stack, bag, Path(out), config, topics, map_file, output_bag, storage, progress, warn)
+        while True:
+            with ExitStack() as one_pass:
+                if job.begin(one_pass, trial=job.passes + 1 < _PASSES).feed(job.records):
+                    break
+        return job.write({})
 
-    def report(text: str) -> None:
-        if text not in warnings:
-            warnings.append(text)
-            warn(text)
 
-    map_file = _map_file(map_file, config)
-    if config.landmarks_file:
-        read_survey(config.landmarks_file, report)
-    with files.staged(Path(out)) as scratch:
-        earlier = None
-        for passes in range(1, _PASSES + 1):
-            with Bag(bag, report) as opened:
-                chosen = choose_topics(opened.topics, topics or TopicOptions(), config)
-                intake = Intake(config.updated({"odometry.source": "topic" if chosen.odom else "tf"}), report)
-                run = Pass(_engine(config, map_file, earlier), intake, trial=passes < _PASSES)
-                with (
-                    OutputBag(scratch / files.BAG_NAME, config, storage) if output_bag else nullcontext() as published,
-                    closing(read_records(opened, chosen, intake, progress)) as records,
-                ):
-                    if run.feed(records, published):
-                        break
-            earlier = run.engine
-            shutil.rmtree(scratch / files.BAG_NAME, ignore_errors=True)
+class Replay:
+    """One bag's way to its results, which replace those in `out` when the stack is left without an error."""
+
+    def __init__(
+        self, stack: ExitStack, bag: Path | str, out: Path, config: Config, topics: TopicOptions | None = None,
+        map_file: Path | str | None = None, output_bag: bool = True, storage: str = "mcap", progress: bool = False,
+        warn: Callable[[str], None] = print_warning,
+    ) -> None:  # fmt: skip
+        self._began, self._warnings, self._warn = time.perf_counter(), list[str](), warn
+        self._bag, self._config, self._topics, self._progress = bag, config, topics or TopicOptions(), progress
+        self._storage, self.map_file, self.passes = storage if output_bag else None, _map_file(map_file, config), 0
+        if config.landmarks_file:
+            read_survey(config.landmarks_file, self.report)
+        self._scratch = stack.enter_context(files.staged(out))
+
+    def report(self, text: str) -> None:
+        """Warn, unless that has been said."""
+        if text not in self._warnings:
+            self._warnings.append(text)
+            self._warn(text)
+
+    def begin(self, stack: ExitStack, trial: bool = False) -> Pass:
+        """Begin a pass, with what an earlier one has learnt. The stack holds its bags open."""
+        config, opened = self._config, stack.enter_context(Bag(self._bag, self.report))
+        self._chosen = choose_topics(opened.topics, self._topics, config)
+        intake = Intake(config.updated({"odometry.source": "topic" if self._chosen.odom else "tf"}), self.report)
+        engine = _engine(config, self.map_file, self.run.engine if self.passes else None)
+        shutil.rmtree(output := self._scratch / files.BAG_NAME, ignore_errors=True)
+        published = stack.enter_context(OutputBag(output, config, self._storage)) if self._storage else None
+        self.run: Pass = Pass(engine, intake, published, trial)
+        self.records = stack.enter_context(closing(read_records(opened, self._chosen, intake, self._progress)))
+        self.passes += 1
+        return self.run
+
+    def write(self, more: dict[str, Any]) -> dict[str, Any]:
+        """Write the last pass's results, and return the summary, which gains `more`."""
+        run, config, intake = self.run, self._config, self.run.intake
         _check_used(run)
-        run.write(scratch)
+        run.write(self._scratch)
         state, faults = run.engine.progress(), run.findings()
         unlocated = [_NOT_LOCATED] * bool(config.landmarks_file and not state.localized)
         for text in mishaps(state) + repeats(state) + unlocated + run.states.warnings(state.state, state.reason):
-            report(text)
+            self.report(text)
         for fault in faults:
-            warn(fault.text)
+            self._warn(fault.text)
         seconds = dict.fromkeys(("tracking", "smoothing", "merging"), 0.0) | state.seconds | run.seconds
         summary = files.map_figures(state) | (
-            {"localized": state.localized} if map_file or config.landmarks_file or state.carries else {}
+            {"localized": state.localized} if self.map_file or config.landmarks_file or state.carries else {}
         )
         summary |= {
             "state": state.state.value,
@@ -87,18 +108,18 @@ def replay(
             "odometry_breaks": intake.breaks,
             "odometry_bias": state.odometry_bias,
             "detections": state.detections,
-            "passes": passes,
+            "passes": self.passes,
             "recording_seconds": run.odometry.duration_ns * 1e-9,
             "dropped": dict(sorted(intake.dropped.items())),
             "findings": [asdict(fault) for fault in faults],
-            "warnings": warnings,
-            "seconds": seconds | {"total": time.perf_counter() - began},
-            "topics": asdict(chosen),
+            "warnings": self._warnings,
+            "seconds": seconds | {"total": time.perf_counter() - self._began},
+            "topics": asdict(self._chosen),
             "parameters": config.values(),
             "robot": [asdict(one) | {"known": one.known} for one in state.robot],
         }
-        files.write_summary(scratch / "summary.json", summary)
-    return summary
+        files.write_summary(self._scratch / "summary.json", summary := summary | more)
+        return summary
 
 
 def _engine(config: Config, map_file: Path | None, earlier: Engine | None) -> Engine:

@@ -17,6 +17,7 @@ from ..calibration.description import describe_robot
 from ..calibration.findings import findings, map_findings, unused_by_cause
 from ..calibration.lookout import Lookout
 from ..catalogue.changes import Change
+from ..catalogue.listing import Listing
 from ..catalogue.queries import Query, find
 from ..config import Config
 from ..errors import MergeError, ParameterError
@@ -30,7 +31,7 @@ from ..objects.existence import weigh_existence
 from ..records import Break, Floats, Ints, Odometry, Scan
 from ..slam import Slam
 from ..storage.maps import read_map, write_map
-from ..views import Fault, Fit, Found, Hypothesis, Learnt, Localization, MapView, Progress
+from ..views import Fault, Fit, Found, Hypothesis, Learnt, Localization, MapView, Progress, Status
 from . import localization
 from .history import History
 from .presenting import Presenter
@@ -258,17 +259,23 @@ class Engine:
 
     def accept(self, hypothesis_id: int) -> Hypothesis:
         """Merge a hypothesis, whatever its evidence. Raises MergeError."""
-        return self._operate(self._slam.hypotheses.accept, hypothesis_id)
+        return self._frame.decide(hypothesis_id, Status.ACCEPTED) or self._operate(
+            self._slam.hypotheses.accept, hypothesis_id
+        )
 
     def reject(self, hypothesis_id: int) -> Hypothesis:
         """Refuse an open hypothesis for good. Raises MergeError."""
-        return self._changed_by_hand(self._slam.hypotheses.reject(hypothesis_id))
+        return self._frame.decide(hypothesis_id, Status.REJECTED) or self._changed_by_hand(
+            self._slam.hypotheses.reject(hypothesis_id)
+        )
 
     def undo(self, hypothesis_id: int) -> Hypothesis:
         """Take a merge back for good. Raises MergeError."""
         if self._fixed_map and hypothesis_id in self._fixed_map.merges:
             raise MergeError(f"merge {hypothesis_id} is part of the map, which localization_only leaves unchanged")
-        return self._operate(self._slam.hypotheses.undo, hypothesis_id)
+        return self._frame.decide(hypothesis_id, Status.UNDONE) or self._operate(
+            self._slam.hypotheses.undo, hypothesis_id
+        )
 
     def _operate(self, action: Callable[[int], Hypothesis], hypothesis_id: int) -> Hypothesis:
         try:
@@ -315,6 +322,26 @@ class Engine:
         self._slam.schedule.hurry()
         self._slam.stretches.merger.search_again()
         self._revision += 1
+
+    @property
+    def revision(self) -> int:
+        """Rises whenever `view` would differ."""
+        return self._revision
+
+    def publish_in(self, frame: Frame) -> None:
+        """Give all results in this frame from now on."""
+        self._frame = self._presenter.frame = frame
+        self.frame_changed()
+
+    def frame_changed(self) -> None:
+        """Take in what that frame has gained."""
+        self._presenter.hold_pins()
+        self._revision += 1
+
+    def own_map(self) -> tuple[MapState, Floats, Listing, float]:
+        """Return the map, its keyframes' poses and its landmarks in its own frame, and the sensor's range."""
+        state, (poses, listing) = self._presenter.shown, self._presenter.own_listing()
+        return state, poses[: len(state.keyframes)], listing, self._slam.scene.max_range
 
     def reconfigure(self, config: Config) -> None:
         """Take new values of the parameters that may change while running."""

@@ -10,7 +10,7 @@ from ..model.edits import Edit
 from ..model.state import MapState
 from ..records import Floats, Odometry
 from ..slam import Slam
-from ..views import Hypothesis, Localization, Peer
+from ..views import Hypothesis, Localization, Peer, Status
 
 
 class Frame:
@@ -55,6 +55,10 @@ class Frame:
     def hypotheses(self) -> tuple[Hypothesis, ...]:
         """Return those beside the map's own."""
         return ()
+
+    def decide(self, number: int, status: Status) -> Hypothesis | None:
+        """Accept, reject or undo a hypothesis, unless it is the map's own. Raises MergeError."""
+        return None
 
     def peers(self) -> tuple[Peer, ...]:
         """Return the other robots that share the frame."""

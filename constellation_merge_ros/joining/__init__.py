@@ -78,12 +78,16 @@ def _carry_edits(part: MapState, joined: MapState, rows: np.ndarray) -> None:
 def _fitted(config: Config, states: list[MapState]) -> Config:
     """The parameters, with the sensor's range and the plane of motion as the maps show them."""
     ranges = np.concatenate([np.linalg.norm(r.calibrated["point"] - r.calibrated["origin"], axis=1) for r in states])
-    values: dict[str, Any] = {"planar": all(state.planar for state in states), "localization_only": False}
-    values |= {"follow_map_frame": False, "paused": False}
-    values["learning.fixed"], values["landmarks_file"] = ["*"], ""
-    if len(ranges):
-        values["detections.max_range"] = float(np.clip(np.quantile(ranges, 0.99), 0.1, 1000.0))
-    return config.updated(values | {"merging.mode": "merge"})
+    reach = float(np.clip(np.quantile(ranges, 0.99), 0.1, 1000.0)) if len(ranges) else config.detections.max_range
+    return for_joining(config, all(state.planar for state in states), reach)
+
+
+def for_joining(config: Config, planar: bool, reach: float) -> Config:
+    """Return the parameters for searching finished maps: nothing is learnt, and all that is sure is merged."""
+    values = {"planar": planar, "detections.max_range": reach, "learning.fixed": ["*"], "merging.mode": "merge"}
+    return config.updated(
+        values | {"landmarks_file": ""} | dict.fromkeys(("localization_only", "follow_map_frame", "paused"), False)
+    )
 
 
 def _try_joining(first: MapState, part: _Part, earlier: list[_Part], config: Config) -> MapState | None:

@@ -31,7 +31,7 @@ def keyframes() -> Table:
     return Table(
         id=np.int64, stamp_ns=np.int64, run=np.int64, local_map=np.int64, odom_from_base=POSE, seconds=float,
         measured=bool, calibration=np.int64, folded=POSE, slack=(float, 2), travel=float, pose=POSE, judged=bool,
-        step=POSE, step_variances=(float, 2), planar=bool,
+        run_uid=np.int64, step=POSE, step_variances=(float, 2), planar=bool,
     )  # fmt: skip
 
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -14,10 +13,9 @@ import yaml
 from ..config import FootprintsConfig
 from ..errors import SetupError, UserError
 from ..records import Floats
-from ..scratch import Scratch
 from ..views import Landmarks, MapView
 from .costmaps import grid_of
-from .files import write_landmarks
+from .files import write_landmarks, writing
 
 _FORMATS = (".csv", ".geojson", ".yaml", ".yml")
 _OCCUPIED, _FREE = 0, 254
@@ -33,20 +31,14 @@ def export(
         raise UserError(f"cannot tell the format of {out}; its name must end in {', '.join(_FORMATS[:3])}")
     if crs and suffix != ".geojson":
         raise UserError("--crs applies only to .geojson")
-    try:
-        with Scratch(out.parent, f".{out.name}.", ".partial") as scratch:
-            if suffix == ".csv":
-                write_landmarks(scratch / out.name, view.landmarks)
-            elif suffix == ".geojson":
-                _write_geojson(scratch / out.name, view.landmarks, crs, warn)
-            else:
-                _write_grid(scratch / out.name, view, footprints, warn)
-            files = [out.with_name(name) for name in (f"{out.stem}.pgm", out.name) if (scratch / name).exists()]
-            for file in files:
-                os.replace(scratch / file.name, file)
-    except OSError as error:
-        raise UserError(f"cannot write {out}: {error.strerror or error}") from error
-    return files
+    with writing(out) as draft:
+        if suffix == ".csv":
+            write_landmarks(draft, view.landmarks)
+        elif suffix == ".geojson":
+            _write_geojson(draft, view.landmarks, crs, warn)
+        else:
+            _write_grid(draft, view, footprints, warn)
+    return [out, out.with_suffix(".pgm")] if suffix in _FORMATS[2:] else [out]
 
 
 def _write_geojson(path: Path, landmarks: Landmarks, crs: str | None, warn: Callable[[str], None]) -> None:

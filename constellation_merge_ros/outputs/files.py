@@ -1,6 +1,7 @@
 """The files that `replay` and `merge` write."""
 
 import csv
+import glob
 import json
 import math
 import os
@@ -65,6 +66,18 @@ def staged(out: Path) -> Iterator[Path]:
         if new:
             with suppress(OSError):
                 out.rmdir()  # succeeds only where the run failed and left it empty
+
+
+@contextmanager
+def writing(out: Path) -> Iterator[Path]:
+    """The path of a draft, which replaces `out` once it is written, as do any files beside it. Raises UserError."""
+    try:
+        with Scratch(out.parent, f".{out.name}.", ".partial") as scratch:
+            yield scratch / out.name
+            for file in sorted(scratch.glob(f"{glob.escape(out.stem)}.*"), key=lambda file: file.name == out.name):
+                file.replace(out.with_name(file.name))
+    except OSError as error:
+        raise UserError(f"cannot write {out}: {error.strerror or error}") from error
 
 
 def _check_replaceable(out: Path) -> None:

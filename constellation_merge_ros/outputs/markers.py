@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ..arrays.geometry import quaternion_of
 from ..records import Flags, Floats, Ints
-from ..views import Landmarks, MapView, Status
+from ..views import Landmarks, MapView, Peer, Status
 from . import messages
 from .links import Link, Links
 from .message_types import kind
@@ -28,6 +29,7 @@ STATUS_COLOURS: dict[Status, Colour] = {
     Status.UNDONE: (0.85, 0.3, 1.0, 1.0),
 }
 _LANDMARK_NAMESPACES = ("landmarks", "labels", "uncertainty")
+_PEER_NAMESPACES = ("peers", "peer_names", "peer_paths")
 _DRAWN_COLUMNS = ("positions", "covariances", "sizes", "headings")
 _VISIBLE_SHIFT_M = 0.02
 _VISIBLE_SHARE = 0.2
@@ -50,6 +52,7 @@ class Markers:
         self._shown: Landmarks | None = None
         self._links = Links()
         self._shown_links: dict[int, Link] = {}
+        self._shown_peers: tuple[Peer, ...] = ()
 
     def changes(self, view: MapView, whole: bool = False) -> Any:
         """A MarkerArray, empty if nothing changed visibly. `whole` repeats the rest too, for a new viewer."""
@@ -57,11 +60,12 @@ class Markers:
         markers = [_marker(header, "", 0, action="DELETEALL")] if self._shown is None else []
         markers += self._landmark_changes(header, view.landmarks, whole)
         markers += self._link_changes(header, self._links.of(view), whole)
+        markers += self._peer_changes(header, view.peers, whole)
         return kind("visualization_msgs/MarkerArray")(markers)
 
     def forget(self) -> None:
         """The next changes clear the viewer and draw everything, so they need no earlier message."""
-        self._shown, self._shown_links = None, {}
+        self._shown, self._shown_links, self._shown_peers = None, {}, ()
 
     def _landmark_changes(self, header: Any, now: Landmarks, whole: bool) -> Iterator[Any]:
         stale = np.ones(len(now.ids), dtype=bool)
@@ -88,6 +92,23 @@ class Markers:
             if whole or number not in shown or not _same_link(shown[number], link):
                 shown[number] = link
                 yield _link(header, number, link)
+
+    def _peer_changes(self, header: Any, peers: tuple[Peer, ...], whole: bool) -> Iterator[Any]:
+        shown, self._shown_peers = self._shown_peers, peers
+        for number in range(len(peers), len(shown)):
+            yield from (_marker(header, namespace, number, action="DELETE") for namespace in _PEER_NAMESPACES)
+        for number, peer in enumerate(peers) if whole or peers is not shown else ():
+            yield from _peer_markers(header, number, peer)
+
+
+def _peer_markers(header: Any, number: int, peer: Peer) -> Iterator[Any]:
+    colour, pose = (*_class_rgb(peer.name), 1.0), peer.paths[-1][-1]
+    ends = np.concatenate([np.repeat(path[:, :3, 3], 2, axis=0)[1:-1] for path in peer.paths])
+    line = _look("LINE_LIST", _ORIGIN, _UPRIGHT, np.array([0.08, 0.0, 0.0]), colour)
+    arrow = _look("ARROW", pose[:3, 3], quaternion_of(pose), np.array([1.0, 0.2, 0.2]), colour)
+    text = _look("TEXT_VIEW_FACING", pose[:3, 3] + (0.0, 0.0, 1.0), _UPRIGHT, _TEXT_SCALE, colour)
+    looks = arrow, text | {"text": peer.name}, line | {"points": [messages.point(end) for end in ends]}
+    yield from (_marker(header, name, number, **look) for name, look in zip(_PEER_NAMESPACES, looks, strict=True))
 
 
 def _same_link(shown: Link, now: Link) -> bool:

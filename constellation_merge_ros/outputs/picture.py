@@ -25,6 +25,7 @@ _OTHER_COLOUR = "#777777"
 _CLASS_SHAPES = "o^s"
 _NAMED_CLASSES = len(_CLASS_COLOURS) * len(_CLASS_SHAPES)
 _PATH_COLOURS = ("#14213d", "#0057d9", "#00707a", "#7a3b00")
+_PEER_COLOURS = ("#e6194b", "#3cb44b", "#4363d8", "#f58231", "#911eb4", "#469990")
 _LABEL_LENGTH = 28
 _MOST_CAPTIONS = 100
 _NO_FONT = "Some names cannot be drawn here.\nlandmarks.csv has them, by id."
@@ -40,6 +41,10 @@ def draw_map(path: Path, view: MapView, odometry_xyz: Floats | None, decisions: 
     if odometry_xyz is not None and len(odometry_xyz):
         axes.plot(*(odometry_xyz @ basis).T, color="#999999", linewidth=1.0, linestyle="--", label="odometry")
     _draw_path(axes, view, basis)
+    for k, peer in enumerate(view.peers):
+        for run, poses in enumerate(peer.paths):
+            style: dict[str, Any] = {"color": _PEER_COLOURS[k % len(_PEER_COLOURS)], "linewidth": 1.0, "zorder": 2.5}
+            axes.plot(*(poses[:, :3, 3] @ basis).T, label=None if run else _legend_text(peer.name), **style)
     size = float(np.clip(5000.0 / max(len(view.landmarks.ids), 1), 3.0, 30.0))
     _draw_merges(axes, view, decisions, basis, size)
     all_named = _draw_landmarks(axes, view.landmarks, basis, size)

@@ -23,7 +23,8 @@ def localizer(sim: Simulation, kind: str) -> tuple[Floats, Floats]:
     truth, odometry = _MAP_FROM_WORLD @ sim.drive.world_from_base, sim.drive.odom_from_base
     count, seconds = len(truth), (sim.drive.stamps_ns - sim.drive.stamps_ns[0]) * 1e-9
     jitter = sim.scenario.drive_random("localizer").normal(0.0, [0.0, 0.0, 0.002, 0.02, 0.02, 0.0], (count, 6))
-    poses, last = truth @ np.array([exponential(twist) for twist in jitter * (kind != "exact")]), np.eye(4)
+    last: Floats = np.eye(4)
+    poses = truth @ np.array([exponential(twist) for twist in jitter * (kind != "exact")])
 
     def leap(row: int, turn: float, x: float, y: float) -> Floats:
         return truth[row] @ exponential(np.array([0.0, 0.0, turn, x, y, 0.0])) @ inverse(truth[row])

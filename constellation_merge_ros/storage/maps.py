@@ -69,7 +69,7 @@ def write_map(path: Path, state: MapState, run: OpenRun | None, estimate: tuple[
         "edits": [edit_to_json(edit) for edit in state.edits],
         "merges": [_merge_to_json(merge) for merge in state.merges.values()],
         "unmerged": [
-            _hypothesis_to_json(one) | {"status": one.status.value, "keyframe": state.found_at.get(one.id)}
+            hypothesis_to_json(one) | {"status": one.status.value, "keyframe": state.found_at.get(one.id)}
             for one in state.recent.values()
             if one.status is not Status.ACCEPTED
         ],
@@ -91,7 +91,6 @@ def read_map(path: Path) -> tuple[MapState, OpenRun | None]:
     try:
         migrate(header, arrays)
         state = _state_from_json(header)
-        arrays = {f"fixes/{column}": data for column, data in state.fixes.columns().items()} | arrays
         for name in _TABLES:
             _fill(getattr(state, name), name, arrays)
         _fill(votes := _vote_table(), "votes", arrays)
@@ -134,7 +133,7 @@ def _state_from_json(header: dict[str, Any]) -> MapState:
     )
     vars(state).update({name: max(int(header[name]), 0) for name in _COUNTERS})
     for entry in header["unmerged"]:
-        hypothesis = _hypothesis_from_json(entry, Status(entry["status"]))
+        hypothesis = hypothesis_from_json(entry, Status(entry["status"]))
         state.recent[hypothesis.id] = hypothesis
         if entry["keyframe"] is not None:
             state.found_at[hypothesis.id] = int(entry["keyframe"])
@@ -207,7 +206,7 @@ def _fill(table: Table, name: str, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _merge_to_json(merge: Merge) -> dict[str, Any]:
-    return _hypothesis_to_json(merge.hypothesis) | {
+    return hypothesis_to_json(merge.hypothesis) | {
         "tracks": merge.tracks.tolist(),
         "keyframe": merge.keyframe,
         "closure": merge.closure,
@@ -215,7 +214,8 @@ def _merge_to_json(merge: Merge) -> dict[str, Any]:
     }
 
 
-def _hypothesis_to_json(hypothesis: Hypothesis) -> dict[str, Any]:
+def hypothesis_to_json(hypothesis: Hypothesis) -> dict[str, Any]:
+    """Return all of it but its status."""
     figures = {name: getattr(hypothesis, name) for name in FIGURES}
     return {
         "id": hypothesis.id,
@@ -229,13 +229,14 @@ def _hypothesis_to_json(hypothesis: Hypothesis) -> dict[str, Any]:
 
 def _merge_from_json(entry: dict[str, Any]) -> Merge:
     hypothesis, tracks = (
-        _hypothesis_from_json(entry, Status.ACCEPTED),
+        hypothesis_from_json(entry, Status.ACCEPTED),
         np.array(entry["tracks"], np.int64).reshape(-1, 2),
     )
     return Merge(hypothesis, tracks, int(entry["keyframe"]), bool(entry["closure"]), bool(entry["by_operator"]))
 
 
-def _hypothesis_from_json(entry: dict[str, Any], status: Status) -> Hypothesis:
+def hypothesis_from_json(entry: dict[str, Any], status: Status) -> Hypothesis:
+    """Raises KeyError, TypeError or ValueError."""
     pairs = np.array(entry["pairs"], np.int64).reshape(-1, 2)
     return Hypothesis(
         id=int(entry["id"]),

@@ -19,6 +19,8 @@ def migrate(header: Header, arrays: Arrays) -> None:
     """In place. Raises KeyError, IndexError, TypeError or ValueError for damaged contents."""
     for step in _STEPS[header["version"] - 1 :]:
         step(header, arrays)
+    optional = {f"fixes/{name}": column for name, column in tables.fixes().columns().items()}
+    arrays |= optional | {"keyframes/run_uid": np.zeros(len(arrays["keyframes/id"]), np.int64)} | arrays
 
 
 def _from_version_1(header: Header, arrays: Arrays) -> None:

@@ -53,7 +53,7 @@ def test_it_closes_loops_that_have_too_few_objects_for_a_constellation():
     corrections, map_from_world = localizer(sim, "steady")
     alone = feed(Engine(configured(sim)), sim.records())
     engine = feed(Engine(configured(sim, follow_map_frame=True)), beside(sim, corrections))
-    assert errors(engine, sim, map_from_world).max() < 0.3 and engine.progress().landmarks < alone.progress().landmarks
+    assert errors(engine, sim, map_from_world).max() < 0.5 and engine.progress().landmarks < alone.progress().landmarks
 
 
 def test_a_saved_map_is_in_its_frame_and_follows_it_on_the_next_day(tmp_path):

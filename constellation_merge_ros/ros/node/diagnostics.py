@@ -12,7 +12,7 @@ from ...calibration.findings import all_findings
 from ...inputs.messages.typestore import DETECTIONS_2D, DETECTIONS_3D
 from ...outputs.robot_file import sureness
 from ...outputs.text import mishaps, repeats
-from ...views import Localization, Progress
+from ...views import FleetStatus, Localization, Progress
 from .subscription import Subscription
 from .wiring import BUSY_S, Wiring
 
@@ -62,6 +62,9 @@ class Diagnostics:
             self._found = set(faults)
             statuses = [self._inputs(wiring, silences), self._worker(wiring, worker), self._map(wiring, mapping)]
             statuses.append(self._robot(wiring.reply.progress))
+            if fleet := wiring.reply.fleet:
+                statuses.append(self._fleet(fleet))
+                problems += fleet.problems
             if not stamp.nanoseconds and wiring.listener.intake.latest:  # use_sim_time with no /clock
                 stamp = Time(nanoseconds=wiring.listener.intake.latest.stamp_ns)
         for problem in set(problems) - self._logged:
@@ -148,6 +151,17 @@ class Diagnostics:
         }
         lost = [] if progress.localized else ["not yet localised in the earlier map; drive on, or give initialpose"]
         return self._status("map", lost + problems, values)
+
+    def _fleet(self, fleet: FleetStatus) -> DiagnosticStatus:
+        values = {
+            "fleet name": fleet.name,
+            "in reach": ", ".join(fleet.in_reach),
+            "joined": ", ".join(fleet.joined),
+            "frame of": fleet.frame_of,
+            "bytes sent": fleet.bytes_sent,
+            "fleet (s)": f"{fleet.seconds:.2f}",
+        }
+        return self._status("fleet", list(fleet.problems), values)
 
     def _robot(self, progress: Progress) -> DiagnosticStatus:
         values = {f"{one.name} {one.of}".strip(): f"{one.value:.3g}; {sureness(one)}" for one in progress.robot}

@@ -15,6 +15,7 @@ from ..worker.supervisor import Supervisor
 from .bond import Bond
 from .broadcaster import Broadcaster
 from .echo import Echo
+from .fleet import FleetTopic, named
 from .listener import Listener, sensor_topics
 from .map_files import MapFiles
 from .publishers import Publishers
@@ -31,13 +32,15 @@ class Wiring:
     def __init__(self, node: Node, config: Config) -> None:
         sensor_topics(node, config)
         config.check_frame()
+        config = named(node, config)
         if config.landmarks_file:
             read_survey(config.landmarks_file, node.get_logger().warning)
         self.active = False
         self.reply: Reply
         self.objects: Objects | None = None
         self._bond: Bond | None = None
-        self._log = node.get_logger()
+        self._fleet: FleetTopic | None = None
+        self._node, self._log = node, node.get_logger()
         self._publishers = Publishers(node)
         self.broadcaster = Broadcaster(config, self._publishers.publish)
         self.status = StatusTopic(config.map_frame, self._publishers.publish)
@@ -48,6 +51,8 @@ class Wiring:
             self.listener.intake.on_arrival = self._echo.keep
             if config.bond_heartbeat_period and not config.autostart:
                 self._bond = Bond(node, config.bond_heartbeat_period)
+            if config.fleet.enabled:
+                self._fleet = FleetTopic(node, config.fleet.topic, self.supervisor.inbox)
             self.files = MapFiles(config, self.supervisor)
             self.supervisor.start()
             self._log.info(self.files.load_at_start())
@@ -111,6 +116,7 @@ class Wiring:
 
     def reconfigure(self, config: Config) -> None:
         """Take the parameters that may change while running."""
+        config = named(self._node, config)
         self.broadcaster.config = self.files.config = config
         self.listener.intake.reconfigure(config)
         self.supervisor.patience.timeout_s = config.worker_timeout
@@ -119,8 +125,9 @@ class Wiring:
     def _release(self, keep_unsaved: bool = False) -> None:
         self.supervisor.close(keep_unsaved)
         self._publishers.close()
-        if self._bond:
-            self._bond.close()
+        for part in (self._bond, self._fleet):
+            if part:
+                part.close()
 
     def _warn(self, text: str) -> None:
         self._log.warning(text)
@@ -137,6 +144,8 @@ class Wiring:
             if reply.objects:
                 self.objects = reply.objects
                 self.broadcaster.name_landmarks(reply.objects.present)
+            if self._fleet:
+                self._fleet.send(reply.to_fleet)
             self._echo.send(reply.identified)
             self._publishers.publish_map(reply.payloads)
         finally:  # Autosave follows the reply, and must go on when publishing fails.

@@ -1,8 +1,10 @@
-"""The bounded queue in front of the worker."""
+"""The bounded queues in front of the worker."""
 
 import threading
+import time
 from collections import deque
 
+from ...fleet.wire import MAX_BYTES
 from ...records import Break, Odometry, Scan
 from .protocol import Item, Request
 
@@ -10,6 +12,7 @@ MAX_SCANS = 1000
 MAX_DETECTIONS = 100_000
 MAX_ODOMETRY = 20_000
 _BATCH = 25
+_MAX_HEARD, _MAX_HEARD_BYTES = 4000, 1 << 25
 
 
 class Backlog:
@@ -64,6 +67,28 @@ class Backlog:
             else:
                 kept.append(item)
         self._items = kept
+
+
+class Inbox:
+    """The fleet's messages. What there is no room for is lost, and the fleet asks for it again. Thread safe."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._heard: list[tuple[float, bytes]] = []
+        self._bytes = 0
+
+    def put(self, payload: bytes) -> None:
+        """Take one as it comes. Of one that is too large, only enough is kept to show that."""
+        with self._lock:
+            if len(self._heard) < _MAX_HEARD and self._bytes < _MAX_HEARD_BYTES:
+                self._heard.append((time.monotonic(), payload[: MAX_BYTES + 1]))
+                self._bytes += len(self._heard[-1][1])
+
+    def take(self) -> list[tuple[float, bytes]]:
+        """All that wait, each with the time at which it came."""
+        with self._lock:
+            heard, self._heard, self._bytes = self._heard, [], 0
+        return heard
 
 
 def _follows_on(item: Item | None) -> bool:

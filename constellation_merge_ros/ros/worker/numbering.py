@@ -11,6 +11,7 @@ from typing import cast
 from ...config import Config
 from ...engine import Engine
 from ...errors import MergeError
+from ...fleet.matches import FLEET_IDS
 from ...views import Hypothesis
 from .protocol import Ids, Pairs, Request
 
@@ -48,7 +49,7 @@ class NumberedEngine(Engine):
         if any(number in span for span in self.ids.lost):
             number = self._found_again(request)
         hypothesis = getattr(self, request.action)(number)
-        self.give_out(number)
+        self.give_out(number if number < FLEET_IDS else 0)
         return pairs_of(hypothesis)
 
     def _found_again(self, request: Request) -> int:

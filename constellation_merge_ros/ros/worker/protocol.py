@@ -8,7 +8,7 @@ from ...backend.uncertainty import PoseUncertainty
 from ...catalogue.changes import Change
 from ...config import Config
 from ...records import Floats, Ints, Odometry, Scan
-from ...views import Landmarks, Progress
+from ...views import FleetStatus, Landmarks, Progress
 
 Pairs = frozenset[tuple[int, int]]
 """The landmark ids of a hypothesis."""
@@ -46,6 +46,8 @@ class Start:
     """As of the last reply, which may be later than the checkpoint."""
     search: bool = False
     """An operator has asked for a search, which the checkpoint does not hold."""
+    saved: bool = False
+    """The map has grown from one of the user's files."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,8 @@ class Batch:
     """Where to save the state afterwards."""
     spare: Path | None = None
     """Where to save it unasked, before a proposal is published that no checkpoint holds."""
+    heard: list[tuple[float, bytes]] = field(default_factory=list)
+    """The fleet's messages, each with the time on the steady clock at which it came."""
 
 
 @dataclass
@@ -127,5 +131,7 @@ class Reply:
     """Where the payloads hold a new map."""
     identified: list[tuple[str, int, Ints, Ints]] = field(default_factory=list)
     """Each scan's sensor and header stamp, the places of its detections in their array, and their landmarks' ids."""
+    fleet: FleetStatus | None = None
+    to_fleet: list[bytes] = field(default_factory=list)
     outcome: dict[str, int] = field(default_factory=dict)
     """The "id" of the landmark that a `Request` has edited."""

@@ -4,11 +4,14 @@ import contextlib
 import os
 import signal
 import socket
+import time
 from functools import partial
 from pathlib import Path
 
 from ...config import Config
 from ...errors import UserError
+from ...fleet.matches import FLEET_IDS
+from ...fleet.member import Member
 from ...records import Odometry, Scan
 from ...views import Localization, MapView, Status
 from . import channel
@@ -28,6 +31,8 @@ class Worker:
         else:
             self._engine = NumberedEngine(start.config)
         self._engine.follow(start.ids)
+        self._saved = start.saved
+        self._member = self._new_member()
         self._inherited = start.ids
         self._secured: set[tuple[int, Pairs]] = set()
         """Proposals that the checkpoint is known to hold."""
@@ -39,14 +44,22 @@ class Worker:
         if start.search:
             self._apply(Request("relocalize"))
 
+    def _new_member(self) -> Member | None:
+        """The fleet is in no checkpoint: to the others this is a robot that has restarted, and it catches up."""
+        if not self._config.fleet.enabled:
+            return None
+        return Member(self._engine, self._config.fleet.name, time.time_ns(), self._saved, lambda text: None)
+
     def reply(self, batch: Batch) -> Reply:
         """Apply the items, then save and publish as the batch asks."""
         self._decided, self._outcome = frozenset(), {}
         self._engine.identified = [] if batch.viewers and batch.viewers.of_detections else None
         refusals = [self._apply(item) for item in batch.items]
+        sent = self._member.talk(batch.heard, time.monotonic()) if self._member and batch.viewers else []
         reply = Reply(self._engine.progress(), refusal="".join(refusals), uncertainty=self._engine.uncertainty())
         state, has_odometry = reply.progress.state, self._orders.odom_from_base is not None
         reply.placed = state is Localization.LOCALIZED or (state is Localization.UNCERTAIN and has_odometry)
+        reply.fleet, reply.to_fleet = self._member.status() if self._member else None, sent
         self._orders.note(state)
         if batch.checkpoint and not reply.refusal:
             self._checkpoint(batch.checkpoint, reply)
@@ -59,10 +72,11 @@ class Worker:
 
     def _secure(self, spare: Path | None, reply: Reply, view: MapView) -> None:
         """See to it that the proposals about to be published outlive this worker, where a checkpoint can hold them."""
-        self._engine.give_out(max((one.id for one in view.hypotheses), default=0))
+        own = [one for one in view.hypotheses if one.id < FLEET_IDS]
+        self._engine.give_out(max((one.id for one in own), default=0))
         if spare is None or self._config.localization_only:
             return
-        proposals = {(one.id, pairs_of(one)) for one in view.hypotheses if one.status is Status.PROPOSED}
+        proposals = {(one.id, pairs_of(one)) for one in own if one.status is Status.PROPOSED}
         if not (proposals <= self._secured or reply.restart or reply.checkpoint_failure):
             self._checkpoint(spare, reply)
         if reply.restart:
@@ -113,6 +127,8 @@ class Worker:
 
     def _replace(self, engine: NumberedEngine, request: Request) -> None:
         self._engine, self._running, self._secured, self._orders = engine, False, set(), Orders()
+        self._saved = request.action == "load"
+        self._member = self._new_member()
         if request.replayed:
             engine.follow(self._inherited)
 
@@ -122,7 +138,9 @@ class Worker:
         except UserError as error:
             reply.checkpoint_failure = str(error)
             return
-        reply.restart = self._orders.handed_on(Start(self._config, path, self._running), reply.progress)
+        reply.restart = self._orders.handed_on(
+            Start(self._config, path, self._running, saved=self._saved), reply.progress
+        )
 
 
 def serve(descriptor: int) -> None:

@@ -12,7 +12,7 @@ from ...errors import SetupError
 from ...records import Break, Odometry, Scan
 from ...views import Localization
 from .answers import Answers
-from .backlog import Backlog
+from .backlog import Backlog, Inbox
 from .checkpoints import Checkpoints, clear_dead_checkpoints
 from .patience import Patience
 from .process import WorkerHung, WorkerLost, WorkerProcess
@@ -41,7 +41,7 @@ class Supervisor:
         self._report, self._warn, self._doubt = report, warn, doubt
         for kept in clear_dead_checkpoints():
             self._say(f"a node that was killed had not saved its map; it is kept as {kept}, to load or to delete")
-        self.backlog, self.checkpoints = Backlog(), Checkpoints(config)
+        self.backlog, self.inbox, self.checkpoints = Backlog(), Inbox(), Checkpoints(config)
         self.patience = Patience(config.worker_timeout)
         self.viewers: Viewers | None = None
         self.restarts = self.suspect_detections = 0
@@ -159,7 +159,7 @@ class Supervisor:
 
     def _batch(self, items: list[Item], viewers: Viewers | None, forced: bool) -> Batch:
         spare = self.checkpoints.checkpoint_path(forced=True) if viewers else None
-        return Batch(items, viewers, self.checkpoints.checkpoint_path(forced), spare)
+        return Batch(items, viewers, self.checkpoints.checkpoint_path(forced), spare, self.inbox.take())
 
     def _done(self, items: list[Item], reply: Reply) -> None:
         self._deaths = self._losses = 0
