@@ -9,8 +9,9 @@ from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.fleet.member import Member
 
 SITE = {"world_seed": 3, "route": "lap", "size": 1.4, "laps": 1.0, "planar": True, "speed": 3.0, "density": 0.06}
-PARTS = {"ant": (0.0, 0.5), "bee": (0.25, 0.75), "cod": (0.5, 1.0)}
-SIMS = {name: world(**SITE, seed=10 + k, part=part) for k, (name, part) in enumerate(PARTS.items())}
+PARTS = {"ant": (0.0, 0.25), "bee": (0.125, 0.375), "cod": (0.25, 0.56)}
+"""Of two laps. The last robot drives on past the first one's start, so that several objects close the ring."""
+SIMS = {name: world(**SITE | {"laps": 2.0}, seed=10 + k, part=part) for k, (name, part) in enumerate(PARTS.items())}
 
 
 def objects_in_frame_of(sim):
