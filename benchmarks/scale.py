@@ -1,4 +1,4 @@
-"""CPU time beside the first release's, beside a floor, and as a city grows. Each run has a fresh process."""
+"""CPU time beside the last release's, beside a floor, and as a city grows. Each run has a fresh process."""
 
 import os
 import resource
@@ -18,9 +18,13 @@ from constellation_merge_ros.storage.maps import read_map
 
 from .cases import config_of, meets_limits
 from .common import in_parallel, megabytes, print_table
+from .node_cost import node_shares
 
-_ROOT, _RELEASE = Path(__file__).parents[1], "f241ba5"
-_TIMES_AS_FAST = {"city_large": 4, "dlr": 5, "kitti00": 2, "tum_office": 2}
+_ROOT, _RELEASE = Path(__file__).parents[1], "ade0ea7"
+_TIMES_AS_FAST = {"kitti00": 3, "victoria_park": 3, "city_large": 3, "dlr": 2, "crowded_boxes": 3, "tum_desk": 1}
+_AS_IN_THE_README = "crowded_boxes"
+"""It is replayed with no parameter file, and with the output bag."""
+_NODE_TIMES_AS_FAST = 2
 _FLOOR_STEPS = 5
 _CITY_SIZES, _CITY_GROWTH, _CITY_MB = (3.0, 10.0), 1.5, 4000
 _PATIENCE_S = 1200.0
@@ -28,7 +32,8 @@ _PATIENCE_S = 1200.0
 
 def _replay_seconds(source, case, out):
     """Of the whole command, as the package in this folder has it."""
-    words = ["replay", case / "bag", "--params", case / "params.yaml", "--out", out, "--no-output-bag"]
+    words = ["replay", case / "bag", "--out", out]
+    words += [] if case.name == _AS_IN_THE_README else ["--params", case / "params.yaml", "--no-output-bag"]
     began = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     subprocess.run(
         [sys.executable, "-m", "constellation_merge_ros", *words],
@@ -65,9 +70,14 @@ def against_release(folder):
             floor = _floor(case, out / "map.cmap")
             verdicts = ["yes" if one else "no" for one in (met_before, met)]
             rows.append([f"`{case.name}`", before, now, before / now, target, floor, now / floor, *verdicts])
+        before, now = node_shares([old, _ROOT])
     names = [f"{_RELEASE}, s", "Now, s", "Times as fast", "Target", "Floor, s", "Now over it"]
     print_table(["Case", *names, "Met its limits then", "Now"], rows)
-    return all(row[3] >= row[4] and row[-1] == "yes" for row in rows)
+    print_table(
+        ["The live node, share of a core", _RELEASE, "Now", "Times as fast", "Target"],
+        [["Both processes", sum(before), sum(now), sum(before) / sum(now), _NODE_TIMES_AS_FAST]],
+    )
+    return all(row[3] >= row[4] and row[-1] == "yes" for row in rows) and sum(before) >= _NODE_TIMES_AS_FAST * sum(now)
 
 
 def _city(size):

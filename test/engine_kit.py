@@ -12,7 +12,7 @@ from constellation_merge_ros.engine import Engine
 from constellation_merge_ros.records import Odometry, Scan
 from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.detector import make_stream
-from constellation_merge_ros.simulation.drive import ODOMETRY_PERIOD_NS, Drive
+from constellation_merge_ros.simulation.drive import Drive, period_ns
 from constellation_merge_ros.simulation.scoring import score
 
 
@@ -28,7 +28,7 @@ def steps_of(poses):
 def redriven(sim, rows, steps):
     """The same world, with the robot at these rows of its drive, and these steps of odometry between them."""
     odometry = np.array(list(accumulate(steps, np.matmul, initial=sim.drive.odom_from_base[rows[0]])))
-    stamps_ns = sim.drive.stamps_ns[0] + ODOMETRY_PERIOD_NS * np.arange(len(rows))
+    stamps_ns = sim.drive.stamps_ns[0] + period_ns(sim.scenario.odometry_rate) * np.arange(len(rows))
     drive = Drive(stamps_ns, sim.drive.world_from_base[rows], odometry)
     streams = tuple(make_stream(sim.scenario, sim.objects, drive, stream.camera) for stream in sim.streams)
     return replace(sim, drive=drive, streams=streams)

@@ -10,7 +10,6 @@ from ..records import Floats
 from .scenario import Scenario
 
 IMAGE_SIZE = (640, 480)
-SCAN_PERIOD_NS = 200_000_000
 MIN_DEPTH_M = 0.5
 _BARREL = (-0.2, 0.05)
 _RADII = np.linspace(0.0, 4.0, 4001)

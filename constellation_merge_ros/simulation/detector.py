@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from ..arrays.geometry import about_z, interpolate, lengths, quaternion_of, transposed
 from ..records import Flags, Floats, Ints
-from .camera import IMAGE_SIZE, SCAN_PERIOD_NS, Camera
-from .drive import ODOMETRY_PERIOD_NS, Drive
+from .camera import IMAGE_SIZE, Camera
+from .drive import Drive, period_ns
 from .scenario import DETECTION_NOISE, Scenario
 from .sights import CLUTTER, Sights, View, meeting_times
 from .world import CLASSES, Objects
@@ -16,7 +16,6 @@ from .world import CLASSES, Objects
 _SIZE_SIGMA = 0.05
 """As a share of the size."""
 _HEADING_SIGMA = 0.05
-_BACKGROUND_SCANS = 5
 _BACKGROUND_M = (1.0, 4.0)
 _NEAREST_M = 0.1
 _MIN_BOX_PIXELS = 2.0
@@ -65,8 +64,10 @@ class Stream:
 def make_stream(scenario: Scenario, objects: Objects, drive: Drive, camera: Camera) -> Stream:
     """Run one camera and its detector over the whole drive."""
     random = scenario.drive_random(camera.frame)
-    elapsed_ns = np.arange(camera.delay_ns, drive.stamps_ns[-1] - drive.stamps_ns[0], SCAN_PERIOD_NS)
-    world_from_base = _poses_at(drive.world_from_base, elapsed_ns)
+    elapsed_ns = np.arange(
+        camera.delay_ns, drive.stamps_ns[-1] - drive.stamps_ns[0], period_ns(scenario.detection_rate)
+    )
+    world_from_base = _poses_at(scenario, drive.world_from_base, elapsed_ns)
     world_from_sensor = world_from_base @ camera.base_from_sensor
     view = View(scenario, camera, world_from_sensor, elapsed_ns * 1e-9)
     sights, outlines = view.sights(objects, meeting_times(objects, drive), random)
@@ -89,7 +90,7 @@ def make_stream(scenario: Scenario, objects: Objects, drive: Drive, camera: Came
         camera=camera,
         stamps_ns=drive.stamps_ns[0] + elapsed_ns,
         world_from_base=world_from_base,
-        odom_from_base=_poses_at(drive.odom_from_base, elapsed_ns),
+        odom_from_base=_poses_at(scenario, drive.odom_from_base, elapsed_ns),
         starts=np.searchsorted(scans[kept], np.arange(len(elapsed_ns) + 1)),
         objects=np.where(sights.causes == "object", which, CLUTTER)[kept],
         sightings=sightings[kept],
@@ -103,9 +104,9 @@ def make_stream(scenario: Scenario, objects: Objects, drive: Drive, camera: Came
     )
 
 
-def _poses_at(poses: Floats, elapsed_ns: Ints) -> Floats:
-    before, rest_ns = np.divmod(elapsed_ns, ODOMETRY_PERIOD_NS)
-    return interpolate(poses[before], poses[before + 1], rest_ns / ODOMETRY_PERIOD_NS)
+def _poses_at(scenario: Scenario, poses: Floats, elapsed_ns: Ints) -> Floats:
+    before, rest_ns = np.divmod(elapsed_ns, step_ns := period_ns(scenario.odometry_rate))
+    return interpolate(poses[before], poses[before + 1], rest_ns / step_ns)
 
 
 def _with_noise(scenario: Scenario, points: Floats, random: np.random.Generator) -> Floats:
@@ -121,7 +122,8 @@ def _with_depth_errors(scenario: Scenario, camera: Camera, sights: Sights, point
         return points
     random, ranges = scenario.drive_random(f"{camera.frame} depth"), lengths(points)
     errors = scenario.depth_noise * lengths(sights.points) ** 2 * random.standard_normal(len(points))
-    seconds = (sights.scans + sights.bodies) // _BACKGROUND_SCANS  # the runs of two objects begin at different times
+    # The runs of two objects begin at different times.
+    seconds = (sights.scans + sights.bodies) // round(scenario.detection_rate)
     runs = np.cumsum(_begins_sighting(sights.scans, sights.bodies) | (np.diff(seconds, prepend=0) != 0)) - 1
     behind = random.uniform(*_BACKGROUND_M, len(points)) * (random.random(len(points)) < scenario.background)
     return points * (np.maximum(ranges + errors + behind[runs], _NEAREST_M) / ranges)[:, None]

@@ -12,7 +12,6 @@ from .routes import Route, distances_along, headings_of, points_at
 from .scenario import Scenario
 from .world import ground_height
 
-ODOMETRY_PERIOD_NS = 100_000_000
 _WEAVE_M = 0.25
 _BIAS_DISTANCE_M = 100.0
 
@@ -28,6 +27,11 @@ class Drive:
     """(n, 4, 4) the odometry. Its frame is level, with the origin and heading of the first pose."""
 
 
+def period_ns(rate: float) -> int:
+    """Return the time between messages at this rate, in whole microseconds, which a TUM file can hold."""
+    return 1000 * round(1e6 / rate)
+
+
 def make_drive(scenario: Scenario, route: Route) -> Drive:
     """Drive the scenario's part of the route. Raises UserError if that takes under a second."""
     world_from_base = _true_poses(scenario, route)
@@ -37,14 +41,14 @@ def make_drive(scenario: Scenario, route: Route) -> Drive:
     first = assemble(Rotation.from_rotvec([0.0, pitch, 0.0]).as_matrix(), np.zeros(3))
     odom_from_base = _chained(np.concatenate([first[None], steps]))
     rows = _with_wait(scenario, len(world_from_base))
-    stamps_ns = round(scenario.start_time * 1e6) * 1000 + ODOMETRY_PERIOD_NS * np.arange(len(rows))
+    stamps_ns = round(scenario.start_time * 1e6) * 1000 + period_ns(scenario.odometry_rate) * np.arange(len(rows))
     return Drive(stamps_ns, world_from_base[rows], odom_from_base[rows])
 
 
 def _with_wait(scenario: Scenario, count: int) -> Ints:
     """The rows of a drive, with one repeated for as long as the robot stands."""
     repeats = np.ones(count, int)
-    repeats[round(scenario.wait_at * (count - 1))] += round(scenario.wait * 1e9 / ODOMETRY_PERIOD_NS)
+    repeats[round(scenario.wait_at * (count - 1))] += round(scenario.wait * scenario.odometry_rate)
     return np.repeat(np.arange(count), repeats)
 
 
@@ -64,7 +68,7 @@ def _true_poses(scenario: Scenario, route: Route) -> Floats:
     start, end = np.array(scenario.part) * laps * length
     if end - start < scenario.speed:
         raise UserError(f"part {scenario.part} is a drive of only {end - start:.2f} m, which takes under a second")
-    distances = np.arange(start, end, scenario.speed * ODOMETRY_PERIOD_NS * 1e-9)
+    distances = np.arange(start, end, scenario.speed * period_ns(scenario.odometry_rate) * 1e-9)
     places = _weaving(points_at(line, distances % length), distances, scenario.drive_random("weave"))
     heights = ground_height(scenario, places)
     pitches = -np.arctan(np.gradient(heights, distances))

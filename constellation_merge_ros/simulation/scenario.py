@@ -51,6 +51,8 @@ _LIMITS = {
     "ghosts": (0, 100),
     "depth_noise": (0, 0.1),
     "background": (0, 1),
+    "odometry_rate": (1, 1000),
+    "detection_rate": (1, 100),
 }
 
 
@@ -88,12 +90,14 @@ class Scenario:
         odometry_noise: Multiplies the odometry's sigmas, both the real and the stated ones.
         wait: How long the robot stands still, s.
         wait_at: The share of the drive after which it does.
+        odometry_rate: Hz.
 
     The detector:
         sensor: "depth" gives 3D positions. "boxes" gives 2D boxes, clipped at the image border.
         distortion: Boxes come from a lens with barrel distortion.
         rear_sensor: A second camera of the same kind looks back.
         tracking_ids: Detections carry an id, new for each unbroken sighting.
+        detection_rate: Hz.
         max_range: m.
         field_of_view: Horizontal, rad.
         missed: The chance that an object in view is not detected.
@@ -145,6 +149,8 @@ class Scenario:
     ghosts: float = 0.0
     depth_noise: float = 0.0
     background: float = 0.0
+    odometry_rate: float = 10.0
+    detection_rate: float = 5.0
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

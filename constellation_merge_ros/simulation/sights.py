@@ -8,14 +8,14 @@ from scipy.spatial import KDTree
 
 from ..arrays.geometry import about_z, inverse, lengths, transform
 from ..records import Flags, Floats, Ints
-from .camera import IMAGE_SIZE, MIN_DEPTH_M, SCAN_PERIOD_NS, Camera
+from .camera import IMAGE_SIZE, MIN_DEPTH_M, Camera
 from .drive import Drive
 from .outlines import parts_in_view
 from .scenario import DETECTION_NOISE, Scenario
 from .world import CLASSES, WALK_RADIUS_M, Objects, class_sizes, ground_height
 
 CLUTTER = -1
-_GHOST_SCANS = (4, 7)
+_GHOST_S = (0.8, 1.4)
 _MEETING_M = 6.0
 _LEAST_SHARE = 0.25
 
@@ -115,9 +115,11 @@ class View:
     def _ghosts(self) -> Sights:
         """Each begins as clutter does, and keeps its place in the world."""
         random = self._scenario.drive_random(f"{self._camera.frame} ghosts")
-        born = self._clutter(random, self._scenario.ghosts * SCAN_PERIOD_NS * 1e-9)
-        lives = np.minimum(random.integers(*_GHOST_SCANS, len(born.scans)), len(self._eyes) - born.scans)
-        which, ages = np.nonzero(np.arange(_GHOST_SCANS[1]) < lives[:, None])
+        rate = self._scenario.detection_rate
+        born = self._clutter(random, self._scenario.ghosts / rate)
+        shortest, longest = round(_GHOST_S[0] * rate), max(round(_GHOST_S[1] * rate), 2)
+        lives = np.minimum(random.integers(shortest, longest, len(born.scans)), len(self._eyes) - born.scans)
+        which, ages = np.nonzero(np.arange(longest) < lives[:, None])
         scans, places = born.scans[which] + ages, transform(self._world_from_sensor[born.scans], born.points)
         points, causes = transform(self._sensor_from_world[scans], places[which]), np.full(len(scans), "ghost")
         shapes = born.sizes[which], born.headings[which]

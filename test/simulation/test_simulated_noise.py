@@ -13,6 +13,8 @@ from constellation_merge_ros.simulation import Scenario, simulate
 from constellation_merge_ros.simulation.drive import make_drive
 from constellation_merge_ros.simulation.routes import make_route
 
+FAST = {"odometry_rate": 200.0, "detection_rate": 30.0}
+
 
 def rms(values, axis=None):
     return np.sqrt(np.mean(np.square(values), axis=axis))
@@ -165,3 +167,14 @@ def test_scans_lie_between_the_odometry_in_time_and_place():
             expected = interpolate(before.odom_from_base, after.odom_from_base, (scan.stamp_ns - before.stamp_ns) / 1e8)
             assert np.allclose(scan.odom_from_base, expected)
             assert scan.tracking_ids is None
+
+
+def test_other_rates_give_the_same_drive_and_detections_that_fit_it():
+    usual, fast = (simulate(Scenario(route="lap", laps=0.2, **one)) for one in ({}, FAST))
+    assert np.diff(fast.drive.stamps_ns) == pytest.approx(5e6)
+    assert np.diff(fast.streams[0].stamps_ns) == pytest.approx(1e9 / 30.0, rel=1e-4)
+    count = min(len(usual.drive.stamps_ns), len(fast.drive.stamps_ns) // 20)
+    places = [sim.drive.world_from_base[::step, :3, 3][:count] for sim, step in ((usual, 1), (fast, 20))]
+    assert lengths(places[0] - places[1]).max() < 0.01
+    rows, _, apparent = real_detections(fast)
+    assert rms(fast.streams[0].points[rows] - apparent) < 0.1
