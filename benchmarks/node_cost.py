@@ -10,7 +10,9 @@ from pathlib import Path
 from constellation_merge_ros.ros.playback.isolation import isolate_dds
 from constellation_merge_ros.simulation import Scenario, simulate
 
-BUSY = Scenario(route="lap", planar=True, laps=1.1, density=0.25, odometry_rate=200.0, detection_rate=30.0)
+BUSY = Scenario(
+    route="lap", planar=True, laps=1.1, density=0.25, field_of_view=2.2, odometry_rate=200.0, detection_rate=30.0
+)
 """About 20 objects are in view."""
 _START_S, _SETTLE_S = 120.0, 1.0
 

@@ -1,6 +1,7 @@
 """Rigid motions as 4x4 matrices. Functions take one or, unless they say otherwise, a stack."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,8 +27,33 @@ def assemble(rotation: Floats, position: ArrayLike) -> Floats:
 
 
 def quaternion_of(pose: Floats) -> Floats:
-    """The orientation as x, y, z, w."""
-    return Rotation.from_matrix(pose[..., :3, :3]).as_quat()
+    """Return the orientation as x, y, z, w, with w >= 0. One pose and a stack give the same bits."""
+    if pose.ndim == 2:  # This runs for every message, and takes a tenth of SciPy's time.
+        x, y, z, w = scaled = scaled_quaternion(pose[:3, :3])
+        return np.array(scaled) / math.sqrt(x * x + y * y + z * z + w * w)
+    rows = np.array(_quaternion_products(*pose[..., :3, :3].reshape(-1, 9).T))
+    best = np.where(rows[3, 3] > 1.0, 3, np.einsum("iin->in", rows).argmax(axis=0))
+    x, y, z, w = scaled_rows = rows[best, :, np.arange(len(best))].T
+    units = np.where(w >= 0.0, scaled_rows, -scaled_rows) / np.sqrt(x * x + y * y + z * z + w * w)
+    return np.ascontiguousarray(units.T).reshape(*pose.shape[:-2], 4)
+
+
+def scaled_quaternion(rotation: Floats) -> tuple[float, float, float, float]:
+    """Return a multiple of one rotation's quaternion, with w >= 0."""
+    rows = _quaternion_products(*rotation.ravel().tolist())
+    x, y, z, w = rows[3] if rows[3][3] > 1.0 else rows[max(range(4), key=lambda k: rows[k][k])]
+    return (x, y, z, w) if w >= 0.0 else (-x, -y, -z, -w)
+
+
+def _quaternion_products(*entries: Any) -> tuple[tuple[Any, ...], ...]:
+    """Return 4 q q' from a rotation's nine entries. Each row is a multiple of q, well conditioned if it is large."""
+    a, b, c, d, e, f, g, h, i = entries
+    return (
+        (1.0 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1.0 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1.0 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1.0 + a + e + i),
+    )
 
 
 def transposed(matrices: Floats) -> Floats:

@@ -11,6 +11,7 @@ from ..records import Floats
 from ..sensors.odometry import drift_variances
 
 UNKNOWN = np.diag([np.pi**2] * 3 + [1e6] * 3)
+_POSITION_FIRST = np.ix_(*[[3, 4, 5, 0, 1, 2]] * 2)
 
 
 @dataclass(frozen=True)
@@ -29,4 +30,4 @@ class PoseUncertainty:
         drift = step_sigmas(
             drift_variances(config.odometry, *motion_between(self.odom_from_base, odom_from_base)), config.planar
         )
-        return np.roll(rotated(carried, self.covariance) + np.diag(drift**2), 3, axis=(0, 1))
+        return (rotated(carried, self.covariance) + np.diag(drift**2))[_POSITION_FIRST]

@@ -32,11 +32,11 @@ LATCHED = {
     GRID: "nav_msgs/msg/OccupancyGrid",
     STATUS: f"{PACKAGE}/msg/LocalizationStatus",
 }
-STREAMED = {
+POSES = {
     "~/pose": "geometry_msgs/msg/PoseStamped",
     "~/pose_with_covariance": "geometry_msgs/msg/PoseWithCovarianceStamped",
-    "/tf": "tf2_msgs/msg/TFMessage",
 }
+STREAMED = POSES | {"/tf": "tf2_msgs/msg/TFMessage"}
 LIVE_ONLY = {
     CLOUD: "sensor_msgs/msg/PointCloud2",
     IDENTIFIED[False]: "vision_msgs/msg/Detection3DArray",

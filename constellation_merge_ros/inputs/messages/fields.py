@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays.geometry import scaled_quaternion
 from ...records import Floats
 from .limits import MAX_COORDINATE_M, SECOND_NS
 
@@ -53,16 +54,3 @@ def _matrix(x: float, y: float, z: float, w: float, east: float, north: float, u
             (0.0, 0.0, 0.0, 1.0),
         )
     )
-
-
-def scaled_quaternion(rotation: Floats) -> tuple[float, float, float, float]:
-    """Not of unit length, and with w >= 0: the best conditioned row of 4 q q'."""
-    a, b, c, d, e, f, g, h, i = rotation.ravel().tolist()
-    rows = (
-        (1.0 + a - e - i, b + d, c + g, h - f),
-        (b + d, 1.0 - a + e - i, f + h, c - g),
-        (c + g, f + h, 1.0 - a - e + i, d - b),
-        (h - f, c - g, d - b, 1.0 + a + e + i),
-    )
-    x, y, z, w = rows[3] if rows[3][3] > 1.0 else rows[max(range(4), key=lambda k: rows[k][k])]
-    return (x, y, z, w) if w >= 0.0 else (-x, -y, -z, -w)

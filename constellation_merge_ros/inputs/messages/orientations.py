@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays.geometry import scaled_quaternion
 from ...records import Floats
-from .fields import scaled_quaternion, xyzw
+from .fields import xyzw
 from .positions import is_flat, placed_result
 
 Quaternion = Sequence[float]

@@ -23,9 +23,11 @@ _RIVAL_MEMORY_S = 5.0
 class Broadcaster:
     """Publishes from a thread of its own, on the steady clock: neither a slow callback nor /clock can hold TF up."""
 
-    def __init__(self, config: Config, publish: Callable[[str, bytes], None]) -> None:
+    def __init__(
+        self, config: Config, publish: Callable[[str, bytes], None], is_heard: Callable[[str], bool] = lambda _: True
+    ) -> None:
         self.config = config
-        self._publish = publish
+        self._publish, self._is_heard = publish, is_heard
         self._lock = threading.Lock()
         self._map_from_odom: Floats = np.eye(4)
         self._uncertainty = PoseUncertainty()
@@ -67,8 +69,9 @@ class Broadcaster:
             self._sample, self._breaks, self._odom_frame = sample, breaks, odom_frame
             self._eased = map_from_odom = self._easing.eased(self._map_from_odom, sample, self.config)
             uncertainty, lag = self._uncertainty, self._easing.lag
-        for topic, payload in topics.pose_payloads(sample, map_from_odom, uncertainty, self.config, lag).items():
-            self._publish(topic, payload)
+        if any(map(self._is_heard, topics.POSES)):
+            for topic, payload in topics.pose_payloads(sample, map_from_odom, uncertainty, self.config, lag).items():
+                self._publish(topic, payload)
 
     def correct(self, map_from_odom: Floats, uncertainty: PoseUncertainty, breaks: int, placed: bool) -> None:
         """Take the engine's correction, unless it is for an odometry frame that has jumped since.

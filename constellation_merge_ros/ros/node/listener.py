@@ -22,7 +22,7 @@ from ..worker.protocol import Pause
 from .broadcaster import Broadcaster
 from .detector_subscription import DetectorSubscription
 from .hints import hint_from
-from .subscription import LATCHED, RELIABLE, Subscription
+from .subscription import LATCHED, RELIABLE, Subscription, keep_draining
 
 MAX_MESSAGE_BYTES = 4 << 20
 _MIN_PAUSE_S = 0.5
@@ -91,12 +91,15 @@ class Listener:
         return {"topic": topic, "tf": tf}.get(self._config.odometry.source, f"{topic} or {tf}")
 
     def _subscribe(self, topic: str, type_name: str, take: Callable[[Any], Records], state: Any = None) -> None:
-        self.subscriptions[Subscription(self._node, topic, type_name, self._drain, state)] = take
+        self.subscriptions[Subscription(self._node, topic, type_name, self._wake, state)] = take
 
     def _subscribe_detector(self, topic: str, usual_type: str) -> None:
-        subscription = DetectorSubscription(self._node, topic, usual_type, self._drain)
+        subscription = DetectorSubscription(self._node, topic, usual_type, self._wake)
         is_main = subscription.name == self._node.resolve_topic_name("detections")
         self.subscriptions[subscription] = partial(self._detections, subscription, is_main)
+
+    def _wake(self) -> None:
+        keep_draining(self._node, self.subscriptions, self._drain)
 
     def _drain(self) -> None:
         """Take all that waits, in order of arrival. The executor takes turns, which would leave a fast topic behind."""

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
@@ -18,6 +19,8 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
 _DEPTH = 1000
+_TURN_NS, _LULL_NS = 40_000_000, 12_000_000
+"""The executor gets a turn after the first time, or once no message has come for the second."""
 RELIABLE = (ReliabilityPolicy.RELIABLE, DurabilityPolicy.VOLATILE)
 LATCHED = (ReliabilityPolicy.RELIABLE, DurabilityPolicy.TRANSIENT_LOCAL)
 _BEST_EFFORT = (ReliabilityPolicy.BEST_EFFORT, DurabilityPolicy.VOLATILE)
@@ -71,6 +74,10 @@ class Subscription:
             self.count, self.heard = self.count + len(taken), time.monotonic()
         return taken
 
+    def handles(self) -> list[Any]:
+        """What a wait set takes."""
+        return [subscription.handle for subscription in self._handles.values()]
+
     def decode(self, payload: bytes) -> Any:
         """The message. Raises SerdeError, AssertionError or ValueError."""
         return store().deserialize_cdr(payload, self.carried)
@@ -100,3 +107,26 @@ class Subscription:
     def _take(self, payload: bytes) -> None:
         self._taken.append((0, payload))
         self._wake()
+
+
+def keep_draining(node: Node, subscriptions: Iterable[Subscription], drain: Callable[[], None]) -> None:
+    """Call `drain` now, and for each message that comes in the next moment.
+
+    A turn of rclpy's executor costs more than a message of odometry, since it gathers all of the node's services and
+    timers anew. So at a high rate it gets a turn for several messages, and none of them is delayed.
+    """
+    drain()
+    handles = [handle for subscription in subscriptions for handle in subscription.handles()]
+    until_ns = time.monotonic_ns() + _TURN_NS
+    waiting = rclpy_implementation.WaitSet(len(handles), 0, 0, 0, 0, 0, node.context.handle)
+    try:
+        while (left_ns := until_ns - time.monotonic_ns()) > 0:
+            waiting.clear_entities()
+            for handle in handles:
+                waiting.add_subscription(handle)
+            waiting.wait(min(left_ns, _LULL_NS))
+            if not waiting.get_ready_entities("subscription"):
+                return
+            drain()
+    finally:
+        waiting.destroy_when_not_in_use()

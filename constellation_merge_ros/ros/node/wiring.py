@@ -42,7 +42,7 @@ class Wiring:
         self._fleet: FleetTopic | None = None
         self._node, self._log = node, node.get_logger()
         self._publishers = Publishers(node)
-        self.broadcaster = Broadcaster(config, self._publishers.publish)
+        self.broadcaster = Broadcaster(config, self._publishers.publish, self._publishers.is_heard)
         self.status = StatusTopic(config.map_frame, self._publishers.publish)
         self._echo = Echo(self._publishers)
         self.supervisor = Supervisor(config, self._on_reply, self._warn, self._doubt)

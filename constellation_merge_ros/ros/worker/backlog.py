@@ -12,6 +12,8 @@ MAX_SCANS = 1000
 MAX_DETECTIONS = 100_000
 MAX_ODOMETRY = 20_000
 _BATCH = 25
+_GATHER_S = 0.08
+"""An exchange with the worker costs as much as mapping a scan, so quick input is gathered for this long."""
 _MAX_HEARD, _MAX_HEARD_BYTES = 4000, 1 << 25
 
 
@@ -22,6 +24,7 @@ class Backlog:
         self._items: deque[Item] = deque()
         self._ready = threading.Condition()
         self._scans = self._detections = self._odometry = 0
+        self._taken_s = 0.0
 
     def __len__(self) -> int:
         return len(self._items)
@@ -35,14 +38,20 @@ class Backlog:
                 self._thin_odometry()
             self._items.append(item)
             self._count(item, 1)
-            self._ready.notify()
+            if len(self._items) in (1, _BATCH) or not isinstance(item, Odometry | Scan):
+                self._ready.notify()
         return True
+
+    def _is_urgent(self) -> bool:
+        return len(self._items) >= _BATCH or not all(isinstance(item, Odometry | Scan) for item in self._items)
 
     def take(self, timeout_s: float) -> list[Item]:
         """The oldest items, or one `Request` alone. Empty if nothing came in time."""
         batch: list[Item] = []
         with self._ready:
-            self._ready.wait_for(self.__len__, timeout_s)
+            if self._ready.wait_for(self.__len__, timeout_s):
+                self._ready.wait_for(self._is_urgent, self._taken_s + _GATHER_S - time.monotonic())
+                self._taken_s = time.monotonic()
             if self._items and isinstance(self._items[0], Request):
                 return [self._items.popleft()]
             while self._items and len(batch) < _BATCH and not isinstance(self._items[0], Request):
