@@ -25,7 +25,7 @@ _PRIOR = EYE / 0.3**2
 
 
 @dataclass(frozen=True)
-class Moment:
+class ScanTime:
     """A scan's stamp, and how many scans the map had made before it."""
 
     stamp_ns: int
@@ -36,18 +36,18 @@ class KnockWatch:
     """Watches one sensor with 3D detections, until it has found a knock."""
 
     def __init__(self) -> None:
-        self.swing: tuple[Moment, Floats] | None = None
+        self.swing: tuple[ScanTime, Floats] | None = None
         """When the objects swung about the sensor, and by which turn, while the cause is in doubt."""
         self._last: View | None = None
-        self._first: tuple[Moment, View] | None = None
-        self._pairs: deque[tuple[Moment, Floats]] = deque(maxlen=_PAIRS)
+        self._first: tuple[ScanTime, View] | None = None
+        self._pairs: deque[tuple[ScanTime, Floats]] = deque(maxlen=_PAIRS)
         self._since_swing, self._ratio = 0, 0.0
 
     def forget_motion(self) -> None:
         """The next pose does not follow from the last."""
         self._last = self._first = self.swing = None
 
-    def add(self, view: View, now: Moment, config: Config) -> tuple[Moment, Floats] | None:
+    def add(self, view: View, now: ScanTime, config: Config) -> tuple[ScanTime, Floats] | None:
         """Take a view. Returns when the sensor was knocked and by which turn, once that is proven."""
         last, self._last = self._last, view
         comparable = last and len(self._pairs) >= _LEAST_AFTER_SWING and view.stamp_ns - last.stamp_ns <= _CLOSE_NS
@@ -64,12 +64,12 @@ class KnockWatch:
         self._since_swing += 1
         return self._after_swing(*self.swing) if self.swing else self._in_hindsight()
 
-    def _note_swing(self, now: Moment, turn: Floats) -> None:
+    def _note_swing(self, now: ScanTime, turn: Floats) -> None:
         """A sensor that is far askew makes objects swing in turns, which must not displace the swing that set it so."""
         if not self.swing or self._ratio <= 0.0 or lengths(turn) > lengths(self.swing[1]):
             self.swing, self._since_swing, self._ratio, self._first = (now, turn), 0, 0.0, None
 
-    def _after_swing(self, moment: Moment, turn: Floats) -> tuple[Moment, Floats] | None:
+    def _after_swing(self, moment: ScanTime, turn: Floats) -> tuple[ScanTime, Floats] | None:
         changes, information = _changes(np.array([evidence for _, evidence in self._pairs]))
         change, weights = changes[-self._since_swing], information[-self._since_swing]
         self._ratio = ratio = turn @ weights @ (change - turn / 2.0)
@@ -77,7 +77,7 @@ class KnockWatch:
             self.swing = None
         return (moment, turn) if ratio > _PROOF and self._since_swing >= _LEAST_AFTER_SWING else None
 
-    def _in_hindsight(self) -> tuple[Moment, Floats] | None:
+    def _in_hindsight(self) -> tuple[ScanTime, Floats] | None:
         """Look for a change of the course where too few objects were in view to see them swing."""
         if len(self._pairs) < 2 * _LEAST_PAIRS:
             return None

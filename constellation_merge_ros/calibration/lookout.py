@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from ..model.calibration import Knock
 from ..records import Break, Odometry, Scan
 from .clocks import Clocks
-from .knocks import KnockWatch, Moment
+from .knocks import KnockWatch, ScanTime
 from .learner import Learner
 from .marker_sizes import MarkerSizes
 from .scan_pairs import View
@@ -68,7 +68,7 @@ class Lookout:
                 learner.set_marker_sizes(name, self._sizes[name])
         if len(scan.points) and not all(map(config.learning.holds, ("roll", "pitch", "yaw"))):
             view = View.of(scan, state.bias.knocked(name), config)
-            if found := self._knocks[name].add(view, Moment(scan.stamp_ns, state.scans_made), config):
+            if found := self._knocks[name].add(view, ScanTime(scan.stamp_ns, state.scans_made), config):
                 moment, turn = found
                 del self._knocks[name]
                 learner.add_knock(Knock(name, moment.stamp_ns, turn), moment.scans_made)

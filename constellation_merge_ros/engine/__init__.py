@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.geometry import inverse, rotated
+from ..arrays.geometry import inverse
 from ..arrays.stopwatch import Stopwatch
 from ..backend.estimator import AbandonedError
 from ..backend.uncertainty import PoseUncertainty
-from ..calibration.description import describe_robot
-from ..calibration.findings import findings, map_findings, unused_by_cause
 from ..calibration.lookout import Lookout
 from ..catalogue.changes import Change
 from ..catalogue.listing import Listing
@@ -24,18 +22,18 @@ from ..errors import MergeError, ParameterError
 from ..forgetting import Forgetter
 from ..frames import Frame
 from ..frames.follower import Follower
-from ..model.calibration import TERMS
 from ..model.run import OpenRun
 from ..model.state import MapState
 from ..objects.existence import weigh_existence
 from ..records import Break, Floats, Ints, Odometry, Scan
 from ..slam import Slam
 from ..storage.maps import read_map, write_map
-from ..views import Fault, Fit, Found, Hypothesis, Learnt, Localization, MapView, Progress, Status
+from ..views import Fit, Found, Hypothesis, Localization, MapView, Progress, Status
 from . import localization
 from .history import History
 from .presenting import Presenter
-from .viewing import describe_fit, repeated_markers, unbroken_drives
+from .reporting import Counts, Reporter
+from .viewing import describe_fit, unbroken_drives
 
 _PAUSED = "Mapping is paused, so nothing checks the pose."
 
@@ -53,10 +51,8 @@ class Engine:
         self._stopwatch, self._lookout = Stopwatch(), Lookout()
         self._fixed_map: MapState | None = None
         self._begin(Slam(MapState(), config, self._stopwatch))
-        self._stamp_ns = self._breaks = self._revision = self._detections = 0
+        self._counts = Counts()
         self._unfinished: OpenRun | None = None
-        self._uncertainty: tuple[object, PoseUncertainty] = None, PoseUncertainty()
-        self._learnt: tuple[object, tuple[Fault, ...], tuple[Learnt, ...]] = None, (), ()
         self._newest: Odometry | None = None
         """The latest odometry that was given. The map may be behind it, while the lookout holds records back."""
         self._early_hint: tuple[Floats, float, float] | None = None
@@ -87,14 +83,14 @@ class Engine:
         engine = cls(config, keep_history)
         engine._fixed_map = copy.deepcopy(state) if config.localization_only else None
         engine._begin(Slam(state, config, engine._stopwatch, config.localization_only))
-        engine._revision = 1
+        engine._counts.revision = 1
         if state.edits:
             engine._presenter.catalogue()
         return engine
 
     def _begin(self, slam: Slam) -> None:
         self._slam, self._forgetter = slam, Forgetter(slam.estimator, slam.run)
-        self._presenter = Presenter(slam, self._fixed_map, self._frame)
+        self._presenter, self._reporter = Presenter(slam, self._fixed_map, self._frame), Reporter(slam, self._stopwatch)
 
     def _start_afresh(self, fixed_map: MapState) -> None:
         """Go on from a map, and drop the robot's own keyframes. With localization_only that map stays as it is."""
@@ -147,10 +143,10 @@ class Engine:
                 self._add_odometry(measurement)
             elif self._slam.run.latest is not None:
                 self._add_scan(measurement)
-        slam, self._stamp_ns = self._slam, measurement.stamp_ns
+        slam, self._counts.stamp_ns = self._slam, measurement.stamp_ns
         self._note_tracks()
-        self._revision += len(slam.state.keyframes) != keyframes
-        if slam.is_due(self._stamp_ns):
+        self._counts.revision += len(slam.state.keyframes) != keyframes
+        if slam.is_due(self._counts.stamp_ns):
             self.update()
         else:
             with self._stopwatch("smoothing"):
@@ -158,7 +154,7 @@ class Engine:
 
     def _add_odometry(self, sample: Odometry) -> None:
         self._unfinished, slam = None, self._slam
-        self._breaks += sample.after is not Break.NONE
+        self._counts.breaks += sample.after is not Break.NONE
         slam.add_odometry(sample if slam.run.latest else replace(sample, after=Break.RESTART))
         if self._early_hint:
             slam.localizer.hint(*self._early_hint)
@@ -176,7 +172,7 @@ class Engine:
             self._history.add_pose(sample.stamp_ns, slam.state.keyframes_made - 1, pose)
 
     def _add_scan(self, scan: Scan) -> None:
-        self._detections += len(scan.points)
+        self._counts.detections += len(scan.points)
         serials = self._slam.add_scan(scan)
         if self._history:
             self._history.add_scan(scan, serials)
@@ -190,7 +186,7 @@ class Engine:
             self._history.add_tracks(entered)
             for stamp_ns, keyframe in cuts:
                 self._history.carried(stamp_ns, keyframe)
-        self._revision += len(cuts)
+        self._counts.revision += len(cuts)
         entered.clear()
         cuts.clear()
 
@@ -203,14 +199,14 @@ class Engine:
 
     def update(self) -> None:
         """Run a merge step now, if anything has changed since the last."""
-        if self._slam.step(self._stamp_ns):
+        if self._slam.step(self._counts.stamp_ns):
             self._frame.close_loops(self._slam)
             self._presenter.follow_objects()
-            self._revision += 1
+            self._counts.revision += 1
         self._note_tracks()
         with self._stopwatch("smoothing"):
             forgotten = self._forgetter.update()
-        self._revision += bool(forgotten)
+        self._counts.revision += bool(forgotten)
         if forgotten and self._history:
             self._history.forget(forgotten, self._presenter.landmark_ids(forgotten.before))
 
@@ -235,7 +231,7 @@ class Engine:
         slam.note_absences(ended=True)
         weigh_existence(slam.scene, np.arange(slam.frozen.tracks, len(slam.state.tracks)), slam.frozen.tracks)
         self._presenter.follow_objects(now=True)
-        self._revision += 1
+        self._counts.revision += 1
 
     def hint(self, map_from_base: Floats, position_sigma: float, rotation_sigma: float) -> None:
         """Say roughly where the robot is in the map. It is `uncertain` there until objects bear that out."""
@@ -305,9 +301,9 @@ class Engine:
         """Carry out an edit or an addition. Raises EditError, and has then changed nothing."""
         config = self.config
         frames = config.map_frame, config.odom_frame or "odom", config.base_frame or "base_link"
-        stamp_ns = max(self._stamp_ns, int(self._slam.state.keyframes["stamp_ns"].max(initial=0)))
+        stamp_ns = max(self._counts.stamp_ns, int(self._slam.state.keyframes["stamp_ns"].max(initial=0)))
         found = self._presenter.change(change, stamp_ns, (frame.lstrip("/") for frame in frames))
-        self._revision += 1
+        self._counts.revision += 1
         return found
 
     def find(self, **query: Any) -> list[Found]:
@@ -321,12 +317,12 @@ class Engine:
         self._note_tracks()
         self._slam.schedule.hurry()
         self._slam.stretches.merger.search_again()
-        self._revision += 1
+        self._counts.revision += 1
 
     @property
     def revision(self) -> int:
         """Rises whenever `view` would differ."""
-        return self._revision
+        return self._counts.revision
 
     def publish_in(self, frame: Frame) -> None:
         """Give all results in this frame from now on."""
@@ -336,7 +332,7 @@ class Engine:
     def frame_changed(self) -> None:
         """Take in what that frame has gained."""
         self._presenter.hold_pins()
-        self._revision += 1
+        self._counts.revision += 1
 
     def own_map(self) -> tuple[MapState, Floats, Listing, float]:
         """Return the map, its keyframes' poses and its landmarks in its own frame, and the sensor's range."""
@@ -354,45 +350,11 @@ class Engine:
         if switched:
             slam.estimator.polish()
             self._start_afresh(self._fixed_map or copy.deepcopy(slam.state))
-            self._revision += 1
+            self._counts.revision += 1
 
     def progress(self) -> Progress:
         """Return the part of the state that is cheap enough to take after every input."""
-        slam, state = self._slam, self._slam.state
-        landmarks, merges = self._presenter.shown.count_landmarks()
-        if self._learnt[0] != (stage := (slam, slam.learner.revision, len(slam.frontend.conventions.wrong))):
-            faults = findings(state.bias, slam.frontend.conventions.wrong, self.config)
-            self._learnt = stage, faults, describe_robot(state, self.config, slam.scene.config)
-        conflict = bool(slam.surveyor and slam.surveyor.conflicts)
-        localization_state, reason = self.localization()
-        return Progress(
-            stamp_ns=self._stamp_ns,
-            map_from_odom=self.map_from_odom(),
-            odometry_breaks=self._breaks,
-            revision=self._revision,
-            keyframes=len(state.keyframes),
-            forgotten_keyframes=state.keyframes_made - len(state.keyframes),
-            landmarks=landmarks + self._presenter.surplus,
-            merges=merges,
-            constellation_merges=state.forgotten_closures + sum(merge.closure for merge in state.merges.values()),
-            localized=slam.localizer.is_in_place(),
-            state=localization_state,
-            reason=reason,
-            searches_cut_short=slam.stretches.merger.searches_cut_short,
-            recoveries=slam.estimator.recoveries,
-            seconds=dict(self._stopwatch.seconds),
-            slips=slam.frontend.slips,
-            carries=slam.localizer.carries,
-            reversals=slam.frontend.reversals,
-            stuck=bool(slam.run.stuck_ns),
-            odometry_bias=dict(zip(TERMS, state.bias.terms.tolist(), strict=True)),
-            findings=self._learnt[1]
-            + map_findings(slam.estimator.diverged, slam.estimator.unsolvable_changes, conflict),
-            robot=self._learnt[2],
-            repeated_markers=repeated_markers(state),
-            detections=self._detections,
-            unused=unused_by_cause(slam.frontend.recorder.fates),
-        )
+        return self._reporter.progress(self._presenter, self.config, self.localization(), self._counts)
 
     def localization(self) -> tuple[Localization, str]:
         """Return the state and its reason, for a caller that needs no more of `progress`."""
@@ -409,22 +371,7 @@ class Engine:
 
     def uncertainty(self) -> PoseUncertainty:
         """Return the covariance of the robot's pose in the map frame. It is worked out once for each change."""
-        stage = self._revision, self.localization()
-        if self._uncertainty[0] != stage or self._slam.run.stuck_ns:
-            self._uncertainty = stage, self._present_uncertainty()
-        return self._uncertainty[1]
-
-    def _present_uncertainty(self) -> PoseUncertainty:
-        slam, latest = self._slam, self._slam.run.latest
-        if latest is None:
-            return PoseUncertainty()
-        known = slam.localizer.uncertainty(latest.odom_from_base) or slam.estimator.uncertainty()
-        pose = slam.run.gear.removed(latest.odom_from_base if slam.run.stuck_ns else known.odom_from_base)
-        covariance = known.covariance
-        if not self._frame.is_own:
-            turn = self.map_from_odom()[:3, :3] @ slam.frontend.published_correction()[:3, :3].T
-            covariance = rotated(np.kron(np.eye(2), turn), covariance)
-        return PoseUncertainty(pose, covariance, slam.scene.config)
+        return self._reporter.uncertainty((self._counts.revision, self.localization()), self._frame)
 
     def view(self) -> MapView:
         """Return the whole map."""
