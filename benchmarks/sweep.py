@@ -104,7 +104,7 @@ def _cell(figures):
     return f"{figures['ate']:.3g} / {figures['duplicates']:.0%} / {figures['wrong_merges']}"
 
 
-def run(folder, picture=Path("docs/img/sweep.png"), sweeps=SWEEPS, seeds=3, workers=None):
+def run(folder, picture=Path("out/sweep.png"), sweeps=SWEEPS, seeds=3, workers=None):
     """Prints the table and draws the picture. Says whether the package is nowhere clearly worse than a rival."""
     settings = {
         (name, value): list(dict.fromkeys(_setting(name, value, seed) for seed in range(seeds)))

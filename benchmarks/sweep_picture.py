@@ -38,4 +38,5 @@ def draw(path, sweeps, points):
     duplicates.yaxis.set_major_formatter(PercentFormatter(1.0))
     handles = [Line2D([], [], **style) for style in (*_STYLES.values(), _LIVE, _WRONG)]
     figure.legend(handles=handles, loc="outside upper center", ncols=len(handles), frameon=False)
+    path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=90)

@@ -51,7 +51,7 @@ class Anchor:
 
 @dataclass
 class MapState(Measurements):
-    """A landmark is a set of merged tracks, and goes by the row of the oldest. docs/maps.md describes the columns."""
+    """A landmark is a set of merged tracks, and goes by the row of the oldest. docs/map-format.md has the columns."""
 
     tracks: Table = field(default_factory=tables.tracks)
     departed: Table = field(default_factory=tables.departed)

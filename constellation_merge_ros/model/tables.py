@@ -1,4 +1,4 @@
-"""The columns of the map's tables. docs/maps.md says what each holds.
+"""The columns of the map's tables. docs/map-format.md says what each holds.
 
 Keyframes, tracks and scans have an `id` that rises with the row, and lasts as long as the map is not joined onto
 another. A track's `uid` outlasts that too. Only the state refers to its own tables by row; all that is kept outside it

@@ -1,4 +1,4 @@
-"""A state, with the tracks that are still open, to and from a saved map. docs/maps.md describes the format."""
+"""A state, with the tracks that are still open, to and from a saved map. docs/map-format.md describes it."""
 
 from pathlib import Path
 from typing import Any

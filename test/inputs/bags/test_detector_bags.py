@@ -150,7 +150,7 @@ def test_an_unknown_layout_is_read_from_its_definition_or_refused_by_name(tmp_pa
 
 
 def test_the_module_in_the_docs_is_all_that_a_new_detector_needs(tmp_path, monkeypatch):
-    text = (Path(__file__).parents[3] / "docs" / "connecting.md").read_text()
+    text = (Path(__file__).parents[3] / "docs" / "contributing.md").read_text()
     module = {"__package__": "constellation_merge_ros.inputs.messages.detectors"}
     exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], module)
     (detector,), store = module["DETECTORS"], typestore()

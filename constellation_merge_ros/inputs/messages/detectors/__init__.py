@@ -1,4 +1,4 @@
-"""Detectors with messages of their own. Each module reads one; docs/connecting.md shows how to add another."""
+"""Detectors with messages of their own. Each module reads one; docs/contributing.md shows how to add another."""
 
 from ..typestore import DETECTIONS_2D
 from . import apriltag_ros, aruco_opencv, autoware, depthai, isaac_apriltag, ros2_aruco, yolo_ros, zed
