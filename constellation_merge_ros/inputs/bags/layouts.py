@@ -11,6 +11,7 @@ from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typest
 from rosbags.typesys.store import Typestore
 
 from ...errors import BagError
+from ..messages.cdr import read_directly
 from ..messages.detectors import DETECTORS
 from ..messages.detectors.base import Detector
 from ..messages.typestore import DETECTIONS_2D, DETECTIONS_3D, TRANSFORMS, typestore
@@ -75,6 +76,11 @@ class Decoder:
                 "record them again with the standard package"
             )
         return None
+
+    def for_intake(self, data: bytes) -> Any | None:
+        """Like `message`, but odometry and detections in today's layout come as `read_directly` gives them."""
+        message = read_directly(data, self._type) if self._settled and self._layouts == [self._today] else None
+        return self.message(data) if message is None else message
 
     def cdr(self, data: bytes) -> bytes | None:
         """The message as ROS 2 sends it today, or None where it cannot be. Raises BagError."""

@@ -22,7 +22,8 @@ def read_records(
         for *_, message in islice(bag.messages([topics.label_info]), 1):
             intake.label_info(message)
     total = sum(bag.counts[topic] for topic in handlers)
-    with tqdm(bag.messages(handlers), total=total, unit="msg", leave=False, disable=None if progress else True) as bar:
+    messages = bag.for_intake(handlers)
+    with tqdm(messages, total=total, unit="msg", leave=False, disable=None if progress else True) as bar:
         for topic, _, _, message in bar:
             for handle in handlers[topic]:
                 yield from handle(message)

@@ -56,6 +56,10 @@ class Bag:
         """Topic, type, time_ns and the decoded message, in the order of recording."""
         return self._converted(topics, Decoder.message)
 
+    def for_intake(self, topics: Collection[str]) -> Iterator[tuple[str, str, int, Any]]:
+        """Like `messages`, in the form that is quickest to decode."""
+        return self._converted(topics, Decoder.for_intake)
+
     def raw(self) -> Iterator[tuple[str, str, int, bytes]]:
         """Topic, type, time_ns and CDR in today's layout, for all topics."""
         return self._converted(self.topics, Decoder.cdr)

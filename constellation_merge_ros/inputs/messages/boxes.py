@@ -50,22 +50,20 @@ class BoxReader:
                 self.advice = f"The CameraInfo for {self._topic} cannot be used: {error}."
                 self._drops.notice("camera_info_invalid", self.advice)
 
-    def read(self, camera: Camera, detections: list[Any]) -> tuple[Flags, Floats, Floats, Flags]:
-        """Which of n detections can be used; and for all, (n, 3) rays, (n, 3) angular sizes and which are cut."""
-        boxes = [detection.bbox for detection in detections]
-        rows = [(box.center.position.x, box.center.position.y, box.size_x, box.size_y) for box in boxes]
-        table = np.array(rows, dtype=float).reshape(-1, 4)
+    def read(self, camera: Camera, boxes: Floats) -> tuple[Flags, Floats, Floats, Flags]:
+        """Which of n 2D boxes can be used; and for all, (n, 3) rays, (n, 3) angular sizes and which are cut."""
+        table = boxes[:, [0, 1, 3, 4]]
         valid = (np.abs(table) < 1e6).all(axis=1) & (table[:, 2:] >= 0.0).all(axis=1) & table.any(axis=1)
         table[~valid] = 0.0
         centres, halves = table[:, :2], table[:, 2:] / 2.0
         fits = self._fit(camera, centres, halves, valid)
-        pixels = np.clip(centres + _CENTRE_AND_SIDES * halves, 0.0, camera.size)
+        pixels = np.minimum(np.maximum(centres + _CENTRE_AND_SIDES * halves, 0.0), camera.size)
         rays = camera.rays(pixels.reshape(-1, 2)).reshape(5, -1, 3)
         valid &= np.isfinite(rays[0]).all(axis=1)
         advice = f"Boxes on {self._topic} are empty, not finite, or outside the lens model; check the detector."
         self._drops.drop("box_invalid", np.count_nonzero(~valid), advice)
         sizes = np.zeros((len(table), 3))
-        sizes[:, :2] = np.nan_to_num(2.0 * np.arcsin(np.minimum(lengths(rays[3:] - rays[1:3]) / 2.0, 1.0))).T
+        sizes[:, :2] = np.fmax(2.0 * np.arcsin(np.minimum(lengths(rays[3:] - rays[1:3]) / 2.0, 1.0)), 0.0).T
         margin = max(2.0, _BORDER_SHARE * camera.size[0])
         cut = ((centres - halves < margin) | (centres + halves > camera.size - margin)).any(axis=1)
         return valid & fits, rays[0], sizes, cut

@@ -25,12 +25,22 @@ def xyzw(quaternion: Any) -> tuple[float, float, float, float]:
     return quaternion.x, quaternion.y, quaternion.z, quaternion.w
 
 
+def pose_numbers(position: Any, orientation: Any) -> tuple[float, ...]:
+    """The values of a position, and then those of a Quaternion."""
+    return position.x, position.y, position.z, orientation.x, orientation.y, orientation.z, orientation.w
+
+
 def pose_of(position: Any, orientation: Any) -> Floats | None:
-    """The pose in these fields, or None where it is not finite, is beyond the Earth or has no orientation."""
-    x, y, z, w = orientation.x, orientation.y, orientation.z, orientation.w
-    if not (0.5 < math.hypot(x, y, z, w) < 2.0 and math.hypot(position.x, position.y, position.z) < MAX_COORDINATE_M):
+    """The pose in these fields, as `checked_pose` gives it."""
+    return checked_pose(pose_numbers(position, orientation))
+
+
+def checked_pose(numbers: tuple[float, ...]) -> Floats | None:
+    """The pose of `pose_numbers`, or None where it is not finite, is beyond the Earth or has no orientation."""
+    east, north, up, x, y, z, w = numbers
+    if not (0.5 < math.hypot(x, y, z, w) < 2.0 and math.hypot(east, north, up) < MAX_COORDINATE_M):
         return None
-    return _matrix(x, y, z, w, position.x, position.y, position.z)
+    return _matrix(x, y, z, w, east, north, up)
 
 
 def pose_between(start: Floats, end: Floats, share: float) -> Floats:
@@ -46,11 +56,7 @@ def pose_between(start: Floats, end: Floats, share: float) -> Floats:
 
 def _matrix(x: float, y: float, z: float, w: float, east: float, north: float, up: float) -> Floats:
     s = 2.0 / (x * x + y * y + z * z + w * w)
-    return np.array(
-        (
-            (1.0 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w), east),
-            (s * (x * y + z * w), 1.0 - s * (x * x + z * z), s * (y * z - x * w), north),
-            (s * (x * z - y * w), s * (y * z + x * w), 1.0 - s * (x * x + y * y), up),
-            (0.0, 0.0, 0.0, 1.0),
-        )
-    )
+    first = 1.0 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w), east
+    second = s * (x * y + z * w), 1.0 - s * (x * x + z * z), s * (y * z - x * w), north
+    third = s * (x * z - y * w), s * (y * z + x * w), 1.0 - s * (x * x + y * y), up
+    return np.array((*first, *second, *third, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)

@@ -8,6 +8,7 @@ from typing import Any
 from ...config import Config
 from ...records import Odometry, Scan
 from .continuity import Continuity
+from .detection_array import DetectionArray, from_message
 from .drops import Drops
 from .fields import frame_name, stamp_of
 from .interleaving import Interleaving
@@ -26,7 +27,7 @@ _ODOMETRY_WAIT_S = 3.0
 
 
 class Intake:
-    """Takes rclpy's and rosbags' messages alike. Each call returns the records that became ready."""
+    """Takes the messages of rclpy, of rosbags and of `read_directly` alike. Each call returns the records now ready."""
 
     def __init__(self, config: Config, warn: Callable[[str], None]) -> None:
         """`warn` is called once for each kind of fault, with what to change."""
@@ -105,17 +106,18 @@ class Intake:
     def detections(self, topic: str, type_name: str, message: Any) -> Records:
         """Take an array of vision_msgs, or a message of one of `DETECTORS`."""
         if type_name in (DETECTIONS_3D, DETECTIONS_2D):
-            return self._detections(topic, message, boxes=type_name == DETECTIONS_2D)
+            is_read = isinstance(message, DetectionArray)
+            return self._detections(topic, message if is_read else from_message(message, type_name == DETECTIONS_2D))
         translation = self._scans.translator.translate(topic, type_name, message)
-        return [] if translation is None else self._detections(topic, translation, translation.boxes)
+        return [] if translation is None else self._detections(topic, translation.array())
 
     def detections_3d(self, topic: str, message: Any) -> Records:
         """Take a vision_msgs/Detection3DArray."""
-        return self._detections(topic, message, boxes=False)
+        return self.detections(topic, DETECTIONS_3D, message)
 
     def detections_2d(self, topic: str, message: Any) -> Records:
         """Take a vision_msgs/Detection2DArray."""
-        return self._detections(topic, message, boxes=True)
+        return self.detections(topic, DETECTIONS_2D, message)
 
     def camera_info(self, detections_topic: str, message: Any) -> Records:
         """Take the sensor_msgs/CameraInfo for the boxes on a topic."""
@@ -182,8 +184,8 @@ class Intake:
             self._timeline.odometry.period_s = self._continuity.period_s
         return records
 
-    def _detections(self, topic: str, message: Any, boxes: bool) -> Records:
-        count = len(message.detections)
+    def _detections(self, topic: str, array: DetectionArray) -> Records:
+        count = len(array)
         if count > MAX_DETECTIONS_PER_MESSAGE:
             advice = (
                 f"A message on {topic} has {count} detections, and the limit is {MAX_DETECTIONS_PER_MESSAGE}; "
@@ -191,11 +193,11 @@ class Intake:
             )
             self._drops.drop("too_many_detections", count, advice)
             return []
-        frame = self._frame(topic, message)
-        sensor_frame = (message.sensor_frame if isinstance(message, Translation) else "") or frame
-        sensor, stamp_ns = self._sensor(topic, sensor_frame, count), self._stamp(topic, message)
+        frame = self._frame(topic, array)
+        sensor_frame = (array.source.sensor_frame if isinstance(array.source, Translation) else "") or frame
+        sensor, stamp_ns = self._sensor(topic, sensor_frame, count), self._stamp(topic, array)
         if sensor is not None and stamp_ns is not None:
-            arrival = Arrival(stamp_ns, topic, frame, sensor, message, boxes)
+            arrival = Arrival(stamp_ns, topic, frame, sensor, array)
             self.on_arrival(arrival)
             self._scans.preview(arrival)
             self._timeline.add_arrival(arrival)
@@ -203,12 +205,10 @@ class Intake:
             self._drops.notice("no_odometry", self._no_odometry())
         return self._timeline.release()
 
-    def _frame(self, topic: str, message: Any) -> str:
+    def _frame(self, topic: str, array: DetectionArray) -> str:
         """Some detectors fill only each detection's header, and so none when they see nothing."""
-        frame = frame_name(message.header.frame_id)
-        if not frame and message.detections:
-            frame = frame_name(message.detections[0].header.frame_id)
-        elif not frame:
+        frame = array.header.frame or array.first_header.frame
+        if not frame and not len(array):
             frame = self._last_frames.get(topic, "")
         self._last_frames[topic] = frame
         return frame
@@ -225,10 +225,8 @@ class Intake:
             self._sensors[topic, frame] = f"{topic} ({frame})" if topic in self._sensors.values() else topic
         return self._sensors[topic, frame]
 
-    def _stamp(self, topic: str, message: Any) -> int | None:
-        stamp_ns = stamp_of(message.header)
-        if stamp_ns <= 0 and message.detections:
-            stamp_ns = stamp_of(message.detections[0].header)
+    def _stamp(self, topic: str, array: DetectionArray) -> int | None:
+        stamp_ns = array.header.stamp_ns if array.header.stamp_ns > 0 else array.first_header.stamp_ns
         if stamp_ns > 0:
             return stamp_ns
         advice = (
@@ -236,8 +234,8 @@ class Intake:
             "have the detector copy the stamp of its image or scan."
         )
         if self.latest is None:
-            self._drops.drop("zero_stamp", len(message.detections), advice)
+            self._drops.drop("zero_stamp", len(array), advice)
             return None
-        if message.detections:
+        if len(array):
             self._drops.notice("zero_stamp", advice)
         return self.latest.stamp_ns

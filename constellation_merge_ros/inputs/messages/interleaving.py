@@ -1,5 +1,6 @@
 """Tells two sources apart that publish odometry on one topic, and keeps to one of them."""
 
+import math
 from collections import deque
 from dataclasses import replace
 
@@ -27,7 +28,8 @@ class Interleaving:
 
     def __init__(self, drops: Drops) -> None:
         self._drops = drops
-        self._recent: deque[tuple[int, Floats]] = deque(maxlen=_MAX_SAMPLES)
+        self._recent: deque[tuple[int, Floats, list[float]]] = deque(maxlen=_MAX_SAMPLES)
+        """The stamp and the place of the latest samples, the place also as plain floats."""
         self._back = np.zeros(6)
         """The leap from the last sample's source to the other."""
         self._leaps: deque[Floats] = deque(maxlen=2)
@@ -37,21 +39,22 @@ class Interleaving:
     def kept(self, sample: Odometry, followed: Odometry | None) -> Odometry | None:
         """Return the sample if it is of the source to keep to. `followed` is the last one that was believed."""
         place = _place(sample)
+        numbers = place.tolist()
         if abs(sample.stamp_ns - self._leapt_ns) > _MEMORY_NS:
             if self._on_other:  # The source that was followed has stopped, and the other takes over.
                 sample = replace(sample, after=Break.JUMP)
             self._returns, self._on_other = 0, False
-        if self._recent:
+        if self._recent and (self._returns >= _RETURNS or self._may_return(sample.stamp_ns, numbers)):
             leap = place - self._recent[-1][1]
             if self._returns >= _RETURNS:
                 if _size(leap - self._back) < _size(leap):
                     self._back, self._leapt_ns, self._on_other = -leap, sample.stamp_ns, not self._on_other
-            elif _size(leap) > _LEAST_LEAP and self._is_return(sample.stamp_ns, place):
+            elif self._is_return(sample.stamp_ns, place):
                 alike = any(_size(leap - one) < _ALIKE * _size(leap) for one in self._leaps)
                 self._leaps.append(leap)
                 self._back, self._leapt_ns, self._returns = -leap, sample.stamp_ns, self._returns * alike + 1
                 self._on_other = self._returns >= _RETURNS and self._prefers_last(place, followed or sample)
-        self._recent.append((sample.stamp_ns, place))
+        self._recent.append((sample.stamp_ns, place, numbers))
         self._drops.drop("odometry_other_source", self._on_other, _ADVICE)
         return None if self._on_other else sample
 
@@ -63,9 +66,20 @@ class Interleaving:
             return _size(last - second) < step
         return _size(last - _place(followed)) < _size(place - _place(followed))
 
+    def _may_return(self, stamp_ns: int, place: list[float]) -> bool:
+        """Rule out most samples of a robot that just drives: they lie nearest to the last one."""
+        if (leap := math.dist(place, self._recent[-1][2])) <= _LEAST_LEAP:
+            return False
+        for earlier_ns, _, earlier in reversed(self._recent):
+            if abs(earlier_ns - stamp_ns) <= _MEMORY_NS and 2.0 * math.dist(place, earlier) < leap:
+                return True
+            if stamp_ns - earlier_ns > 2 * _MEMORY_NS:
+                break
+        return False
+
     def _is_return(self, stamp_ns: int, place: Floats) -> bool:
         """Say whether a sample lies far closer to an earlier one than to the last, and not because it came late."""
-        stamps_ns, places = zip(*self._recent, strict=True)
+        stamps_ns, places, _ = zip(*self._recent, strict=True)
         apart_ns, distances = np.abs(np.array(stamps_ns) - stamp_ns), np.linalg.norm(np.array(places) - place, axis=1)
         slower = 2.0 * distances * apart_ns[-1] <= distances[-1] * apart_ns
         # A robot that drives the same way again after a reset has not left that sample by the opposite leap.

@@ -8,19 +8,12 @@ import numpy as np
 
 from ...config import DetectionsConfig
 from ...records import Floats
+from .detection_array import DetectionArray
 from .drops import Drops
 from .limits import MAX_CLASSES, MAX_LABEL_LENGTH
 
 _ENOUGH_ZEROS = 20
 """This many scores of 0, and no other, show that a detector does not fill them in."""
-
-
-def best_result(detection: Any) -> Any | None:
-    """The hypothesis with the highest score, the first of equals, or None where there is none."""
-    results = detection.results
-    if len(results) < 2:
-        return results[0] if results else None
-    return max(results, key=lambda result: -math.inf if math.isnan(score := result.hypothesis.score) else score)
 
 
 class Labels:
@@ -39,9 +32,9 @@ class Labels:
         names = {str(entry.class_id): entry.class_name.strip() for entry in label_info.class_map}
         self._names.update({number: name for number, name in names.items() if name})
 
-    def of(self, topic: str, result: Any | None, alias: str) -> str | None:
+    def of(self, topic: str, class_id: str, score: float | None, alias: str) -> str | None:
         """The class name for a detection's best hypothesis, or None where it is dropped. `alias` may be empty."""
-        class_id, score = (result.hypothesis.class_id.strip(), result.hypothesis.score) if result else ("", 0.0)
+        class_id = class_id.strip()
         label = self._names.get(class_id, class_id)
         if score:
             self._scored_topics.add(topic)
@@ -54,10 +47,12 @@ class Labels:
             return None
         return label if label in self._classes or self._admit(label) else None
 
-    def scores(self, topic: str, results: list[Any | None]) -> Floats:
-        """(n,) for hypotheses that `of` has seen, NaN where there is none. 0 is none until the topic gives others."""
-        given = [result.hypothesis.score if result and topic in self._scored_topics else None for result in results]
-        return np.array([math.nan if score is None or math.isinf(score) else score for score in given], dtype=float)
+    def scores(self, topic: str, array: DetectionArray) -> Floats:
+        """(n,) for detections that `of` has seen, NaN where there is none. 0 is none until the topic gives others."""
+        if topic not in self._scored_topics:
+            return np.full(len(array), np.nan)
+        given = zip(array.scores, array.scored, strict=True)
+        return np.array([one if own and one is not None and math.isfinite(one) else math.nan for one, own in given])
 
     def _scores_enough(self, topic: str, score: float | None) -> bool:
         if score is None:

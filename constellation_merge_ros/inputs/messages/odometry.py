@@ -1,16 +1,31 @@
 """The robot's pose in its odometry frame, from a topic or from TF."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...config import Config
 from ...records import Floats, Odometry
 from .drops import Drops
-from .fields import frame_name, pose_of, stamp_of
+from .fields import checked_pose, frame_name, pose_numbers, stamp_of
 from .limits import MAX_WAITING_MESSAGES, SECOND_NS
 from .transforms import Joint, TransformTree
 
 _TOPIC_WAIT_NS = SECOND_NS
 """How long TF waits for an odometry topic before it stands in for one."""
+
+
+class OdometryMessage(NamedTuple):
+    """What is used of a nav_msgs/Odometry."""
+
+    stamp_ns: int
+    parent: str
+    child: str
+    pose: tuple[float, ...]
+
+    @classmethod
+    def of(cls, message: Any) -> "OdometryMessage":
+        """Read a message of rclpy or of rosbags."""
+        frames, pose = (frame_name(message.header.frame_id), frame_name(message.child_frame_id)), message.pose.pose
+        return cls(stamp_of(message.header), *frames, pose_numbers(pose.position, pose.orientation))
 
 
 class OdometrySource:
@@ -28,19 +43,19 @@ class OdometrySource:
         """The sample in a nav_msgs/Odometry, if it is valid."""
         if self._config.odometry.source == "tf":
             return []
-        odom_from_child = pose_of(message.pose.pose.position, message.pose.pose.orientation)
+        stamp_ns, parent, child, pose = message if isinstance(message, OdometryMessage) else OdometryMessage.of(message)
+        odom_from_child = checked_pose(pose)
         if odom_from_child is None:
             advice = "Odometry has a zero quaternion or a pose that is not finite; its source may have lost track."
             self._drops.drop("odometry_invalid", 1, advice)
             return []
-        parent, child = frame_name(message.header.frame_id), frame_name(message.child_frame_id)
         if self._topic_frame is None:
             self._adopt_topic(parent, child)
         if parent and self._topic_frame and parent != self._topic_frame:
             advice = f"Odometry comes in both {self._topic_frame!r} and {parent!r}; give each source its own topic."
             self._drops.drop("odometry_other_frame", 1, advice)
             return []
-        return self._sample(stamp_of(message.header), odom_from_child, child or self.base_frame)
+        return self._sample(stamp_ns, odom_from_child, child or self.base_frame)
 
     def from_transform(self, stamp_ns: int, joint: Joint, pose: Floats) -> list[Odometry]:
         """The samples that a moving joint gives, where TF is the source and it is the odometry's."""

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...arrays.geometry import scaled_quaternion
 from ...records import Floats
-from .fields import xyzw
-from .positions import is_flat, placed_result
+from .detection_array import DetectionArray
 
 Quaternion = Sequence[float]
 
@@ -24,23 +22,19 @@ class OrientationField:
     def __init__(self) -> None:
         self._estimates = False
 
-    def read(self, detections: list[Any], results: list[Any], position_field: str) -> Floats | None:
-        """As `unit_quaternions`, given each detection's best hypothesis."""
-        given = [_given(one, result, position_field) for one, result in zip(detections, results, strict=True)]
+    def read(self, array: DetectionArray, position_field: str) -> Floats | None:
+        """As `unit_quaternions`."""
+        if not (self._estimates or array.boxes[:, 3:6].any() or array.orientations[:, :3].any()):
+            return None
+        given = array.boxes[:, 3:7].tolist()
+        # The box's own holds, as its size lies along those axes. The pose stands in for one in pixels or with no centre.
+        if position_field != "bbox":
+            flat, placed = array.is_flat().tolist(), array.boxes[:, :3].any(axis=1).tolist()
+            for row, of_pose in enumerate(array.orientations.tolist()):
+                if array.scored[row] and (flat[row] or not (placed[row] or is_turned(given[row]))):
+                    given[row] = of_pose
         self._estimates = self._estimates or any(map(is_turned, given))
         return unit_quaternions(given) if self._estimates else None
-
-
-def _given(detection: Any, result: Any | None, position_field: str) -> Quaternion:
-    """The box's own, as its size lies along those axes. The pose stands in for a box in pixels or with no centre."""
-    box = detection.bbox
-    own = xyzw(box.center.orientation)
-    if position_field == "bbox" or result is None:
-        return own
-    centre = box.center.position
-    if not is_flat(box) and (centre.x or centre.y or centre.z or is_turned(own)):
-        return own
-    return xyzw(placed_result(detection, result).pose.pose.orientation)
 
 
 def is_turned(quaternion: Quaternion) -> bool:

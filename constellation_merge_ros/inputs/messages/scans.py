@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,10 @@ from ...arrays.geometry import inverse, lengths, rotated, transform
 from ...config import Config
 from ...records import Flags, Floats, Scan
 from .boxes import BoxReader
+from .detection_array import DetectionArray
 from .drops import Drops
-from .fields import frame_name, stamp_of
-from .labels import Labels, best_result
+from .fields import frame_name
+from .labels import Labels
 from .odometry import OdometrySource
 from .orientations import OrientationField, turned, unit_quaternions, y_mirrored
 from .positions import PositionField, real_covariances
@@ -53,12 +53,12 @@ class ScanMaker:
 
     def preview(self, arrival: Arrival) -> None:
         """See a message as it comes, so that those which wait before it gain from what it shows."""
-        if not arrival.boxes:
-            self._upward[arrival.sensor].note(arrival.message.detections)
+        if not arrival.array.is_2d:
+            self._upward[arrival.sensor].note(arrival.array)
 
     def convert(self, arrival: Arrival, odom_from_base: Floats, patient: bool) -> Scan | None:
         """The scan, or None where the whole message is dropped. Raises NotYet while `patient`."""
-        reader = self.box_reader(arrival.topic) if arrival.boxes else None
+        reader = self.box_reader(arrival.topic) if arrival.array.is_2d else None
         if reader and reader.camera is None:
             self._lacks("no_camera_info", reader.advice, arrival, patient)
             return None
@@ -67,27 +67,30 @@ class ScanMaker:
             return None
         base_from_sensor, sensor_from_frame = placement
         field, unseen = self._fields[arrival.topic], set[int]()
-        if isinstance(arrival.message, Translation):
-            message, unseen = self.translator.complete(arrival.topic, arrival.message, patient)
-            arrival, field = replace(arrival, message=message), PositionField("pose")
+        if isinstance(arrival.array.source, Translation):
+            message, unseen = self.translator.complete(arrival.topic, arrival.array.source, patient)
+            if message is not arrival.array.source:
+                arrival = replace(arrival, array=message.array())
             if message.detector.uses_newest_transform and sensor_from_frame is not None:
                 self._target_frames.check(arrival.sensor, message.positions_frame, arrival.frame, sensor_from_frame)
-        scan, detections, results = self._labelled(arrival, unseen, odom_from_base, base_from_sensor)
+            field = PositionField("pose")
+        scan, array = self._labelled(arrival, unseen, odom_from_base, base_from_sensor)
         if reader and reader.camera:
-            usable, rays, sizes, cut = reader.read(reader.camera, detections)
+            usable, rays, sizes, cut = reader.read(reader.camera, array.boxes)
             scan = replace(scan, points=rays, sizes=sizes, cut=cut, focal_length=reader.camera.focal_length)
-            scan = _subset(scan, usable)
+            scan = scan if usable.all() else _subset(scan, usable)
         else:
-            scan = self._positioned(scan, arrival, field, detections, results, sensor_from_frame)
-        return self._identified(scan, arrival.message.detections)
+            scan = self._positioned(scan, arrival.topic, field, array, sensor_from_frame)
+        return self._identified(scan, arrival.array)
 
     def _placement(
         self, arrival: Arrival, reader: BoxReader | None, odom_from_base: Floats, patient: bool
     ) -> tuple[Floats, Floats | None] | None:
         """base_from_sensor, and sensor_from_frame where the positions are in another frame than the sensor's."""
         frame = arrival.frame or self._fallback_frame(arrival, reader)
-        given = (arrival.message.positions_frame if isinstance(arrival.message, Translation) else "") or frame
-        in_odom_frame = given == self._frames.odom_frame and not arrival.boxes
+        source = arrival.array.source
+        given = (source.positions_frame if isinstance(source, Translation) else "") or frame
+        in_odom_frame = given == self._frames.odom_frame and not arrival.array.is_2d
         base_from_given = inverse(odom_from_base) if in_odom_frame else self._mount(given, arrival, patient)
         if base_from_given is None:
             return None
@@ -125,54 +128,41 @@ class ScanMaker:
     def _lacks(self, reason: str, advice: str, arrival: Arrival, patient: bool) -> None:
         if patient:
             raise NotYet
-        self._drops.drop(reason, len(arrival.message.detections), advice)
+        self._drops.drop(reason, len(arrival.array), advice)
 
     def _labelled(
         self, arrival: Arrival, unseen: set[int], odom_from_base: Floats, base_from_sensor: Floats
-    ) -> tuple[Scan, list[Any], list[Any]]:
-        """A scan that has no geometry yet, with its detections and their best hypotheses."""
-        indices, labels, detections, results = [], [], [], []
-        for index, detection in enumerate(arrival.message.detections):
-            result = best_result(detection)
-            alias = arrival.message.sightings[index].alias if isinstance(arrival.message, Translation) else ""
-            label = None if index in unseen else self.labels.of(arrival.topic, result, alias)
+    ) -> tuple[Scan, DetectionArray]:
+        """A scan that has no geometry yet, with its detections."""
+        array, indices, labels = arrival.array, [], []
+        translation = array.source if isinstance(array.source, Translation) else None
+        for index, (class_id, score) in enumerate(zip(array.class_ids, array.scores, strict=True)):
+            alias = translation.sightings[index].alias if translation else ""
+            label = None if index in unseen else self.labels.of(arrival.topic, class_id, score, alias)
             if label is not None:
                 indices.append(index)
                 labels.append(label)
-                detections.append(detection)
-                results.append(result)
-        scored = results
-        if isinstance(arrival.message, Translation):
-            sightings = arrival.message.sightings
-            scored = [result if sightings[k].scored else None for k, result in zip(indices, results, strict=True)]
-        header_stamp_ns, unknown = stamp_of(arrival.message.header), np.zeros((len(indices), 3))
+        array, unknown = array.rows(indices), np.zeros((len(indices), 3))
         scan = Scan(
             *(arrival.stamp_ns, odom_from_base, base_from_sensor, arrival.sensor),
             points=unknown,
             labels=tuple(labels),
             indices=np.array(indices, dtype=np.int64),
             sizes=unknown,
-            header_stamp_ns=None if header_stamp_ns == arrival.stamp_ns else header_stamp_ns,
-            numbered=isinstance(arrival.message, Translation) and arrival.message.detector.numbered,
-            scores=self.labels.scores(arrival.topic, scored),
+            header_stamp_ns=None if array.header.stamp_ns == arrival.stamp_ns else array.header.stamp_ns,
+            numbered=bool(translation and translation.detector.numbered),
+            scores=self.labels.scores(arrival.topic, array),
         )
-        return scan, detections, results
+        return scan, array
 
     def _positioned(
-        self,
-        scan: Scan,
-        arrival: Arrival,
-        field: PositionField,
-        detections: list[Any],
-        results: list[Any],
-        sensor_from_frame: Floats | None,
+        self, scan: Scan, topic: str, field: PositionField, array: DetectionArray, sensor_from_frame: Floats | None
     ) -> Scan:
-        topic = arrival.topic
-        points, sizes = field.read(detections, results)
-        if isinstance(arrival.message, Translation):
-            orientations = unit_quaternions([arrival.message.sightings[k].orientation for k in scan.indices.tolist()])
+        (points, sizes), stated = field.read(array), array.covariances
+        if isinstance(array.source, Translation):
+            orientations = unit_quaternions([array.source.sightings[k].orientation for k in scan.indices.tolist()])
         else:
-            orientations = self._orientations[topic].read(detections, results, field.name)
+            orientations = self._orientations[topic].read(array, field.name)
         upward = field.name == "pose" and self._upward[scan.sensor].found
         if upward:
             advice = f"Positions on {topic} have y pointing up, as depthai v2 sends them; it is turned down."
@@ -182,17 +172,16 @@ class ScanMaker:
         if orientations is not None and sensor_from_frame is not None:
             orientations = turned(sensor_from_frame[:3, :3], orientations)
         with np.errstate(all="ignore"):
-            given = lengths(points) >= _NEAREST_M
+            given = (ranges := lengths(points)) >= _NEAREST_M
             if sensor_from_frame is not None:
-                points = transform(sensor_from_frame, points)
-            ranges = lengths(points)
+                ranges = lengths(points := transform(sensor_from_frame, points))
         usable = given & (ranges >= _NEAREST_M) & (ranges <= self._config.detections.max_range)
         scan = replace(scan, points=points, sizes=sizes, orientations=orientations)
-        self._usable += int(usable.sum())
-        if not usable.all():
+        self._usable += (count := np.count_nonzero(usable))
+        if count < len(usable):
             self._count_unusable(topic, field, ranges[~usable], given[~usable])
-            scan, results = _subset(scan, usable), [results[k] for k in np.flatnonzero(usable)]
-        covariances = real_covariances(results)
+            scan, stated = _subset(scan, usable), stated[usable]
+        covariances = real_covariances(stated)
         if covariances is not None and upward:
             covariances = rotated(_Y_DOWN, covariances)
         if covariances is not None and sensor_from_frame is not None:
@@ -216,12 +205,11 @@ class ScanMaker:
         )
         self._drops.drop("no_position", np.count_nonzero(~invalid & ~far), advice)
 
-    def _identified(self, scan: Scan, detections: list[Any]) -> Scan:
-        ids = [detection.id for detection in detections]
-        if not any(ids):
+    def _identified(self, scan: Scan, array: DetectionArray) -> Scan:
+        if not any(ids := array.ids):
             return scan
         judge = self._ids[scan.sensor]
-        judge.note_message(ids, [best.hypothesis.class_id if best else "" for best in map(best_result, detections)])
+        judge.note_message(ids, array.class_ids)
         pose = scan.odom_from_base @ scan.base_from_sensor
         places = transform(pose, scan.points) if scan.focal_length is None else scan.points @ pose[:3, :3].T
         return replace(scan, tracking_ids=judge.believed([ids[index] for index in scan.indices], places))

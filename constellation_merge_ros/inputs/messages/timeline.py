@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
 
 from ...records import Break, Floats, Odometry, Scan
+from .detection_array import DetectionArray
 from .drops import Drops
 from .limits import MAX_WAIT_NS, MAX_WAITING_DETECTIONS, MAX_WAITING_MESSAGES, SECOND_NS
 from .odometry_buffer import OdometryBuffer
@@ -25,8 +25,7 @@ class Arrival:
     topic: str
     frame: str
     sensor: str
-    message: Any
-    boxes: bool
+    array: DetectionArray
 
 
 @dataclass
@@ -89,11 +88,11 @@ class Timeline:
             self._drop("detections_repeated", arrival, advice)
         elif arrival.stamp_ns < max(self._released_ns, self._start_ns - self._delay_ns):
             self._late.append((self._newest_ns, arrival))
-            self._waiting_detections += len(arrival.message.detections)
+            self._waiting_detections += len(arrival.array)
         else:
             pace.stamps_ns.append(arrival.stamp_ns)
             heapq.heappush(self._arrivals, (arrival.stamp_ns, next(self._order), arrival))
-            self._waiting_detections += len(arrival.message.detections)
+            self._waiting_detections += len(arrival.array)
         self._shed()
 
     def release(self, everything: bool = False) -> list[Odometry | Scan]:
@@ -164,7 +163,7 @@ class Timeline:
 
     def _restart(self, sample: Odometry) -> list[Odometry | Scan]:
         early = [arrival for _, arrival in self._late]
-        self._waiting_detections -= sum(len(arrival.message.detections) for arrival in early)
+        self._waiting_detections -= sum(len(arrival.array) for arrival in early)
         self._late.clear()
         records = self.release(everything=True)
         early += [self._pop() for _ in range(len(self._arrivals))]
@@ -188,12 +187,12 @@ class Timeline:
 
     def _pop(self) -> Arrival:
         arrival = heapq.heappop(self._arrivals)[2]
-        self._waiting_detections -= len(arrival.message.detections)
+        self._waiting_detections -= len(arrival.array)
         return arrival
 
     def _drop_late(self) -> None:
         heard_ns, arrival = self._late.popleft()
-        self._waiting_detections -= len(arrival.message.detections)
+        self._waiting_detections -= len(arrival.array)
         late_ns = heard_ns - arrival.stamp_ns
         cure = "raise detections.max_delay, or give both one clock (use_sim_time)"
         cure = cure if late_ns > self._delay_ns else "later ones will be waited for"
@@ -207,4 +206,4 @@ class Timeline:
         )
 
     def _drop(self, reason: str, arrival: Arrival, advice: str) -> None:
-        self._drops.drop(reason, len(arrival.message.detections), advice)
+        self._drops.drop(reason, len(arrival.array), advice)

@@ -1,9 +1,8 @@
 """depthai v2 names an optical frame but leaves y pointing up. The pixel box beside each position shows it."""
 
 import math
-from typing import Any
 
-from .positions import DEPTHAI_BOX_DEPTH, may_be_pixels
+from .detection_array import DEPTHAI_BOX_DEPTH, DetectionArray
 
 _ENOUGH_BOXES = 1000
 _SPREAD = 0.02
@@ -28,19 +27,16 @@ class UpwardY:
             return self._filled_as_v2
         return self._products < -_CORRELATION * math.sqrt(self._slope_squares * self._row_squares)
 
-    def note(self, detections: list[Any]) -> None:
+    def note(self, array: DetectionArray) -> None:
         """See the 3D detections of a message."""
         if self._count >= _ENOUGH_BOXES and self._spread():
             return
-        for detection in detections:
-            if not detection.results or not may_be_pixels(detection.bbox):
-                continue
-            result, row = detection.results[0], detection.bbox.center.position.y
-            position = result.pose.pose.position
-            if abs(position.y) < _STEEPEST * position.z < math.inf and row < 1e6:
-                self._add(position.y / position.z, row)
-                numbered = result.hypothesis.class_id.isdigit() and not detection.id
-                self._filled_as_v2 = numbered and math.isclose(detection.bbox.size.z, DEPTHAI_BOX_DEPTH, rel_tol=1e-6)
+        for number in array.may_be_pixels().nonzero()[0].tolist():
+            (_, y, z), (_, row, *_, depth) = array.positions[number].tolist(), array.boxes[number].tolist()
+            if abs(y) < _STEEPEST * z < math.inf and row < 1e6:
+                self._add(y / z, row)
+                numbered = array.class_ids[number].isdigit() and not array.ids[number]
+                self._filled_as_v2 = numbered and math.isclose(depth, DEPTHAI_BOX_DEPTH, rel_tol=1e-6)
 
     def _spread(self) -> bool:
         return self._slope_squares > self._count * _SPREAD**2

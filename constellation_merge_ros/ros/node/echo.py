@@ -34,6 +34,5 @@ class Echo:
             with self._lock:
                 arrival = self._waiting.pop((sensor, stamp_ns), None)
             if arrival:
-                self._publishers.publish(
-                    topics.IDENTIFIED[arrival.boxes], serialized(identified(arrival, indices, ids))
-                )
+                message = identified(arrival.array, indices, ids)
+                self._publishers.publish(topics.IDENTIFIED[arrival.array.is_2d], serialized(message))

@@ -9,6 +9,7 @@ from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
+from ...inputs.messages.cdr import read_directly
 from ...outputs.message_types import store
 from ..interfaces import ros_type
 from .arrival import arrival_ns
@@ -79,8 +80,9 @@ class Subscription:
         return [subscription.handle for subscription in self._handles.values()]
 
     def decode(self, payload: bytes) -> Any:
-        """The message. Raises SerdeError, AssertionError or ValueError."""
-        return store().deserialize_cdr(payload, self.carried)
+        """The message, as the intake takes it. Raises SerdeError, AssertionError or ValueError."""
+        message = read_directly(payload, self.carried)
+        return store().deserialize_cdr(payload, self.carried) if message is None else message
 
     def close(self) -> None:
         """Stop listening."""
