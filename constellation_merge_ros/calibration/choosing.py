@@ -36,7 +36,7 @@ def choose(
     values = {name: _extent(name, given, in_force, found[name]) for name in found if name[0] not in _SIGMAS}
     sigmas = {name: interval for name, interval in found.items() if name[0] in _SIGMAS}
     if _states_sigmas(given):
-        scaled = _scaled(given, in_force, sigmas, slow)
+        scaled = _scaled(given, in_force, sigmas | _with_depth(given, found), slow)
         values |= {name: value if may_lower else max(value, value_of(given, name)) for name, value in scaled.items()}
     else:
         slow = max(slow, 1.0)
@@ -54,6 +54,16 @@ def _states_sigmas(config: Config) -> bool:
     return any(value_of(config, (kind, "")) != value_of(Config(), (kind, "")) for kind in _SIGMAS) or any(
         "_sigma:" in entry for entry in config.detections.sensor_values
     )
+
+
+def _with_depth(given: Config, found: Mapping[Name, Interval]) -> dict[Name, Interval]:
+    """Raise the top of each range_sigma's interval. Where no depth_sigma is stated, it stands for that noise too."""
+    middle, widened = found.get(("max_range", ""), (given.detections.max_range,))[0] / 2.0, {}
+    for (kind, sensor), (likeliest, low, high) in found.items():
+        depth = "depth_sigma", sensor
+        if kind == "range_sigma" and depth in found and not value_of(given, depth):
+            widened[kind, sensor] = likeliest, low, float(np.hypot(high, found[depth][1] * middle**2))
+    return widened
 
 
 def _extent(name: Name, given: Config, in_force: Config, interval: Interval) -> float:

@@ -14,7 +14,7 @@ from .delay import FAR_S
 from .marker_sizes import MarkerSizes
 from .steady_errors import Calibrator
 from .tuner import WINDOW, Tuner
-from .values import tuned, value_of, view_sigmas
+from .values import value_of, view_sigmas
 
 _DELAY = MOUNT_TERMS.index("delay")
 
@@ -75,9 +75,6 @@ class Learner:
         if abs(delay - self.delay_of(sensor)) > FAR_S:
             self.calibrator.unlearn()
             self._frontend.delays.pop(sensor, None)
-        if abs(delay - value_of(scene.config, name)) > FAR_S / 4.0:  # As a parameter, it serves a second pass.
-            tuning.changes[name] = value_of(scene.given, name), delay
-            scene.renew(tuned(scene.given, tuning))
         tuning.measured |= {name: interval} if interval else {}
         self._state.bias.sensors[sensor].mount[_DELAY] = delay
         self._remount()

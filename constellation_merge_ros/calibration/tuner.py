@@ -1,13 +1,11 @@
 """Keeps the parameters in force in step with what the drive shows."""
 
 from contextlib import suppress
-from copy import deepcopy
-from dataclasses import replace
 
 import numpy as np
 
 from ..config import Config
-from ..model.calibration import ODOMETRY_SIGMAS, Tuning
+from ..model.calibration import ODOMETRY_SIGMAS
 from ..objects.scene import Scene
 from .choosing import choose, slowness
 from .measuring import measure_robot, revisit_noise
@@ -15,7 +13,8 @@ from .values import tuned, value_of
 
 _FIRST, WINDOW = 16, 2000
 """The first measurement waits for 16 keyframes, and nothing is learnt from more than the newest 2000."""
-_REHEARSAL = 256
+_PATIENCE = 128
+"""Stated sigmas are lowered only after so many keyframes, unless revisits show that they are too wide."""
 
 
 class Tuner:
@@ -23,7 +22,6 @@ class Tuner:
 
     def __init__(self, scene: Scene) -> None:
         self._scene, self._state = scene, scene.state
-        self.rehearsed = False
 
     def is_due(self) -> bool:
         """Say whether the drive has grown enough to learn more."""
@@ -37,30 +35,18 @@ class Tuner:
         with suppress(np.linalg.LinAlgError):
             found = measure_robot(state, first, given, config)
         tuning.measured |= found
-        self.rehearsed |= driven >= _REHEARSAL
         if apply and found:
             if revisits := revisit_noise(state, first):
                 tuning.slow = slowness(config, found, revisits)
             # Wide sigmas only cost evidence. Markers need little, and revisits may yet show that they are right.
             waited = (
-                tuning.slow
-                or count - first >= _REHEARSAL // 2
-                or any(one in ODOMETRY_SIGMAS for one, _ in tuning.changes)
+                tuning.slow or count - first >= _PATIENCE or any(one in ODOMETRY_SIGMAS for one, _ in tuning.changes)
             )
             values = choose(given, config, found, tuning.slow, bool(waited) and len(state.unique) < len(state.labels))
-            clocks = {name: change for name, change in tuning.changes.items() if name[0] == "delay"}
-            tuning.changes = {name: (value_of(given, name), value) for name, value in values.items()} | clocks
+            tuning.changes = {name: (value_of(given, name), value) for name, value in values.items()}
         new = tuned(given, tuning)
         steady = bool(found) and new == config
         tuning.settled |= steady
         tuning.changed_at = tuning.changed_at if new == config else state.hypotheses
         tuning.due_at = state.keyframes_made + int(np.clip(driven * (1.0 if steady else 0.4), _FIRST, WINDOW))
         return new
-
-    def for_second_pass(self, keyframes: int) -> Tuning:
-        """Return the tuning for a state that has made so many keyframes.
-
-        It is next measured once the second pass has had time to show as much.
-        """
-        wait = min(_REHEARSAL, (self._state.keyframes_made - keyframes) * 3 // 4)
-        return replace(deepcopy(self._state.tuning), settled=True, changed_at=0, due_at=keyframes + wait)

@@ -1,4 +1,4 @@
-"""One pass of the engine over a bag's records, and what the shell keeps beside it."""
+"""The pass of the engine over a bag's records, and what the shell keeps beside it."""
 
 import time
 from array import array
@@ -50,33 +50,25 @@ class _OdometryTrace:
 
 
 class Pass:
-    """A `trial` pass is given up if its beginning shows that other parameters suit the robot."""
+    """Maps the records as the node would, learning as it goes."""
 
-    def __init__(self, engine: Engine, intake: Intake, published: OutputBag | None, trial: bool) -> None:
+    def __init__(self, engine: Engine, intake: Intake, published: OutputBag | None) -> None:
         self._published = published
         self.engine, self.intake, self.odometry = engine, intake, _OdometryTrace()
         self.states, self._easing = StateLog(), Easing()
         self.seconds = {"reading": 0.0, "writing": 0.0}
-        self._trial = engine.tuned_config() if trial else None
         self._live = Table(stamp_ns=np.int64, map_from_base=POSE)
         self._learnt: list[tuple[float, tuple[Learnt, ...]]] = []
 
-    def feed(self, records: Iterable[Odometry | Scan]) -> bool:
-        """Says whether the pass stands."""
+    def feed(self, records: Iterable[Odometry | Scan]) -> None:
+        """Map all the records, and finish."""
         mark = time.perf_counter()
         for record in records:
             self.seconds["reading"] += time.perf_counter() - mark
             self.take(record)
-            if self._trial and self.engine.is_rehearsed():
-                if self._trial != self.engine.tuned_config():
-                    return False
-                self._trial = None
             mark = time.perf_counter()
-        if self._trial and self._trial != self.engine.tuned_config():
-            return False
         self.engine.finish()
         self.end()
-        return True
 
     def take(self, record: Odometry | Scan) -> None:
         """Map one record, and publish what the node would."""

@@ -1,6 +1,5 @@
 """The engine over a bag, as fast as it goes."""
 
-import shutil
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -21,7 +20,6 @@ from ..outputs.bag import OutputBag
 from ..outputs.text import mishaps, repeats
 from .passes import Pass
 
-_PASSES = 3
 _NOT_LOCATED = (
     "the robot was not found among the surveyed objects, so its results are in a frame of its own; "
     "check that the survey names its classes as the detector does, and that x, y and z are right-handed"
@@ -45,10 +43,8 @@ def replay(
     """Map a bag, write the results into `out`, and return the summary. Raises UserError, and leaves `out` as it was."""
     with ExitStack() as stack:
         job = Replay(stack, bag, Path(out), config, topics, map_file, output_bag, storage, progress, warn)
-        while True:
-            with ExitStack() as one_pass:
-                if job.begin(one_pass, trial=job.passes + 1 < _PASSES).feed(job.records):
-                    break
+        with ExitStack() as bags:
+            job.begin(bags).feed(job.records)
         return job.write({})
 
 
@@ -62,7 +58,7 @@ class Replay:
     ) -> None:  # fmt: skip
         self._began, self._warnings, self._warn = time.perf_counter(), list[str](), warn
         self._bag, self._config, self._topics, self._progress = bag, config, topics or TopicOptions(), progress
-        self._storage, self.map_file, self.passes = storage if output_bag else None, _map_file(map_file, config), 0
+        self._storage, self.map_file = storage if output_bag else None, _map_file(map_file, config)
         if config.landmarks_file:
             read_survey(config.landmarks_file, self.report)
         self._scratch = stack.enter_context(files.staged(out))
@@ -73,21 +69,20 @@ class Replay:
             self._warnings.append(text)
             self._warn(text)
 
-    def begin(self, stack: ExitStack, trial: bool = False) -> Pass:
-        """Begin a pass, with what an earlier one has learnt. The stack holds its bags open."""
+    def begin(self, stack: ExitStack) -> Pass:
+        """Begin the pass over the bag. The stack holds its bags open."""
         config, opened = self._config, stack.enter_context(Bag(self._bag, self.report))
         self._chosen = choose_topics(opened.topics, self._topics, config)
         intake = Intake(config.updated({"odometry.source": "topic" if self._chosen.odom else "tf"}), self.report)
-        engine = _engine(config, self.map_file, self.run.engine if self.passes else None)
-        shutil.rmtree(output := self._scratch / files.BAG_NAME, ignore_errors=True)
+        engine = Engine.load(self.map_file, config, True) if self.map_file else Engine(config, keep_history=True)
+        output = self._scratch / files.BAG_NAME
         published = stack.enter_context(OutputBag(output, config, self._storage)) if self._storage else None
-        self.run: Pass = Pass(engine, intake, published, trial)
+        self.run: Pass = Pass(engine, intake, published)
         self.records = stack.enter_context(closing(read_records(opened, self._chosen, intake, self._progress)))
-        self.passes += 1
         return self.run
 
     def write(self, more: dict[str, Any]) -> dict[str, Any]:
-        """Write the last pass's results, and return the summary, which gains `more`."""
+        """Write the results, and return the summary, which gains `more`."""
         run, config, intake = self.run, self._config, self.run.intake
         _check_used(run)
         run.write(self._scratch)
@@ -108,7 +103,7 @@ class Replay:
             "odometry_breaks": intake.breaks,
             "odometry_bias": state.odometry_bias,
             "detections": state.detections,
-            "passes": self.passes,
+            "passes": 1,
             "recording_seconds": run.odometry.duration_ns * 1e-9,
             "dropped": dict(sorted(intake.dropped.items())),
             "findings": [asdict(fault) for fault in faults],
@@ -120,13 +115,6 @@ class Replay:
         }
         files.write_summary(self._scratch / "summary.json", summary := summary | more)
         return summary
-
-
-def _engine(config: Config, map_file: Path | None, earlier: Engine | None) -> Engine:
-    engine = Engine.load(map_file, config, keep_history=True) if map_file else Engine(config, keep_history=True)
-    if earlier:
-        engine.start_tuned(earlier)
-    return engine
 
 
 def _map_file(given: Path | str | None, config: Config) -> Path | None:

@@ -103,16 +103,6 @@ class Engine:
         if fixed_map.edits:
             self._presenter.catalogue()
 
-    def start_tuned(self, earlier: "Engine") -> None:
-        """Before the first input, take over the noise and reach that an earlier pass over the same input learnt."""
-        state = self._slam.state
-        state.tuning = earlier._slam.learner.tuner.for_second_pass(state.keyframes_made)
-        self._begin(Slam(state, self.config, self._stopwatch, bool(self._fixed_map)))
-
-    def is_rehearsed(self) -> bool:
-        """The noise has been measured on enough of the drive to tell whether a second pass is worth while."""
-        return self._slam.learner.tuner.rehearsed
-
     def tuned_config(self) -> Config:
         """The parameters in force: those given, with what has been learnt in their place."""
         return self._slam.scene.config

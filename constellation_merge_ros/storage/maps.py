@@ -179,7 +179,6 @@ def _calibration_from_json(
 
 def _tuning_to_json(tuning: Tuning) -> dict[str, Any]:
     tables = {name: [[*key, *values] for key, values in getattr(tuning, name).items()] for name in _TUNING_TABLES}
-    tables["changes"] = [one for one in tables["changes"] if one[0] != "delay"]  # A new run has its own clocks.
     return vars(tuning) | tables
 
 

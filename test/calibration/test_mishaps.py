@@ -11,6 +11,8 @@ from constellation_merge_ros.arrays.geometry import assemble, interpolate, rotat
 from constellation_merge_ros.calibration.findings import all_findings
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.inputs.parameter_files import load_config
+from constellation_merge_ros.outputs.robot_file import write_robot
 from constellation_merge_ros.records import Scan
 
 LAPS = {"route": "lap", "size": 0.7, "laps": 2.0, "density": 0.08, "planar": True}
@@ -77,11 +79,10 @@ def test_a_clock_that_is_far_off_is_found_and_made_up_for(seconds, tmp_path):
     assert figures.wrong_merges == 0 and figures.trajectory_error < 0.3
     assert len(first.trajectory()[0]) == len(sim.drive.stamps_ns)
 
-    second = Engine(first.config, keep_history=True)
-    second.start_tuned(first)
+    write_robot(tmp_path / "robot.yaml", first.progress().robot, first.config)
+    second = Engine(load_config([tmp_path / "robot.yaml"], []), keep_history=True)
     assert scored(sim, feed(second, clock_apart(sim, seconds))).trajectory_error < 0.1
-    assert list(findings(second)) == ["stamp_delay"]
-    second.save(tmp_path / "map")
+    first.save(tmp_path / "map")
     assert not Engine.load(tmp_path / "map", first.config).tuned_config().detections.sensor_values
 
 

@@ -176,9 +176,9 @@ def test_a_run_whose_detections_are_all_out_of_range_says_so_and_writes_its_resu
     assert capsys.readouterr().err.count(finding["text"]) == 1 and {path.name for path in tmp_path.iterdir()} == FILES
 
 
-def test_with_no_parameters_a_second_pass_starts_from_what_the_first_learnt(first, tmp_path, capsys):
+def test_with_no_parameters_one_pass_learns_what_a_later_run_can_start_from(first, tmp_path, capsys):
     summary = replayed(first / "bag", tmp_path / "untold")
-    assert summary["passes"] > 1 and not summary["findings"] and not capsys.readouterr().err
+    assert summary["passes"] == 1 and not summary["findings"] and not capsys.readouterr().err
     again = replayed(first / "bag", tmp_path / "told", "--params", tmp_path / "untold/robot.yaml", "--no-output-bag")
     assert again["passes"] == 1 and again["parameters"]["detections.max_range"] < 16.0
     for counts in (summary, again):
