@@ -14,7 +14,7 @@ from ...errors import BagError
 from ..messages.cdr import read_directly
 from ..messages.detectors import DETECTORS
 from ..messages.detectors.base import Detector
-from ..messages.typestore import DETECTIONS_2D, DETECTIONS_3D, TRANSFORMS, typestore
+from ..messages.typestore import CAMERA_INFO, DETECTIONS_2D, DETECTIONS_3D, TRANSFORMS, typestore
 from .files import Channel
 
 _RENAMED_TYPES = {"tf/msg/tfMessage": TRANSFORMS}
@@ -35,6 +35,7 @@ _OLDER_FIELDS: dict[tuple[str, str], Callable[[Any], Any]] = {
 }
 _UNREADABLE = (SerdeError, AssertionError, AttributeError, IndexError, KeyError, TypeError, ValueError, OverflowError)
 _FAILURES_BEFORE_REFUSAL = 5
+_AFTER_STAMP = 12
 
 _current = cache(typestore)
 
@@ -52,6 +53,7 @@ class Decoder:
         self._layouts = self._candidates()
         self._settled = False
         self._failures = 0
+        self._calibration: tuple[bytes, Any] = b"", None
 
     def message(self, data: bytes) -> Any | None:
         """The message, or None for a damaged one. Raises BagError where the layout is unknown."""
@@ -78,8 +80,14 @@ class Decoder:
         return None
 
     def for_intake(self, data: bytes) -> Any | None:
-        """Like `message`, but odometry and detections in today's layout come as `read_directly` gives them."""
-        message = read_directly(data, self._type) if self._settled and self._layouts == [self._today] else None
+        """Like `message`, but through `read_directly` where it can. A calibration is read only when it changes."""
+        if not self._settled or self._layouts != [self._today]:
+            return self.message(data)
+        if self._type == CAMERA_INFO:
+            if self._calibration[0] != (unstamped := bytes(data[_AFTER_STAMP:])):
+                self._calibration = unstamped, self.message(data)
+            return self._calibration[1]
+        message = read_directly(data, self._type)
         return self.message(data) if message is None else message
 
     def cdr(self, data: bytes) -> bytes | None:

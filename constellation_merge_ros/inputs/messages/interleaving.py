@@ -44,7 +44,7 @@ class Interleaving:
             if self._on_other:  # The source that was followed has stopped, and the other takes over.
                 sample = replace(sample, after=Break.JUMP)
             self._returns, self._on_other = 0, False
-        if self._recent and (self._returns >= _RETURNS or self._may_return(sample.stamp_ns, numbers)):
+        if self._recent and (self._returns >= _RETURNS or self._may_return(numbers)):
             leap = place - self._recent[-1][1]
             if self._returns >= _RETURNS:
                 if _size(leap - self._back) < _size(leap):
@@ -66,16 +66,12 @@ class Interleaving:
             return _size(last - second) < step
         return _size(last - _place(followed)) < _size(place - _place(followed))
 
-    def _may_return(self, stamp_ns: int, place: list[float]) -> bool:
-        """Rule out most samples of a robot that just drives: they lie nearest to the last one."""
-        if (leap := math.dist(place, self._recent[-1][2])) <= _LEAST_LEAP:
+    def _may_return(self, place: list[float]) -> bool:
+        """Rule out most samples of a robot that just drives: they step a short way, or on as the last one did."""
+        last, second = self._recent[-1][2], self._recent[max(len(self._recent) - 2, 0)][2]
+        if (leap := math.dist(place, last)) <= _LEAST_LEAP:
             return False
-        for earlier_ns, _, earlier in reversed(self._recent):
-            if abs(earlier_ns - stamp_ns) <= _MEMORY_NS and 2.0 * math.dist(place, earlier) < leap:
-                return True
-            if stamp_ns - earlier_ns > 2 * _MEMORY_NS:
-                break
-        return False
+        return 2.0 * math.dist(place, [2.0 * one - other for one, other in zip(last, second, strict=True)]) > leap
 
     def _is_return(self, stamp_ns: int, place: Floats) -> bool:
         """Say whether a sample lies far closer to an earlier one than to the last, and not because it came late."""

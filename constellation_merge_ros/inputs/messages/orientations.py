@@ -27,7 +27,7 @@ class OrientationField:
         if not (self._estimates or array.boxes[:, 3:6].any() or array.orientations[:, :3].any()):
             return None
         given = array.boxes[:, 3:7].tolist()
-        # The box's own holds, as its size lies along those axes. The pose stands in for one in pixels or with no centre.
+        # The box's own holds, as its size lies along those axes. The pose stands in for one in pixels or unplaced.
         if position_field != "bbox":
             flat, placed = array.is_flat().tolist(), array.boxes[:, :3].any(axis=1).tolist()
             for row, of_pose in enumerate(array.orientations.tolist()):

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -71,7 +71,7 @@ class Listener:
 
     def tick(self) -> None:
         """Follow the publishers, and notice a pause in the odometry."""
-        self._drain()
+        self._drain(self.subscriptions)
         for subscription in self.subscriptions:
             subscription.follow()
             for type_name, advice in subscription.missing.items():
@@ -101,9 +101,9 @@ class Listener:
     def _wake(self) -> None:
         keep_draining(self._node, self.subscriptions, self._drain)
 
-    def _drain(self) -> None:
+    def _drain(self, subscriptions: Iterable[Subscription]) -> None:
         """Take all that waits, in order of arrival. The executor takes turns, which would leave a fast topic behind."""
-        waiting = [(*message, subscription) for subscription in self.subscriptions for message in subscription.drain()]
+        waiting = [(*message, subscription) for subscription in subscriptions for message in subscription.drain()]
         for _, payload, subscription in sorted(waiting, key=lambda entry: entry[0]):
             self._receive(subscription, payload)
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from rclpy.impl.implementation_singleton import rclpy_implementation
@@ -111,14 +111,17 @@ class Subscription:
         self._wake()
 
 
-def keep_draining(node: Node, subscriptions: Iterable[Subscription], drain: Callable[[], None]) -> None:
-    """Call `drain` now, and for each message that comes in the next moment.
+def keep_draining(
+    node: Node, subscriptions: Collection[Subscription], drain: Callable[[Iterable[Subscription]], None]
+) -> None:
+    """Call `drain` with all subscriptions now, and with those that get a message in the next moment.
 
     A turn of rclpy's executor costs more than a message of odometry, since it gathers all of the node's services and
     timers anew. So at a high rate it gets a turn for several messages, and none of them is delayed.
     """
-    drain()
+    drain(subscriptions)
     handles = [handle for subscription in subscriptions for handle in subscription.handles()]
+    owners = {handle.pointer: subscription for subscription in subscriptions for handle in subscription.handles()}
     until_ns = time.monotonic_ns() + _TURN_NS
     waiting = rclpy_implementation.WaitSet(len(handles), 0, 0, 0, 0, 0, node.context.handle)
     try:
@@ -127,8 +130,8 @@ def keep_draining(node: Node, subscriptions: Iterable[Subscription], drain: Call
             for handle in handles:
                 waiting.add_subscription(handle)
             waiting.wait(min(left_ns, _LULL_NS))
-            if not waiting.get_ready_entities("subscription"):
+            if not (ready := waiting.get_ready_entities("subscription")):
                 return
-            drain()
+            drain(dict.fromkeys(owners[pointer] for pointer in ready))
     finally:
         waiting.destroy_when_not_in_use()
