@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from ..records import Floats
 
@@ -16,6 +15,8 @@ _GENERATOR_Z, _UP = _GENERATORS[2].reshape(3, 3), np.diag([0.0, 0.0, 1.0])
 
 def pose_from(position: ArrayLike, quaternion_xyzw: ArrayLike) -> Floats:
     """The pose with this position and orientation. The quaternion need not have unit length."""
+    from scipy.spatial.transform import Rotation  # SciPy is slow to import, and all else here needs NumPy alone.
+
     return assemble(Rotation.from_quat(quaternion_xyzw).as_matrix(), position)
 
 
@@ -96,6 +97,8 @@ def outer(vectors: Floats) -> Floats:
 
 def lengths(vectors: Floats) -> Floats:
     """The Euclidean norm along the last axis."""
+    if vectors.ndim == 2 and vectors.shape[1] == 3:  # The usual case, for which `dot` is the quickest.
+        return np.sqrt((vectors * vectors).dot(_ONES))
     return np.sqrt(dots(vectors, vectors))
 
 

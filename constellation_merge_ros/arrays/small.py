@@ -1,8 +1,10 @@
 """Stacks of symmetric 3x3 matrices. On a long stack, a closed form takes a fraction of LAPACK's time."""
 
+import math
+
 import numpy as np
 
-from ..records import Floats, Ints
+from ..records import Flags, Floats, Ints
 from .geometry import dots
 
 _LONG = 40
@@ -24,14 +26,46 @@ def whitening(covariances: Floats) -> Floats:
 
 def mahalanobis(residuals: Floats, covariances: Floats) -> Floats:
     """Return the squared Mahalanobis distance r' inv(C) r of each residual."""
-    return dots(residuals, np.linalg.solve(covariances, residuals[..., None])[..., 0])
+    if covariances.size < 9 * 2 * _LONG:
+        return dots(residuals, np.linalg.solve(covariances, residuals[..., None])[..., 0])
+    return _eliminated(residuals, covariances)[0]
+
+
+def costs_and_volumes(residuals: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    """Return each residual's squared Mahalanobis distance, and the log determinant of its covariance."""
+    costs, determinants = _eliminated(residuals, covariances)
+    return costs, np.log(np.abs(determinants))
+
+
+def _eliminated(residuals: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    """Return the squared distances and the determinants, from the factors L D L' of the covariances."""
+    first, xy, xz = covariances[..., 0, 0], covariances[..., 1, 0], covariances[..., 2, 0]
+    x, y_by_x, z_by_x = residuals[..., 0], xy / first, xz / first
+    second, yz = covariances[..., 1, 1] - y_by_x * xy, covariances[..., 2, 1] - z_by_x * xy
+    y, z_by_y = residuals[..., 1] - y_by_x * x, yz / second
+    z, third = residuals[..., 2] - z_by_x * x - z_by_y * y, covariances[..., 2, 2] - z_by_x * xz - z_by_y * yz
+    return x * x / first + y * y / second + z * z / third, first * second * third
+
+
+def block_diagonal(blocks: Floats) -> Floats:
+    """Return the (3n, 3n) matrix with these n blocks on its diagonal."""
+    matrix, each = np.zeros((len(blocks), 3, len(blocks), 3)), np.arange(len(blocks))
+    matrix[each, :, each] = blocks
+    return matrix.reshape(3 * len(blocks), -1)
+
+
+def among(values: Ints, others: Ints) -> Flags:
+    """Flag the values that are among a few others. It is quicker than `np.isin` where both are short."""
+    return (values[..., None] == others).any(axis=-1)
 
 
 def sums_by(groups: Ints, values: np.ndarray) -> np.ndarray:
     """Return the sum of the values in each group. The groups are numbered from 0."""
-    sums = np.zeros((groups.max(initial=-1) + 1, *values.shape[1:]), values.dtype)
-    np.add.at(sums, groups, values)
-    return sums
+    count, width = groups.max(initial=-1) + 1, math.prod(values.shape[1:])
+    if np.iscomplexobj(values):
+        return sums_by(groups, values.real) + 1j * sums_by(groups, values.imag)
+    places = (groups[:, None] * width + np.arange(width)).ravel()
+    return np.bincount(places, values.ravel(), count * width).reshape(count, *values.shape[1:])
 
 
 def traces(matrices: Floats) -> Floats:

@@ -1,8 +1,6 @@
 """Time spent, by stage."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 
 class Stopwatch:
@@ -13,15 +11,17 @@ class Stopwatch:
         self._stages: list[str] = []
         self._since = 0.0
 
-    @contextmanager
-    def __call__(self, stage: str) -> Iterator[None]:
+    def __call__(self, stage: str) -> "Stopwatch":
         self._book()
         self._stages.append(stage)
-        try:
-            yield
-        finally:
-            self._book()
-            self._stages.pop()
+        return self
+
+    def __enter__(self) -> None:
+        """The call has begun the stage."""
+
+    def __exit__(self, *exception: object) -> None:
+        self._book()
+        self._stages.pop()
 
     def _book(self) -> None:
         now = time.perf_counter()

@@ -64,7 +64,8 @@ class Smoother:
 
     def is_active(self, landmark: int) -> bool:
         """Say whether an active keyframe has seen this landmark."""
-        return any(self._state.tracks["last"][track] >= self.first for track in self._state.tracks_of(landmark))
+        last = self._state.tracks["last"]
+        return any(last[track] >= self.first for track in reversed(self._state.tracks_of(landmark)))
 
     def update(self, closing: Ints | None = None) -> int:
         """Take in what the state has gained. Returns how many variables were relinearised.
@@ -78,9 +79,10 @@ class Smoother:
         removals += [slot for track in sorted(self._stale_tracks) for slot in self._tracks.pop(track, (0, []))[1]]
         factors = self._track_factors({point for pair in pairs for point in pair})
         for track, factor in factors:
-            point = self._tracks.setdefault(track, (int(state.tracks["landmark"][track]), []))[0]
-            if not values.exists(point_key(point)) and not self.isam.valueExists(point_key(point)):
-                values.insert(point_key(point), state.tracks["position"][point])
+            if track not in self._tracks:
+                self._tracks[track] = (point := int(state.tracks["landmark"][track])), []
+                if not values.exists(point_key(point)) and not self.isam.valueExists(point_key(point)):
+                    values.insert(point_key(point), state.tracks["position"][point])
             graph.add(factor)
         for one, other in pairs:
             graph.add(make.coincidence_factor(one, other, self._shift))

@@ -7,6 +7,7 @@ from collections import deque
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..arrays.geometry import interpolate, inverse, lengths, motion_between, transposed
 from ..records import Floats, Odometry, Scan
@@ -47,7 +48,8 @@ class Delay:
             self._focal_error, self._outdated = focal_error, True
             self._misfits.clear()
         axis = optical_axis(scan.base_from_sensor) @ scan.base_from_sensor[:3, :3]
-        self._scans.append(replace(scan, points=scan.points + focal_error * off_axis(axis, scan.points)))
+        points = scan.points + focal_error * off_axis(axis, scan.points) if focal_error else scan.points
+        self._scans.append(replace(scan, points=points))
         # A pair waits until the odometry has come for the earliest stamps that are tried.
         if len(self._scans) < 4 or scan.stamp_ns - self._scans[2].stamp_ns < -self._lags_s[0] * 1e9:
             return False
@@ -60,16 +62,18 @@ class Delay:
         wanted = (
             np.array([[first.stamp_ns - scan.stamp_ns], [second.stamp_ns - scan.stamp_ns]]) * 1e-9 - self._lags_s
         ).ravel()
-        seconds = np.array([one.stamp_ns - scan.stamp_ns for one in recent]) * 1e-9
+        samples = list(recent)
+        seconds = (np.array([one.stamp_ns for one in samples]) - scan.stamp_ns) * 1e-9
         if wanted.min() <= seconds[0] or wanted.max() > seconds[-1]:
             return False
         rows, self._period_s = seconds.searchsorted(wanted), float(np.median(np.diff(seconds)))
-        starts, ends = (np.array([recent[row].odom_from_base for row in side.tolist()]) for side in (rows - 1, rows))
+        used, places = np.unique([rows - 1, rows], return_inverse=True)
+        starts, ends = np.array([samples[row].odom_from_base for row in used.tolist()])[places.reshape(2, -1)]
         poses = interpolate(starts, ends, (wanted - seconds[rows - 1]) / (seconds[rows] - seconds[rows - 1]))
         before, after = poses.reshape(2, -1, 4, 4)
         steps = inverse(before @ first.base_from_sensor) @ after @ second.base_from_sensor
         points = second.points[:_POINTS] @ transposed(steps[:, :3, :3]) + steps[:, None, :3, 3]
-        misfits = lengths(points[:, :, None] - first.points).min(axis=2)
+        misfits = cdist(points.reshape(-1, 3), first.points).min(axis=1).reshape(len(points), -1)
         # An object that only one of the scans saw fits at no lag.
         reach = _REACH * lengths(second.points[:_POINTS])
         # Only a change in the rate of turn shows a lag, so a pair weighs as much as its turn depends on that.

@@ -55,7 +55,7 @@ class KnockWatch:
             self._note_swing(now, turn)
         began, first = self._first = self._first or (now, view)
         distance, angle = motion_between(first.odom_from_sensor, view.odom_from_sensor)
-        if distance < _SWEEP * np.median(lengths(first.arms)) and angle < 0.3:
+        if distance < _SWEEP * first.median_range and angle < 0.3:
             return None
         self._first = now, view
         if (evidence := course_evidence(first, view, config)) is None:
@@ -79,7 +79,7 @@ class KnockWatch:
 
     def _in_hindsight(self) -> tuple[ScanTime, Floats] | None:
         """Look for a change of the course where too few objects were in view to see them swing."""
-        if len(self._pairs) < 2 * _LEAST_PAIRS:
+        if len(self._pairs) < 2 * _LEAST_PAIRS or self._since_swing % (_LEAST_PAIRS // 2):
             return None
         evidence = np.array([one for _, one in self._pairs])
         changes, information = _changes(evidence)

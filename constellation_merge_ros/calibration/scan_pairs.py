@@ -3,10 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
-from ..arrays.geometry import EYE, cross, lengths, motion_between, outer, skew, transposed, turn_vectors
+from ..arrays.geometry import (
+    EYE,
+    cross,
+    lengths,
+    motion_between,
+    motion_jacobian,
+    outer,
+    skew,
+    transposed,
+    turn_vectors,
+)
+from ..arrays.small import block_diagonal
 from ..config import Config
 from ..records import Floats, Ints, Scan
 from ..sensors.odometry import drift_variances
@@ -24,6 +34,8 @@ class View:
     stamp_ns: int
     odom_from_sensor: Floats
     arms: Floats
+    ranges: Floats
+    """Rising."""
     sigmas: Floats
     """(n, 2) along the line of sight and across it."""
 
@@ -34,9 +46,14 @@ class View:
         pose[:3, 3] += pose[:3, :3] @ scan.base_from_sensor[:3, 3]
         ranges = ranges[nearest := ranges.argsort()[:_POINTS]]
         along, across, deep = (noise.of_sensor(scan.sensor, f"{one}_sigma") for one in ("range", "bearing", "depth"))
-        sigmas = np.column_stack([np.hypot(along, deep * ranges**2), across * ranges])
+        sigmas = np.array([np.hypot(along, deep * ranges**2), across * ranges]).T
         arms = scan.points[nearest] @ (turn @ scan.base_from_sensor[:3, :3]).T
-        return cls(scan.stamp_ns, pose, arms, np.hypot(sigmas, noise.position_sigma))
+        return cls(scan.stamp_ns, pose, arms, ranges, np.hypot(sigmas, noise.position_sigma))
+
+    @property
+    def median_range(self) -> float:
+        """Of its objects."""
+        return float(self.ranges[len(self.ranges) // 2] + self.ranges[(len(self.ranges) - 1) // 2]) / 2.0
 
     def seen_from(self, other: "View") -> Floats:
         """Return where the odometry expects its objects in another view."""
@@ -54,11 +71,11 @@ def sudden_turn(before: View, after: View, least: float) -> Floats | None:
     if (possible := min(len(before.arms), len(after.arms))) < _WITNESSES:
         return None
     expected, slack = before.seen_from(after), _GATE * np.sqrt(2.0) * after.sigmas
-    as_given = cdist(after.arms, expected).min(axis=1) < np.maximum(slack.max(axis=1), least * lengths(after.arms))
+    as_given = cdist(after.arms, expected).min(axis=1) < np.maximum(slack.max(axis=1), least * after.ranges)
     if 2 * as_given.sum() > possible:
         return None
     # A turn keeps the ranges. Any two matches that do so give one, and the others vote on it.
-    own, others = (np.abs(lengths(after.arms)[:, None] - lengths(expected)) < slack[:, :1]).nonzero()
+    own, others = (np.abs(after.ranges[:, None] - lengths(expected)) < slack[:, :1]).nonzero()
     one, two = np.triu_indices(min(len(own), 2 * _POINTS), 1)
     distinct = (own[one] != own[two]) & (others[one] != others[two])
     if not distinct.any():
@@ -95,9 +112,8 @@ def course_evidence(before: View, after: View, config: Config) -> Floats | None:
     shift = (before.odom_from_sensor[:3, 3] - after.odom_from_sensor[:3, 3]) @ after.odom_from_sensor[:3, :3]
     by_turn = (skew(middle) - back @ skew((middle - shift) @ back)).reshape(-1, 3)
     moved, turned = drift_variances(config.odometry, *motion)
-    by_step = np.dstack([np.sqrt(turned + _ROCKING**2) * skew(middle), np.tile(np.sqrt(moved) * EYE, (len(own), 1, 1))])
-    by_step = by_step.reshape(-1, 6)
-    noise = block_diag(*(after.covariances(own) + back @ before.covariances(others) @ back.T)) + by_step @ by_step.T
+    by_step = motion_jacobian(-middle).reshape(-1, 6) * np.sqrt([turned + _ROCKING**2] * 3 + [moved] * 3)
+    noise = block_diagonal(after.covariances(own) + back @ before.covariances(others) @ back.T) + by_step @ by_step.T
     both = np.column_stack([by_turn, errors])
     products = both.T @ np.linalg.solve(noise, both)
     misfit = products[3, 3] - products[3, :3] @ np.linalg.solve(products[:3, :3] + 4.0 * EYE, products[:3, 3])

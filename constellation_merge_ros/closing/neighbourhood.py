@@ -20,6 +20,7 @@ _LANDMARKS = 1500
 _ROAMING = 0.25
 """A neighbourhood serves within this share of the distance from its centre to the nearest local map that it lacks."""
 _TRACK_COLUMNS = ("sightings", "detections", "confirmed", "open")
+_CONVERTED_COLUMNS = ("landmark", "label", "absence", "position", "view_variance", "first", "last", "nearest")
 
 
 class Neighbourhood:
@@ -111,7 +112,7 @@ class Neighbourhood:
         poses, gaps = keyframes["pose"], self._gaps
         keyframes["step"][gaps], keyframes["seconds"][gaps] = inverse(poses[gaps - 1]) @ poses[gaps], 0.0
         keyframes["step_variances"][gaps] = self._gap_variances
-        tracks = {name: column.take(self.tracks, axis=0) for name, column in state.tracks.columns().items()}
+        tracks = {name: state.tracks[name].take(self.tracks, axis=0) for name in _TRACK_COLUMNS + _CONVERTED_COLUMNS}
         refusals = self._track_rows[np.array(state.refusals, int).reshape(-1, 2)]
         return SlamGraph(
             poses=poses,
@@ -175,7 +176,8 @@ class Neighbourhood:
 
     def distinct_from(self, landmark: int) -> set[int]:
         """Return the landmarks that are known to be other objects than this one."""
-        return set(self._track_rows[list(self._state.distinct_from(int(self.tracks[landmark])))].tolist()) - {-1}
+        others = self._state.distinct_from(int(self.tracks[landmark]))
+        return others if self.is_whole else set(self._track_rows[list(others)].tolist()) - {-1}
 
     def class_agreement(self, newer: Ints, older: Ints) -> Floats:
         """Return the log chance that each older landmark would be classed as the newer was."""

@@ -34,6 +34,7 @@ class Rechecker:
         self._run, self._hypotheses, self._recorder = run, hypotheses, recorder
         self._checked: dict[int, int] = {}
         """By the id of each open track, how many observations it had when it was last checked."""
+        self._weighed: dict[int, int] = {}
 
     def recheck(self, look: Callable[[], Stretch]) -> Stretch:
         """Check the recent closures and tracks. Returns the newest stretch, from `look`, as the map is then."""
@@ -60,9 +61,18 @@ class Rechecker:
         strays = [track for track in ended if self._has_strayed(track) and not self._by_operator(track)]
         if strays:
             self._hypotheses.release(strays, "later observations show two different objects", drop=False)
-        judged = np.append(np.flatnonzero(tracks["open"]), ended + due).astype(int)
-        weigh_existence(self._scene, judged, self._estimator.frozen.tracks)
+        weigh_existence(self._scene, np.array(self._better_seen() + ended + due, int), self._estimator.frozen.tracks)
         return bool(dropped or strays)
+
+    def _better_seen(self) -> list[int]:
+        """Return the open tracks that have twice the detections with which their existence was last weighed."""
+        tracks, before, self._weighed, rows = self._state.tracks, self._weighed, {}, []
+        for row in np.flatnonzero(tracks["open"]).tolist():
+            number, count = int(tracks["id"][row]), int(tracks["detections"][row])
+            if grown := count >= 2 * before.get(number, 0):
+                rows.append(row)
+            self._weighed[number] = count if grown else before[number]
+        return rows
 
     def _rows(self, ids: list[int]) -> list[int]:
         """Return the rows of those of these tracks that have not been forgotten."""

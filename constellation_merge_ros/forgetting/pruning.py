@@ -47,8 +47,7 @@ def prune(state: MapState, choice: Choice, heir_of: Ints) -> None:
     state.fixes.keep(choice.keyframes[state.keyframes.rows(state.fixes["keyframe"])])
     state.keyframes.keep(choice.keyframes)
     state.tracks.keep(choice.tracks)
-    for table in (state.observations, state.calibrated):
-        table.keep(choice.observations)
+    state.observations.keep(choice.observations)
     state.keyframes["run"][:] = np.unique(state.keyframes["run"], return_inverse=True)[1]
     state.observations["track"][:] = tracks[state.observations["track"]]
     for table in (state.observations, state.departed):
@@ -177,7 +176,7 @@ def _recount(state: MapState) -> None:
     """Describe each track by the observations that it has left."""
     tracks, observations = state.tracks, state.observations
     owners, keyframes = observations["track"], observations["keyframe"]
-    ranges = lengths(state.calibrated["point"] - state.calibrated["origin"])
+    ranges = observations["depth"]
     tracks["sightings"][:] = counts = np.bincount(owners, minlength=len(tracks))
     starts, by_time = np.cumsum(counts) - counts, keyframes[np.lexsort((keyframes, owners))]
     nearest = np.lexsort((ranges, owners))[starts]

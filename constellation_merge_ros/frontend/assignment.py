@@ -1,9 +1,8 @@
 """Which detection belongs to which track, leaving out every choice that is in doubt."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
-from ..arrays.geometry import dots
 from ..arrays.small import mahalanobis, traces
 from ..merging.noise import gate
 from ..records import Floats, Ints
@@ -23,6 +22,8 @@ def clear_choices(rows: Ints, columns: Ints, costs: Floats) -> Ints:
     """Of these possible pairs, the indices of those in the best assignment that no swap comes close to."""
     if are_apart(rows, columns):
         return np.arange(len(rows))
+    from scipy.optimize import linear_sum_assignment  # It is slow to import, and many drives never need it.
+
     matrix = np.full((rows.max() + 1, columns.max() + 1), _FORBIDDEN)
     matrix[rows, columns] = costs
     pair_at = np.full(matrix.shape, -1)
@@ -51,14 +52,14 @@ def twins_of(seen: Detections, labels: Ints) -> Ints:
     if (labels == labels[0]).all():
         return twins
     points, covariances = seen.directions * seen.ranges[:, None], seen.model.resolution(seen)
-    spreads, apart = traces(covariances), points[:, None] - points
-    close = dots(apart, apart) < gate(3, 0.99) * (spreads[:, None] + spreads)
-    later, first = (close & (twins[:, None] > twins)).nonzero()
+    spreads = traces(covariances)
+    close = cdist(points, points, "sqeuclidean") < gate(3, 0.99) * (spreads[:, None] + spreads)
+    later, first = (close & (labels[:, None] != labels) & (twins[:, None] > twins)).nonzero()
     if len(later):
         sizes = seen.raw.sizes[np.array([later, first])]
-        costs = mahalanobis(apart[later, first], covariances[later] + covariances[first])
+        costs = mahalanobis(points[later] - points[first], covariances[later] + covariances[first])
         alike = (costs < gate(3, 0.99)) & (sizes.min(axis=0) >= 0.75 * sizes.max(axis=0)).all(axis=1)
         for one, other in zip(later[alike].tolist(), first[alike].tolist(), strict=True):
-            if labels[one] != labels[other] and twins[one] == one:
+            if twins[one] == one:
                 twins[one] = twins[other]
     return twins

@@ -21,7 +21,7 @@ class Keyframer:
 
     def follow(self, before: Odometry, sample: Odometry) -> None:
         """Take note of the time between two samples."""
-        if np.abs(sample.odom_from_base - before.odom_from_base).max() > 1e-9:
+        if max(motion_between(before.odom_from_base, sample.odom_from_base)) > 1e-9:
             self._run.moving_seconds += max(sample.stamp_ns - before.stamp_ns, 0) * 1e-9
 
     def step_to(self, odom_from_base: Floats) -> Floats:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays.geometry import inverse, lengths, transform
+from ..arrays.small import among
 from ..model.run import Fate, OpenRun
 from ..objects.existence import logits
 from ..objects.motion import moving_odds, note_motion
@@ -13,7 +14,7 @@ from ..objects.presence import note_rays
 from ..objects.scene import Scene
 from ..records import Flags, Floats, Ints, Scan
 from ..sensors.base import Detections
-from ..sensors.models import MODELS, by_model, calibrated
+from ..sensors.models import MODELS, calibrated
 from .tracker import is_fleeting
 
 _PERSISTENCE_S = 1.0
@@ -111,19 +112,21 @@ class Recorder:
 
     def _admit(self, rows: Ints, origin: Floats) -> None:
         table, given, scans = self._run.tracks, self._scene.given, self._state.scans
+        if not len(rows := rows[(table["track"][rows] < 0) & ~table["moving"][rows]]):
+            return
         lasted = (table["seen_ns"][rows] - table["first_ns"][rows]) * 1e-9 >= _PERSISTENCE_S
-        ready = (table["track"][rows] < 0) & (lasted | (table["detections"][rows] >= given.tracking.min_detections))
-        rows = rows[ready & ~table["moving"][rows]]
-        for row in rows[moving_odds(self._state, table, rows) < _STANDS].tolist() if len(rows) else ():
-            held = self._run.held["serial"] == table["serial"][row]
+        if not len(rows := rows[lasted | (table["detections"][rows] >= given.tracking.min_detections)]):
+            return
+        models = {sensor.model for sensor in self._state.bias.sensors.values()}
+        located = {model: MODELS[model].are_located(table, rows, origin, given) for model in models}
+        ready = np.logical_or.reduce(list(located.values())) & (moving_odds(self._state, table, rows) < _STANDS)
+        for place, row in zip(ready.nonzero()[0].tolist(), rows[ready].tolist(), strict=True):
+            views = np.count_nonzero(held := self._run.held["serial"] == table["serial"][row])
             # Clutter can fall twice on one spot while the robot stands, but hardly while it moves.
-            if (
-                table["detections"][row] < max(given.tracking.min_detections, 2 * self._run.longest_ghost)
-                and held.sum() < 2
-            ):
+            if views < 2 and table["detections"][row] < max(given.tracking.min_detections, 2 * self._run.longest_ghost):
                 continue
-            models = by_model(scans["model"][scans.rows(self._run.held["scan"][held])])
-            if any(model.is_located(table, row, origin, int(held.sum()), given) for model, _ in models):
+            seen_by = models.intersection(scans["model"][scans.rows(self._run.held["scan"][held])].tolist())
+            if any(located[model][place] and views >= MODELS[model].least_views for model in seen_by):
                 self._enter(row, held)
 
     def _held(self, held: Flags) -> dict[str, np.ndarray]:
@@ -150,7 +153,8 @@ class Recorder:
     def _describe(self, rows: Ints) -> None:
         """Copy what the tracker knows of these open tracks to the map's."""
         state, table, tracks = self._state, self._run.tracks, self._state.tracks
-        rows = rows[table["track"][rows] >= 0]
+        if not len(rows := rows[table["track"][rows] >= 0]):
+            return
         own = tracks.rows(table["track"][rows])
         for name in ("label", "size", "detections", "motion"):
             tracks[name][own] = table[name][rows]
@@ -170,9 +174,8 @@ class Recorder:
         if not held.any() or not len(tracks) or self._scene.config.merging.mode == "off":
             return
         columns = self._held(held)
-        if not all(
-            model.measures_range for model, _ in by_model(state.scans["model"][state.scans.rows(columns["scan"])])
-        ):
+        models = state.scans["model"][state.scans.rows(columns["scan"])].tolist()
+        if not all(MODELS[model].measures_range for model in models):
             rays = calibrated(columns, state.scans, state.calibrations) | {"keyframe": columns["keyframe"]}
             note_rays(state, self._scene.given.detections.max_range, table["label"][row], rays)
             return
@@ -225,7 +228,7 @@ class Recorder:
         self._state.tracks["open"][self._state.tracks.rows(table["track"][mapped])] = False
         run.ended += table["track"][mapped].tolist()
         if (lost & ~mapped).any():
-            run.held.keep(~np.isin(run.held["serial"], table["serial"][lost]))
+            run.held.keep(~among(run.held["serial"], table["serial"][lost & ~mapped]))
         for serial in table["serial"][lost].tolist():
             del run.notes[serial]
         table.keep(~lost)

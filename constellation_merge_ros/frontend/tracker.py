@@ -119,9 +119,10 @@ class Tracker:
         if not are_apart(detections[pairs], tracks[pairs]):
             costs = errors[pairs] + volumes[pairs] + np.linalg.slogdet(spread[pairs])[1]
             pairs = pairs[self._choose(detections[pairs], tracks[pairs], known[pairs], costs, rows)]
-        rows[detections[pairs]] = tracks[pairs]
-        self._watch(stamp_ns, tracks[pairs], points[pairs], noise[pairs], limit / model.gate)
-        self._correct(seen, detections[pairs], tracks[pairs], residuals[pairs], noise[pairs], view[detections[pairs]])
+        detections, tracks, noise = detections[pairs], tracks[pairs], noise[pairs]
+        rows[detections] = tracks
+        self._watch(stamp_ns, tracks, points[pairs], noise, limit / model.gate)
+        self._correct(seen, detections, tracks, residuals[pairs], noise, view[detections])
         if model.measures_range:
             self._errors.extend(errors[pairs].tolist())
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..arrays.geometry import EYE, assemble, lengths, skew
-from ..arrays.small import largest_variances
+from ..arrays.small import among, largest_variances
 from ..records import Flags, Floats, Ints
 from .beam import Posterior, Problem, chances_distinct, objects_of, weigh
 from .noise import SLACK, gate
@@ -107,7 +107,7 @@ def _candidates(stretch: Stretch, ruled_out: set[tuple[int, int]]) -> tuple[Ints
     tracks, others = tracks[rows], others[nearest[rows, places]]
     kept = np.array([pair not in ruled_out for pair in zip(tracks.tolist(), others.tolist(), strict=True)], bool)
     confirmed = slam.confirmed[slam.landmark_of[tracks]]
-    kept &= np.isin(tracks, np.concatenate([np.unique(tracks[kept & kind])[-FEW:] for kind in (confirmed, ~confirmed)]))
+    kept &= among(tracks, np.concatenate([np.unique(tracks[kept & kind])[-FEW:] for kind in (confirmed, ~confirmed)]))
     return tracks[kept], others[kept]
 
 
@@ -138,7 +138,7 @@ class _Pairs:
             return
         numbers = np.searchsorted(queries, self.own)
         rows, ahead = crossed[kept].reshape(3 * len(kept), -1), np.searchsorted(numbers, np.arange(len(queries)))
-        distinct = [slam.backend.distinct_from(query) for query in queries.tolist()]
+        distinct = [stretch.distinct_from(query) for query in queries.tolist()]
         noise = 2.0 * stretch.covariances(queries)
         log_densities = stretch.density_at(queries, self.tracks[ahead]).log_density(np.arange(len(queries)), noise)
         detections = np.bincount(slam.landmark_of + 1, slam.detections)[queries + 1]
@@ -147,7 +147,7 @@ class _Pairs:
         self.problem = Problem(
             queries=numbers,
             candidates=np.where(
-                np.isin(self.others, queries), queries.searchsorted(self.others), len(queries) + self.others
+                among(self.others, queries), queries.searchsorted(self.others), len(queries) + self.others
             ),
             residuals=residuals[kept],
             covariance=rows @ jacobian[kept].reshape(len(rows), -1).T,
@@ -194,10 +194,10 @@ def _assessments(stretch: Stretch, pairs: _Pairs, posterior: Posterior) -> list[
             continue
         if not short_way[pair] and _refused_nearby(stretch, pairs, pair):
             continue
-        known = stretch.slam.backend.distinct_from(int(pairs.others[pair]))
+        known = among(pairs.others, np.array(list(stretch.distinct_from(int(pairs.others[pair]))), int))
         # Another candidate is no rival as far as it may be a copy of this one, unless the beam has weighed that.
-        weighed = np.isin(np.maximum(pairs.others, pairs.others[pair]), pairs.own)
-        rivals = np.where(weighed | np.isin(pairs.others, list(known)), these, chances_distinct(problem, pair))
+        weighed = among(np.maximum(pairs.others, pairs.others[pair]), pairs.own)
+        rivals = np.where(weighed | known, these, chances_distinct(problem, pair))
         agree, rivals[pair] = these & (objects == objects[:, pair, None]), 0.0
         as_new = (
             posterior.weights @ np.maximum(1.0 - posterior.chances @ these, 0.0) + posterior.cut[len(these) + query]

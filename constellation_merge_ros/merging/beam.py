@@ -17,6 +17,8 @@ from .noise import NOISE_SCALES
 NEW = -1
 _WIDTH, _DEPTH = 64, 25.0
 """The beam keeps this many hypotheses, and none that is further than this behind the best in log odds."""
+_SCALES, _SHARES = np.transpose(NOISE_SCALES)
+_LOG_PEAKS = np.log(_SHARES / _SCALES**3) - 1.5 * np.log(2.0 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -158,10 +160,7 @@ def _open_to(problem: Problem, choices: Ints, query: int, pairs: Ints) -> Flags:
 
 def _log_likelihood(costs: Floats) -> Floats:
     """Return the log likelihood of squared whitened residuals, allowing for noise other than the stated."""
-    scales, shares = np.transpose(NOISE_SCALES)
-    return np.logaddexp.reduce(np.log(shares / scales**3) - costs[..., None] / scales**2 / 2.0, -1) - 1.5 * np.log(
-        2.0 * np.pi
-    )
+    return np.logaddexp.reduce(_LOG_PEAKS - costs[..., None] / (2.0 * _SCALES**2), -1)
 
 
 def _log_unmapped(problem: Problem, query: int, rooms: Floats, residuals: Floats, spreads: Floats) -> Floats:

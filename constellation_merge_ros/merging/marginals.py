@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays.geometry import EYE, rotated, transposed
+from ..arrays.small import traces
 from ..arrays.table import Table
 from ..records import Floats, Ints
 from .noise import step_covariance
@@ -18,6 +19,7 @@ from .slam_graph import SlamGraph
 
 _MAX_FRAMES = 64
 """The paper's N, the most frames in one subgraph. A longer track keeps those around its nearest view."""
+_MAX_EXTENSIONS = 2000
 
 
 def chain_marginals(information: Floats, drift: Floats) -> Floats:
@@ -56,6 +58,8 @@ class LocalMarginals:
         Keyframes are counted from the track's first, so that every graph of the map shares them.
         """
         self._chains: dict[int, tuple[int, Floats]] = {}
+        self._extensions: dict[int, tuple[tuple[int, int], Floats]] = {}
+        """The chains that searches have carried on to further frames, each with the span of those."""
 
     def variances(self, slam: SlamGraph) -> Floats:
         """Return (t,) the largest eigenvalue of each track's best marginal."""
@@ -102,6 +106,7 @@ class LocalMarginals:
         self._tracks["sightings"][keys] = slam.sightings[tracks]
         for row, key in enumerate(keys.tolist()):
             self._chains[key] = int(starts[row] - first[row]), marginals[row, : counts[row]].copy()
+            self._extensions.pop(key, None)
         self.computed += len(tracks)
 
     def best(self, slam: SlamGraph, tracks: Ints) -> Floats:
@@ -112,8 +117,8 @@ class LocalMarginals:
     def frames(self, slam: SlamGraph, tracks: Sequence[int], reach: float, criterion: str) -> Frames:
         """Return the marginals of a landmark's tracks, in the frames that saw them or lie within `reach` of travel."""
         parts = [self._extended(slam, track, reach) for track in tracks]
-        keyframes, covariances = (np.concatenate(column) for column in zip(*parts, strict=True))
-        costs = np.einsum("nii->n", covariances) if criterion == "trace" else np.linalg.slogdet(covariances)[1]
+        keyframes, covariances = map(np.concatenate, zip(*parts, strict=True)) if len(parts) > 1 else parts[0]
+        costs = traces(covariances) if criterion == "trace" else np.linalg.slogdet(covariances)[1]
         if len(parts) == 1:
             return Frames(keyframes, covariances, costs)
         order = np.lexsort((costs, keyframes))
@@ -121,17 +126,23 @@ class LocalMarginals:
         return Frames(keyframes[order], covariances[order], costs[order])
 
     def _extended(self, slam: SlamGraph, track: int, reach: float) -> tuple[Ints, Floats]:
-        offset, own = self._chains[slam.keys[track]]
-        start = int(slam.first[track]) + offset
-        end = start + len(own)
-        low = min(start, int(np.searchsorted(slam.travel, slam.travel[slam.first[track]] - reach, "left")))
-        high = max(end, int(np.searchsorted(slam.travel, slam.travel[slam.last[track]] + reach, "right")))
+        key, first, travel = int(slam.keys[track]), int(slam.first[track]), slam.travel
+        offset, own = self._chains[key]
+        start, end = first + offset, first + offset + len(own)
+        low = min(start, int(travel.searchsorted(travel[first] - reach, "left")))
+        high = max(end, int(travel.searchsorted(travel[slam.last[track]] + reach, "right")))
+        axes, span = slam.poses[low:high, :3, :3], (low - first, high - first)
+        if (kept := self._extensions.get(key)) and kept[0] == span:
+            return np.arange(low, high), rotated(axes, kept[1])
         own = rotated(slam.poses[start:end, :3, :3], own)
         levers = slam.positions[slam.landmark_of[track]] - slam.poses[low + 1 : high, :3, 3]
         steps = step_covariance(slam.step_variances[low + 1 : high], levers, slam.planar)
-        before = own[0] + np.cumsum(steps[: start - low][::-1], axis=0)[::-1]
-        after = own[-1] + np.cumsum(steps[end - 1 - low :], axis=0)
-        return np.arange(low, high), np.concatenate([before, own, after])
+        before = own[0] + steps[: start - low][::-1].cumsum(axis=0)[::-1]
+        covariances = np.concatenate([before, own, own[-1] + steps[end - 1 - low :].cumsum(axis=0)])
+        if len(self._extensions) >= _MAX_EXTENSIONS:
+            del self._extensions[next(iter(self._extensions))]
+        self._extensions[key] = span, rotated(transposed(axes), covariances)
+        return np.arange(low, high), covariances
 
 
 def in_common_frame(landmarks: Sequence[Frames]) -> tuple[int, Floats] | None:

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..arrays.geometry import EYE, lengths, motion_jacobian, rotated, transform
+from ..arrays.small import block_diagonal
 from ..records import Flags, Floats, Ints
 from .consistency import Fit, geometric_fit
 from .joint import Compatibility, joint_compatibility
-from .marginals import in_common_frame
 from .noise import NOISE_SCALES, gate
 from .stretch import Stretch, window_of
 
@@ -64,7 +63,7 @@ class Match:
     def _under(self, a: Floats, drift: Floats) -> Compatibility:
         b = self.points()[1]
         jacobian = motion_jacobian(b - b.mean(axis=0)).reshape(-1, 6)
-        return joint_compatibility(a, b, block_diag(*self.noise) + jacobian @ drift @ jacobian.T)
+        return joint_compatibility(a, b, block_diagonal(self.noise) + jacobian @ drift @ jacobian.T)
 
     def bounded(self) -> Compatibility:
         """Return an approximate JC, from the local marginals and the drift bound."""
@@ -130,8 +129,8 @@ def make_match(stretch: Stretch, rows: Ints, others: Ints, sightings: Ints) -> M
     `sightings` is (m, k): the tracks of each landmark of B.
     """
     slam = stretch.slam
-    side_a = in_common_frame([stretch.frames(stretch.tracks[row : row + 1]) for row in rows.tolist()])
-    side_b = in_common_frame([stretch.frames(tracks) for tracks in sightings]) if side_a else None
+    side_a = stretch.common_frame(stretch.tracks[rows, None])
+    side_b = stretch.common_frame(sightings) if side_a else None
     if side_a is None or side_b is None:
         return None
     own = stretch.landmarks[rows]

@@ -14,8 +14,8 @@ from .matches import Match
 from .slam_graph import SlamGraph
 from .stretch import Assessment, Stretch
 
-_NODES_PER_NEWS, _MAX_PATIENCE = 150, 5
-"""A fruitless search is repeated after one more new track for each 150 nodes that it visited, and 5 at most."""
+_NODES_PER_NEWS, _MAX_PATIENCE = (150, 4000), 5
+"""A search waits for one more new track for each so many nodes that it visited, without a lead and with one."""
 
 
 class Merger:
@@ -72,10 +72,7 @@ class Merger:
         if graph is None:
             return []
         assessment, budget = decide(matches, self._graph.rules, graph.budget), graph.budget
-        if assessment is None:
-            self._patience = min(1 + budget.visited // _NODES_PER_NEWS, _MAX_PATIENCE)
-        else:
-            self._patience = 3 if budget.ran_out else 1
+        self._patience = min(1 + budget.visited // _NODES_PER_NEWS[assessment is not None], _MAX_PATIENCE)
         self.searches_cut_short += budget.ran_out
         if graph.stretch.keyframe == len(graph.stretch.slam.travel) - 1:
             self.has_lead = assessment is not None

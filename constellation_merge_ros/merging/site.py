@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.spatial import cKDTree
 
 from ..arrays.geometry import EYE, lengths, motion_jacobian, transform
+from ..arrays.small import block_diagonal
 from ..config import MergingConfig
 from ..records import Floats, Ints
 from .consistency import Fit, geometric_fit
@@ -107,7 +107,7 @@ class Site:
         jacobian = motion_jacobian(b.positions - b.positions.mean(axis=0)).reshape(-1, 6)
         anywhere = jacobian @ np.diag([tilt, tilt, 2.0 * np.pi, *2.0 * spread]) @ jacobian.T
         noise = _isotropic(a.variances + b.variances)
-        fits = joint_compatibility(a.positions, b.positions, block_diag(*noise) + anywhere).log_likelihood(1.0)
+        fits = joint_compatibility(a.positions, b.positions, block_diagonal(noise) + anywhere).log_likelihood(1.0)
         chance = Density(b.positions, around.positions, b.labels[:, None] == around.labels, diameter / 2.0)
         return fits - float(chance.log_density(np.arange(len(b)), noise).sum())
 

@@ -11,7 +11,7 @@ from ..records import Flags, Floats, Ints
 from .covariance import joint_covariance
 from .density import REPEATED, Density
 from .drift import DriftBound
-from .marginals import Frames, LocalMarginals
+from .marginals import Frames, LocalMarginals, in_common_frame
 from .pairs import Cloud
 from .slam_graph import SlamGraph
 
@@ -63,6 +63,8 @@ class Stretch:
         self.landmarks, newest = np.unique(slam.landmark_of[tracks], return_index=True)
         self.tracks = tracks[newest]
         self._frames: dict[tuple[int, ...], Frames] = {}
+        self._distinct: dict[int, set[int]] = {}
+        self._common_frames: dict[tuple[tuple[int, ...], ...], tuple[int, Floats] | None] = {}
 
     @cached_property
     def _merged(self) -> Ints:
@@ -96,10 +98,10 @@ class Stretch:
     def sightings(self, landmarks: Ints) -> Ints:
         """Return (n, k) tracks of each landmark: its oldest, then its newest. One with fewer repeats its oldest."""
         owners = self.slam.landmark_of[self._merged]
-        low, high = np.searchsorted(owners, landmarks, "left"), np.searchsorted(owners, landmarks, "right")
+        low, high = owners.searchsorted(landmarks, "left"), owners.searchsorted(landmarks, "right")
         places = high[:, None] - np.arange(1, min(_SIGHTINGS, (high - low).max(initial=0) + 1))
         newest = np.where(places >= low[:, None], self._merged[np.maximum(places, 0)], landmarks[:, None])
-        return np.column_stack([landmarks, newest])
+        return np.concatenate([landmarks[:, None], newest], axis=1)
 
     def cloud(self, landmarks: Ints, tracks: Ints | None = None) -> Cloud:
         """Return landmarks for the correspondence graph. Locality is judged by these (n, k) tracks, or by their own."""
@@ -108,13 +110,18 @@ class Stretch:
         slam = self.slam
         return Cloud(landmarks, slam.labels[landmarks], slam.positions[landmarks], self.variances(landmarks), spans)
 
-    def frames(self, tracks: Ints) -> Frames:
-        """Return the local marginals of one landmark, from these of its tracks."""
-        key = tuple(sorted(set(tracks.tolist())))
-        if key not in self._frames:
+    def common_frame(self, tracks: Ints) -> tuple[int, Floats] | None:
+        """Return the best common frame of m landmarks and their marginals in it, from these (m, k) tracks of theirs."""
+        key = tuple(tuple(sorted(set(own))) for own in tracks.tolist())
+        if key not in self._common_frames:
+            self._common_frames[key] = in_common_frame([self._frames_of(own) for own in key])
+        return self._common_frames[key]
+
+    def _frames_of(self, tracks: tuple[int, ...]) -> Frames:
+        if tracks not in self._frames:
             reach, criterion = stretch_of(self.config) / 2.0, self.config.merging.frame_criterion
-            self._frames[key] = self.marginals.frames(self.slam, key, reach, criterion)
-        return self._frames[key]
+            self._frames[tracks] = self.marginals.frames(self.slam, tracks, reach, criterion)
+        return self._frames[tracks]
 
     def solved(self, landmarks: Ints) -> Floats:
         """Return the (6n + 6) square covariance of n landmarks of this component, of the rotation of each one's
@@ -203,10 +210,16 @@ class Stretch:
         allowed = (slam.labels[own][:, None] == slam.labels[others]) & (own[:, None] != others) & ~slam.gone[others]
         return allowed & ~((own[:, None] < slam.frozen) & (others < slam.frozen))
 
+    def distinct_from(self, landmark: int) -> set[int]:
+        """Return the landmarks that are known to be other objects than this one."""
+        if landmark not in self._distinct:
+            self._distinct[landmark] = self.slam.backend.distinct_from(landmark)
+        return self._distinct[landmark]
+
     def without_known_distinct(self, own: Ints, others: Ints, allowed: Flags) -> Flags:
         """Clear the flags in `allowed` of pairs that were seen together or have been ruled out, and return it."""
-        for row in np.flatnonzero(allowed.any(axis=1)):
-            distinct = self.slam.backend.distinct_from(int(own[row]))
-            columns = np.flatnonzero(allowed[row])
+        for row in allowed.any(axis=1).nonzero()[0].tolist():
+            distinct = self.distinct_from(int(own[row]))
+            columns = allowed[row].nonzero()[0]
             allowed[row, columns] = [other not in distinct for other in others[columns].tolist()]
         return allowed

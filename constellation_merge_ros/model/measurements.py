@@ -26,10 +26,19 @@ class Measurements:
     bias: Bias = field(default_factory=Bias)
 
     def __post_init__(self) -> None:
-        self.calibrated = tables.calibrated()
-        """What each observation says under its calibration."""
+        self._calibrated = tables.calibrated()
         self.revision = 0
         """Rises whenever the graph changes other than by growing."""
+
+    @property
+    def calibrated(self) -> Table:
+        """What each observation says under its calibration. New ones are worked out together, when first asked for."""
+        if (done := len(self._calibrated)) < len(self.observations):
+            observed = {name: column[done:] for name, column in self.observations.columns().items()}
+            self._calibrated.append(
+                len(self.observations) - done, **calibrated(observed, self.scans, self.calibrations)
+            )
+        return self._calibrated
 
     @property
     def planar(self) -> bool:
@@ -87,9 +96,9 @@ class Measurements:
         """Work out anew what the odometry into these keyframes, and these observations, say."""
         self.revision += 1
         self.keyframes.write(keyframes, calibrated_steps(self.keyframes, keyframes, self.calibrations))
-        if len(observations):
+        if len(observations := observations[observations < len(self._calibrated)]):
             observed = {name: column[observations] for name, column in self.observations.columns().items()}
-            self.calibrated.write(observations, calibrated(observed, self.scans, self.calibrations))
+            self._calibrated.write(observations, calibrated(observed, self.scans, self.calibrations))
 
     def add_keyframe(self, **columns: Any) -> None:
         """Add a keyframe under the calibration in force."""

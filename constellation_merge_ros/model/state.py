@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import connected_components
 from ..arrays.geometry import inverse, lengths, rigid, rotated, transform
 from ..arrays.table import Table
 from ..records import Flags, Floats, Ints
-from ..sensors.models import calibrated
 from ..views import Hypothesis
 from . import tables
 from .calibration import Tuning
@@ -118,8 +117,8 @@ class MapState(Measurements):
 
     def reindex(self) -> None:
         """Derive all else from the tables, after those were filled directly."""
-        self.calibrated = tables.calibrated()
-        self.calibrated.append(len(self.observations))
+        self._calibrated = tables.calibrated()
+        self._calibrated.append(len(self.observations))
         self.derive(np.arange(len(self.keyframes)), np.arange(len(self.observations)))
         self.rows_of.clear()
         self.companions.clear()
@@ -155,11 +154,9 @@ class MapState(Measurements):
     def observe(self, columns: dict[str, np.ndarray]) -> None:
         """Add observations, at most one for each track and keyframe, in rising order of keyframe for each track."""
         self._index(self.observations.append(len(columns["track"]), **columns))
-        says = calibrated(columns, self.scans, self.calibrations)
-        self.calibrated.append(len(columns["track"]), **says)
-        ranges = lengths(says["point"] - says["origin"])
         sightings, last, nearest, closest = (self.tracks[name] for name in ("sightings", "last", "nearest", "range"))
-        for track, keyframe, distance in zip(columns["track"], columns["keyframe"], ranges, strict=True):
+        added = (columns[name].tolist() for name in ("track", "keyframe", "depth"))
+        for track, keyframe, distance in zip(*added, strict=True):
             if not sightings[track] or distance < closest[track]:
                 nearest[track], closest[track] = keyframe, distance
             sightings[track] += 1
@@ -197,7 +194,7 @@ class MapState(Measurements):
         tracks = self.tracks_of(landmark)
         others = set().union(*(self.companions[track] for track in tracks))
         others.update(pair[1 - side] for pair in self.refusals for side in (0, 1) if pair[side] in tracks)
-        return set(self.tracks["landmark"][list(others)].tolist()) - {landmark, -1}
+        return set(self.tracks["landmark"][np.fromiter(others, int, len(others))].tolist()) - {landmark, -1}
 
     def centres(self, rows: Ints) -> Floats:
         """Return where these observations put their objects' centres, in their keyframes' frames."""

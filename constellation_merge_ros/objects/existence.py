@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, logit
 
 from ..arrays.geometry import EYE, about_z, lengths, rotated
-from ..arrays.small import mahalanobis
+from ..arrays.small import among, costs_and_volumes, mahalanobis
 from ..model.state import MapState
 from ..records import Flags, Floats, Ints
 from ..sensors.models import by_model
@@ -132,9 +132,9 @@ def _duplicate_odds(scene: Scene, pairs: Ints) -> Floats:
     and would have been seen together with it.
     """
     state, tracks, odds = scene.state, scene.state.tracks, np.zeros(len(pairs))
-    counts = np.array([[tracks["detections"][state.tracks_of(one)].sum() for one in pair] for pair in pairs.tolist()])
+    counts = np.bincount(tracks["landmark"] + 1, tracks["detections"])[pairs + 1]
     weaker = (counts[:, 0] < counts[:, 1]) | ((counts[:, 0] == counts[:, 1]) & (pairs[:, 0] > pairs[:, 1]))
-    weaker &= ~np.isin(pairs[:, 0], list(state.anchors))
+    weaker &= ~among(pairs[:, 0], np.array(list(state.anchors), int))
     if not weaker.any():
         return odds
     (own, others), (landmarks, places) = pairs[weaker].T, np.unique(pairs[weaker], return_inverse=True)
@@ -163,9 +163,11 @@ def _duplicate_odds(scene: Scene, pairs: Ints) -> Floats:
                 density[some] += share / 2.0 * briefness[some] * _per_area(apart[some], spread[some] + gross)
     overlap = np.sqrt(np.linalg.det(_SOLID**2 * extents).clip(min=0.0) / np.linalg.det(solid))
     clear = 1.0 - (1.0 - _UNLUCKY) * overlap * np.exp(-mahalanobis(apart, solid) / 2.0)
-    chances = np.array(
-        [_shared_views(state, groups[a], groups[b], one) for a, b, one in zip(mine, theirs, own, strict=True)]
-    )
+    vantages = np.split(state.keyframes["pose"][state.observations["keyframe"][rows], :3, 3], np.cumsum(views)[:-1])
+    chances = np.zeros(len(own))
+    for one in np.unique(mine).tolist():
+        rivals = [vantages[other] for other in theirs[mine == one].tolist()]
+        chances[mine == one] = _shared_views(tracks["position"][landmarks[one]], vantages[one], rivals)
     never_together = np.maximum(2.0 / ((chances + 1.0) * (chances + 2.0)), _UNLUCKY)
     crowding = np.log(2.0) / (np.pi * scene.spacing.of(tracks["label"][own]) ** 2)
     odds[weaker] = np.exp(scene.confusion.of_landmarks(own, others)) * density / (crowding * clear * never_together)
@@ -174,15 +176,13 @@ def _duplicate_odds(scene: Scene, pairs: Ints) -> Floats:
 
 def _per_area(residuals: Floats, covariances: Floats) -> Floats:
     """Return a Gaussian's density over the ground. Objects stand in layers, so a height that fits is no evidence."""
-    volumes = np.linalg.det(covariances) / covariances[:, 2, 2]
-    return np.exp(-mahalanobis(residuals, covariances) / 2.0) / (2.0 * np.pi * np.sqrt(volumes))
+    costs, volumes = costs_and_volumes(residuals, covariances)
+    return np.exp(-(costs + volumes) / 2.0) * np.sqrt(covariances[:, 2, 2]) / (2.0 * np.pi)
 
 
-def _shared_views(state: MapState, one: list[int], other: list[int], landmark: int) -> int:
-    """Count the observations among the first that were made from a side from which the others were made too."""
-    places = (state.keyframes["pose"][state.observations["keyframe"][rows], :3, 3] for rows in (one, other))
-    mine, theirs = (
-        arms / np.maximum(lengths(arms), 1e-6)[:, None]
-        for arms in (state.tracks["position"][landmark] - p for p in places)
-    )
-    return int(((mine @ theirs.T).max(axis=1) > _SAME_SIDE).sum())
+def _shared_views(place: Floats, own: Floats, rivals: list[Floats]) -> Ints:
+    """For each rival, count the object's own vantage points that lie on the same side as one of the rival's."""
+    arms = place - np.concatenate([own, *rivals])
+    arms /= np.maximum(lengths(arms), 1e-6)[:, None]
+    starts = np.cumsum([0, *map(len, rivals[:-1])])
+    return (np.maximum.reduceat(arms[len(own) :] @ arms[: len(own)].T, starts) > _SAME_SIDE).sum(axis=1)

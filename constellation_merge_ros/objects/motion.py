@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays.geometry import EYE
-from ..arrays.small import mahalanobis
+from ..arrays.small import costs_and_volumes
 from ..arrays.table import Table
 from ..model.state import MapState
 from ..records import Floats, Ints
@@ -17,6 +17,10 @@ _SPEEDS = np.array([0.5, 1.5])
 _LEVEL = np.diag([1.0, 1.0, 0.01])
 _SCALES, _SHARES = np.array([1.0, 2.0, 4.0]), np.array([0.8, 0.17, 0.03])
 """The errors of an object that stands still are heavy-tailed: multiples of their sigma, and the share of each."""
+_SQUARED_SCALES = np.append(np.ones(len(_SPEEDS)), _SCALES**2)[:, None, None, None]
+_WALKS = np.append(_SPEEDS**2, np.zeros(len(_SCALES)))[:, None, None, None] * _LEVEL
+_LOG_SHARES = np.log(np.append(np.full(len(_SPEEDS), (1.0 - _PAUSES) / len(_SPEEDS)), _SHARES))[:, None]
+"""The five cases in one stack: the speeds, then the multiples."""
 _MOVING, _STANDING = 0.2, 4.0
 """Before anything is known of a class, it counts as having had this many tracks of each kind."""
 _MEMORY = 100.0
@@ -24,11 +28,10 @@ _MEMORY = 100.0
 
 def evidence_of_motion(shifts: Floats, covariances: Floats, seconds: Floats) -> Floats:
     """Return the log likelihood ratio of moving over standing, given shifts over these times and their noise."""
-    walked = covariances + (_SPEEDS[:, None] * seconds)[..., None, None] ** 2 * _LEVEL
-    spreads = np.concatenate([walked, _SCALES[:, None, None, None] ** 2 * covariances + 1e-12 * EYE])
-    fits = -(mahalanobis(shifts[None].repeat(len(spreads), 0), spreads) + np.linalg.slogdet(spreads)[1]) / 2.0
-    still = np.logaddexp.reduce(fits[2:] + np.log(_SHARES)[:, None], axis=0)
-    moving = np.minimum(np.logaddexp(*fits[:2]) + np.log((1.0 - _PAUSES) / 2.0) - still, -STOOD * 2.0)
+    spreads = _SQUARED_SCALES * covariances + (seconds**2)[:, None, None] * _WALKS + 1e-12 * EYE
+    fits = _LOG_SHARES - np.add(*costs_and_volumes(shifts, spreads)) / 2.0
+    still = np.logaddexp.reduce(fits[len(_SPEEDS) :], axis=0)
+    moving = np.minimum(np.logaddexp(fits[0], fits[1]) - still, -STOOD * 2.0)
     return np.logaddexp(moving, evidence_of_pause(seconds))
 
 

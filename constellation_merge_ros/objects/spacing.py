@@ -21,11 +21,17 @@ class Spacing:
     def __init__(self, state: MapState, max_range: float) -> None:
         self._state, self._max_range = state, max_range
         self._known: dict[int, tuple[int, float]] = {}
+        self._current: dict[int, float] = {}
+        self._counted = -1, -1
+        """The spacings that hold until the map has another number of tracks, or another revision."""
 
     def of(self, labels: Ints) -> Floats:
         """Return the spacing of each of these classes, m. The class -1 stands for any."""
-        classes, places = np.unique(labels, return_inverse=True)
-        return np.array([self._of_class(label) for label in classes.tolist()])[places]
+        if self._counted != (stage := (len(self._state.tracks), self._state.revision)):
+            self._counted, self._current = stage, {}
+        for label in set(own := labels.tolist()) - self._current.keys():
+            self._current[label] = self._of_class(label)
+        return np.array([self._current[label] for label in own])
 
     def _of_class(self, label: int) -> float:
         tracks = np.flatnonzero(

@@ -59,6 +59,7 @@ class SensorModel(ABC):
     sigmas: tuple[str, ...]
     """The parameters that describe its noise."""
     measures_range: bool
+    least_views: int
     gate: float
     """The tracker's chi-square gate."""
     kernel: gtsam.noiseModel.mEstimator.Base
@@ -165,9 +166,9 @@ class SensorModel(ABC):
         """Return the travel after which another observation of each detection's object says something new."""
         return np.zeros(len(rows))
 
-    def is_located(self, tracks: Table, row: int, origin: Floats, views: int, config: Config) -> bool:
-        """Say whether an open track with so many observations is placed well enough to enter the map."""
-        return True
+    def are_located(self, tracks: Table, rows: Ints, origin: Floats, config: Config) -> Flags:
+        """Flag the open tracks that are placed well enough to enter the map, once they have `least_views`."""
+        return np.ones(len(rows), bool)
 
     # Smoothing.
 
@@ -177,9 +178,9 @@ class SensorModel(ABC):
     ) -> list[list[gtsam.NonlinearFactor]]:
         """Make the factors of each observation, between a pose's key and a point's. `first` marks a track's first."""
 
+    @abstractmethod
     def weights(self, errors: Floats) -> Floats:
         """Return the weight that the kernel gives to residuals of these lengths, in sigmas."""
-        return np.array([self.kernel.weight(error) for error in errors.tolist()])
 
 
 def kalman_step(covariances: Floats, residuals: Floats, noise: Floats) -> tuple[Floats, Floats]:

@@ -25,6 +25,7 @@ _DEPTH_SIGMA = 0.25
 """A track enters the map once its depth is known to this share."""
 _SPHERE, _ROUNDNESS = np.array([1.0, 0.0, 0.0, 1.0]), np.diag([0.01, 1.0, 1.0, 0.01])
 """The terms of a sphere, and for how many boxes the guess counts that an object is one."""
+_CAUCHY = 2.0
 _UNIT_CAMERA = gtsam.Cal3_S2(1.0, 1.0, 0.0, 0.0, 0.0)
 
 
@@ -33,8 +34,9 @@ class Boxes(SensorModel):
 
     sigmas = ("pixel_sigma",)
     measures_range = False
+    least_views = 3
     gate = 13.0
-    kernel = gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)
+    kernel = gtsam.noiseModel.mEstimator.Cauchy.Create(_CAUCHY)
     """Gross errors are many: occlusion, or the box of a neighbour."""
 
     def describes(self, scan: Scan) -> bool:
@@ -99,13 +101,14 @@ class Boxes(SensorModel):
         """The step is taken in direction and inverse depth, in which a ray's measurement is nearly linear."""
         depths = lengths(arms)[:, None]
         directions = arms / depths
-        outward = (changes * directions).sum(axis=1, keepdims=True)
-        new_depths = 1.0 / np.clip((1.0 - outward / depths) / depths, 0.3 / max_range, 100.0 / max_range)
+        outward = dots(changes, directions)[:, None]
+        new_depths = 1.0 / np.minimum(np.maximum((1.0 - outward / depths) / depths, 0.3 / max_range), 100.0 / max_range)
         new_directions = directions + (changes - outward * directions) / depths
         new_directions /= lengths(new_directions)[:, None]
-        ratio = (new_depths / depths)[..., None]
-        jacobian = ratio * (EYE - outer(new_directions)) @ (EYE - outer(directions))
-        jacobian += ratio**2 * new_directions[:, :, None] * directions[:, None, :]
+        ratios, cosines = new_depths / depths, dots(directions, new_directions)[:, None]
+        # Across the ray the Jacobian is (I - v v')(I - u u') times the ratio, and along it v u' times the square.
+        rows = ((ratios + cosines) * directions - new_directions)[:, None]
+        jacobian = ratios[..., None] * (EYE - outer(directions) + new_directions[..., None] * rows)
         return new_directions * new_depths, rotated(jacobian, covariances)
 
     def with_heights(
@@ -117,6 +120,8 @@ class Boxes(SensorModel):
         along = (covariances @ arms[..., None])[..., 0] / depths[:, None] ** 2
         variances = dots(along, arms) / depths**2
         gains = np.maximum(1.0 - sigmas**2 / variances, 0.0) * seen.raw.whole[rows] / variances
+        if not gains.any():
+            return means, covariances
         errors = np.clip(usual - np.log(np.maximum(seen.raw.sizes[rows, 1], 1e-6) * depths), -3.0, 3.0)
         ratios = np.exp(gains * variances * errors)
         covariances = (covariances - gains[:, None, None] * outer(along)) * ratios[:, None, None] ** 2
@@ -126,18 +131,17 @@ class Boxes(SensorModel):
         sizes, whole, depths = seen.raw.sizes[rows], seen.raw.whole[rows], lengths(tracks["mean"][own] - seen.origin)
         boxes = np.maximum(sizes[:, :2], 1e-6)
         aspects, jitter = np.log(boxes[:, 0] / boxes[:, 1]), ((_pixel_angle(seen.raw) / boxes) ** 2).sum(axis=1)
-        tracks["aspects"][own] += whole[:, None] * np.column_stack([whole, aspects, aspects**2 - jitter.clip(max=1.0)])
+        tracks["aspects"][own] += (whole * np.array([whole, aspects, aspects**2 - np.minimum(jitter, 1.0)])).T
         turned = lengths(seen.directions[rows] - tracks["first_direction"][own])
         tracks["parallax"][own] = np.maximum(tracks["parallax"][own], turned * whole)
         tracks["box"][own[whole]] = _log_sizes(sizes, np.maximum(depths, 1e-3))[whole]
         return sizes[:, [0, 0, 1]] * depths[:, None]
 
-    def is_located(self, tracks: Table, row: int, origin: Floats, views: int, config: Config) -> bool:
-        if views < 3 or tracks["detections"][row] < 2 * config.tracking.min_detections:
-            return False
-        depth, sigma = float(lengths(tracks["mean"][row] - origin)), np.sqrt(traces(tracks["covariance"][row]))
-        wide = tracks["parallax"][row] >= config.tracking.min_parallax
-        return bool(wide and sigma < _DEPTH_SIGMA * depth and depth < config.detections.max_range)
+    def are_located(self, tracks: Table, rows: Ints, origin: Floats, config: Config) -> Flags:
+        depths, sigmas = lengths(tracks["mean"][rows] - origin), np.sqrt(traces(tracks["covariance"][rows]))
+        watched = tracks["detections"][rows] >= 2 * config.tracking.min_detections
+        wide = tracks["parallax"][rows] >= config.tracking.min_parallax
+        return watched & wide & (sigmas < _DEPTH_SIGMA * depths) & (depths < config.detections.max_range)
 
     def factors(
         self, keys: list[tuple[int, int]], origins: Floats, points: Floats, covariances: Floats, first: Flags
@@ -154,6 +158,9 @@ class Boxes(SensorModel):
             if first[row]:
                 factors[-1].append(_depth_guard(pair, points[row]))
         return factors
+
+    def weights(self, errors: Floats) -> Floats:
+        return _CAUCHY**2 / (_CAUCHY**2 + errors**2)
 
 
 def _pixel_angle(raw: Raw) -> Floats:

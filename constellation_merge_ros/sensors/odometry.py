@@ -15,13 +15,15 @@ _CREEP = 0.2
 _TURN_TRAVEL = 0.25
 """A turn changes the view too: a radian counts as this share of the sensor's range in travel."""
 _STILL = np.eye(4)
+_LEVEL_ROWS = _STILL[2:].ravel().tolist()
 
 
 def flattened(pose: Floats) -> Floats:
     """Return the pose without its height, roll and pitch."""
-    yaw = math.atan2(pose[1, 0] - pose[0, 1], pose[0, 0] + pose[1, 1])
+    (xx, xy, _, x), (yx, yy, _, y) = pose[:2].tolist()
+    yaw = math.atan2(yx - xy, xx + yy)
     cosine, sine = math.cos(yaw), math.sin(yaw)
-    return np.array([[cosine, -sine, 0, pose[0, 3]], [sine, cosine, 0, pose[1, 3]], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+    return np.array((cosine, -sine, 0.0, x, sine, cosine, 0.0, y, *_LEVEL_ROWS)).reshape(4, 4)
 
 
 def travel_of(max_range: float, distance: float, turn: float) -> float:

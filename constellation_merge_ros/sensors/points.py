@@ -19,6 +19,7 @@ class Points(SensorModel):
 
     sigmas = ("range_sigma", "bearing_sigma", "depth_sigma")
     measures_range = True
+    least_views = 1
     gate = 16.0
     kernel = gtsam.noiseModel.mEstimator.Huber.Create(HUBER)
 
@@ -80,3 +81,6 @@ class Points(SensorModel):
             [gtsam.BearingRangeFactor3D(*pair, unit, distance, gtsam.noiseModel.Robust.Create(self.kernel, noise))]
             for pair, unit, distance, noise in zip(keys, units, ranges.tolist(), noises, strict=True)
         ]
+
+    def weights(self, errors: Floats) -> Floats:
+        return HUBER / np.maximum(errors, HUBER)

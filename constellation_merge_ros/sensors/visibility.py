@@ -10,6 +10,8 @@ _SHAPE = (6, 24, 12)
 """Cells around the robot, by range, azimuth and elevation."""
 _PLAIN_VIEW = 0.25
 """A cell is in plain view once it has this share of the sightings of a typical busy cell."""
+_GROWTH = 0.03
+"""The cells are judged again once the newest run has this share more sightings."""
 
 
 class Visibility:
@@ -19,7 +21,7 @@ class Visibility:
         self._state, self.max_range = state, max_range
         self._counts = np.zeros((0, int(np.prod(_SHAPE))), int)
         self._plain = self._within = np.zeros(self._counts.shape, bool)
-        self._counted = 0
+        self._counted = self._due_at = 0
 
     def _cells(self, points: Floats) -> Ints:
         ranges = np.maximum(lengths(points), 1e-9)
@@ -33,7 +35,7 @@ class Visibility:
 
     def _update(self) -> None:
         observations, runs = self._state.observations, self._state.keyframes["run"]
-        if self._counted == len(observations) and len(self._counts) > runs[-1]:
+        if len(observations) < self._due_at and len(self._counts) > runs[-1]:
             return
         self._counts = np.pad(self._counts, ((0, runs[-1] + 1 - len(self._counts)), (0, 0)))
         new = slice(self._counted, None)
@@ -41,6 +43,7 @@ class Visibility:
             self._counts, (runs[observations["keyframe"][new]], self._cells(self._state.calibrated["point"][new])), 1
         )
         self._counted = len(observations)
+        self._due_at = self._counted + 1 + int(_GROWTH * self._counts[-1].sum())
         typical = (self._counts**2).sum(axis=1) / np.maximum(self._counts.sum(axis=1), 1)
         self._plain = self._counts >= np.maximum(_PLAIN_VIEW * typical, 2)[:, None]
         self._plain[:, -_SHAPE[1] * _SHAPE[2] :] = False  # The outermost shell also holds all that is out of range.
