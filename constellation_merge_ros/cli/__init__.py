@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from ..collector import collect_rarely
 from ..errors import UserError
 
 _PROGRAM = "constellation-merge"
@@ -22,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     live = words[:1] in (["node"], ["play"])
     own = words.index("--ros-args") if live and "--ros-args" in words else len(words)
+    if not live:
+        collect_rarely()
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         options = _parser().parse_args(words[:own], argparse.Namespace(ros_args=words[own:]))

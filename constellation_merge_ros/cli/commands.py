@@ -12,7 +12,6 @@ import numpy as np
 from tqdm import tqdm
 
 from ..arrays.geometry import angle_of
-from ..collector import collect_rarely
 from ..errors import UserError
 from ..inputs.parameter_files import load_config, parse_override
 from ..outputs.text import safe_label
@@ -27,7 +26,6 @@ def replay(options: Namespace) -> int:
     from ..inputs.bags.topics import TopicOptions
     from .replay import replay
 
-    collect_rarely()
     topics = TopicOptions(**{field.name: getattr(options, f"{field.name}_topic") for field in fields(TopicOptions)})
     wanted = {"topics": topics, "map_file": options.map, "output_bag": not options.no_output_bag}
     summary = replay(options.bag, options.out, config, **wanted, storage=options.storage, progress=True, warn=_warn)

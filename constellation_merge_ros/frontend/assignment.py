@@ -55,11 +55,11 @@ def twins_of(seen: Detections, labels: Ints) -> Ints:
     spreads = traces(covariances)
     close = cdist(points, points, "sqeuclidean") < gate(3, 0.99) * (spreads[:, None] + spreads)
     later, first = (close & (labels[:, None] != labels) & (twins[:, None] > twins)).nonzero()
-    if len(later):
-        sizes = seen.raw.sizes[np.array([later, first])]
-        costs = mahalanobis(points[later] - points[first], covariances[later] + covariances[first])
-        alike = (costs < gate(3, 0.99)) & (sizes.min(axis=0) >= 0.75 * sizes.max(axis=0)).all(axis=1)
-        for one, other in zip(later[alike].tolist(), first[alike].tolist(), strict=True):
-            if twins[one] == one:
-                twins[one] = twins[other]
+    sizes = seen.raw.sizes.tolist()
+    for one, other in zip(later.tolist(), first.tolist(), strict=True):
+        alike = all(min(pair) >= 0.75 * max(pair) for pair in zip(sizes[one], sizes[other], strict=True))
+        if twins[one] != one or not alike:
+            continue
+        if mahalanobis(points[one] - points[other], covariances[one] + covariances[other]) < gate(3, 0.99):
+            twins[one] = twins[other]
     return twins

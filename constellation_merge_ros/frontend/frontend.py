@@ -1,7 +1,9 @@
 """The front end: it follows the robot through its runs, and has each scan measured, tracked and recorded."""
 
+from bisect import bisect_right
 from collections import defaultdict, deque
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -190,9 +192,10 @@ class Frontend:
 
     def _velocity(self, scan: Scan, odom_from_base: Floats, span_s: float) -> Floats:
         """Return the sensor's rate of turn and its velocity, on the base's axes."""
-        earlier = next((one for one in reversed(self._recent) if one.stamp_ns <= scan.stamp_ns - span_s * 1e9), None)
-        if earlier is None or scan.retimed:  # The velocity serves only to make up for a delay.
+        count = bisect_right(self._recent, scan.stamp_ns - round(span_s * 1e9), key=attrgetter("stamp_ns"))
+        if not count or scan.retimed:  # The velocity serves only to make up for a delay.
             return np.zeros((2, 3))
+        earlier = self._recent[count - 1]
         back, origin = inverse(odom_from_base) @ earlier.odom_from_base, scan.base_from_sensor[:3, 3]
         motion = np.array([turn_vectors(back[:3, :3]), transform(back, origin) - origin])
         return motion / ((earlier.stamp_ns - scan.stamp_ns) * 1e-9)

@@ -211,9 +211,9 @@ class Tracker:
                 self._run.notes[table["serial"][row]].identity = identities[detection]
 
     def _vote(self, rows: Ints, labels: Ints) -> None:
-        elected = []
-        for serial, label in zip(self._run.tracks["serial"][rows].tolist(), labels.tolist(), strict=True):
+        serials, elected = self._run.tracks["serial"][rows], self._run.tracks["label"]
+        for row, serial, label in zip(rows.tolist(), serials.tolist(), labels.tolist(), strict=True):
             votes = self._run.notes[serial].votes
             votes[label] = votes.get(label, 0) + 1
-            elected.append(self._scene.state.elected(votes) if len(votes) > 1 else label)
-        self._run.tracks["label"][rows] = elected  # Of several for one row, the last stays.
+            if label != elected[row]:
+                elected[row] = self._scene.state.elected(votes)

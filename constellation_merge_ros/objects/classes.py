@@ -45,8 +45,11 @@ class Confusion:
         """Return the log chance of each detection's class, given its track's; 0 at best."""
         if (same := detected == tracked).all():
             return np.zeros(len(same))
-        chances = np.where(self._numbered(detected, tracked), -np.inf, np.log(self.matrix()[tracked, detected]))
-        return np.where(same, 0.0, chances)
+        chances = np.log(self.matrix()[tracked, detected])
+        if self._state.unique:
+            chances[self._numbered(detected, tracked)] = -np.inf
+        chances[same] = 0.0
+        return chances
 
     def of_landmarks(self, newer: Ints, older: Ints) -> Floats:
         """Return the log chance of each newer landmark's classes, given the older's. `strict` is the paper's U2."""

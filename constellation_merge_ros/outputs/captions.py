@@ -29,8 +29,10 @@ def draw_captions(axes: Axes, points: Floats, captions: Sequence[Caption]) -> No
 
     The figure must be complete otherwise, since the room depends on its layout.
     """
-    canvas = FigureCanvasAgg(cast(Figure, axes.figure))
-    canvas.draw()
+    canvas = FigureCanvasAgg(figure := cast(Figure, axes.figure))
+    figure.draw_without_rendering()
+    if hasattr(figure, "set_layout_engine"):  # Saving would repeat the layout. Matplotlib 3.5 cannot be told not to.
+        figure.set_layout_engine(None)
     renderer, pixels = canvas.get_renderer(), axes.transData.transform(points)
     taken = [Bbox(np.array([pixel - _SYMBOL_PIXELS, pixel + _SYMBOL_PIXELS])) for pixel in pixels]
     for row, name, families, is_name in captions:

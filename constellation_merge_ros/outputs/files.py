@@ -22,6 +22,7 @@ from .text import csv_label
 
 BAG_NAME = "output"
 _SCRATCH = ".writing-"
+_ROWS_AT_ONCE = 10_000
 _BAG_FILES = {"metadata.yaml", f"{BAG_NAME}.mcap", f"{BAG_NAME}.db3"}
 _FILES = (
     "trajectory.tum",
@@ -135,7 +136,11 @@ def _classes(landmarks: Landmarks, row: int) -> str:
 
 def write_associations(path: Path, associations: Ints) -> None:
     """One row a detection that ended in a landmark."""
-    np.savetxt(path, associations, "%d", ",", header="stamp_ns,index,track_id,landmark_id", comments="")
+    with path.open("w") as file:
+        file.write("stamp_ns,index,track_id,landmark_id\n")
+        for start in range(0, len(associations), _ROWS_AT_ONCE):
+            rows = associations[start : start + _ROWS_AT_ONCE]
+            file.write("%d,%d,%d,%d\n" * len(rows) % tuple(rows.ravel().tolist()))
 
 
 def map_figures(progress: Progress) -> dict[str, Any]:

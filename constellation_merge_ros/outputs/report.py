@@ -46,6 +46,8 @@ def draw_report(
     margins = {"left": 0.05, "right": 0.985, "bottom": 0.065, "top": top, "wspace": 0.2, "hspace": 0.28}
     figure = Figure(figsize=(13.0, 8.0), dpi=100)
     (along, aside, above), (sigmas, errors, places) = figure.subplots(2, 3, gridspec_kw=margins)
+    for axes in figure.axes:  # Ticks take most of the time.
+        axes.locator_params(nbins=5)
     _draw_errors(along, fit.ranges, fit.errors[:, 0], "along the line of sight (m)")
     _draw_errors(aside, fit.ranges, fit.errors[:, 1] * _DEGREES, "to the left (degrees)")
     _draw_errors(above, fit.ranges, fit.errors[:, 2] * _DEGREES, "upwards (degrees)")

@@ -110,7 +110,9 @@ class Decoder:
         channel, detections = self._channel, self._type in (DETECTIONS_2D, DETECTIONS_3D)
         if channel.ros1 or (detections and channel.definition):
             try:
-                store = _store_of(get_types_from_msg(channel.definition, channel.type), channel.ros1)
+                types = get_types_from_msg(channel.definition, channel.type)
+                known = not channel.ros1 and types.items() <= _current().fielddefs.items()
+                store = _current() if known else _store_of(types, channel.ros1)
             except (TypesysError, KeyError):
                 return [] if channel.ros1 else [self._today]
             if channel.ros1:

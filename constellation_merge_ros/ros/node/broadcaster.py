@@ -69,9 +69,13 @@ class Broadcaster:
             self._sample, self._breaks, self._odom_frame = sample, breaks, odom_frame
             self._eased = map_from_odom = self._easing.eased(self._map_from_odom, sample, self.config)
             uncertainty, lag = self._uncertainty, self._easing.lag
-        if any(map(self._is_heard, topics.POSES)):
+        if self.poses_are_heard():
             for topic, payload in topics.pose_payloads(sample, map_from_odom, uncertainty, self.config, lag).items():
                 self._publish(topic, payload)
+
+    def poses_are_heard(self) -> bool:
+        """Whether a topic that has a message for each odometry sample has a subscriber."""
+        return any(map(self._is_heard, topics.POSES))
 
     def correct(self, map_from_odom: Floats, uncertainty: PoseUncertainty, breaks: int, placed: bool) -> None:
         """Take the engine's correction, unless it is for an odometry frame that has jumped since.

@@ -22,7 +22,7 @@ from ..worker.protocol import Pause
 from .broadcaster import Broadcaster
 from .detector_subscription import DetectorSubscription
 from .hints import hint_from
-from .subscription import LATCHED, RELIABLE, Subscription, keep_draining
+from .subscription import LATCHED, RELIABLE, Subscription, drain_in_batches, keep_draining
 
 MAX_MESSAGE_BYTES = 4 << 20
 _MIN_PAUSE_S = 0.5
@@ -99,7 +99,10 @@ class Listener:
         self.subscriptions[subscription] = partial(self._detections, subscription, is_main)
 
     def _wake(self) -> None:
-        keep_draining(self._node, self.subscriptions, self._drain)
+        if self._broadcaster.poses_are_heard():
+            keep_draining(self._node, self.subscriptions, self._drain)
+        else:
+            drain_in_batches(self.subscriptions, self._drain)
 
     def _drain(self, subscriptions: Iterable[Subscription]) -> None:
         """Take all that waits, in order of arrival. The executor takes turns, which would leave a fast topic behind."""

@@ -22,6 +22,8 @@ except ImportError:  # Humble
 _DEPTH = 1000
 _TURN_NS, _LULL_NS = 40_000_000, 12_000_000
 """The executor gets a turn after the first time, or once no message has come for the second."""
+_GATHER_S, _GATHERINGS = 0.04, 2
+"""Input that nobody waits for is read this often, and the executor gets a turn after so many readings."""
 RELIABLE = (ReliabilityPolicy.RELIABLE, DurabilityPolicy.VOLATILE)
 LATCHED = (ReliabilityPolicy.RELIABLE, DurabilityPolicy.TRANSIENT_LOCAL)
 _BEST_EFFORT = (ReliabilityPolicy.BEST_EFFORT, DurabilityPolicy.VOLATILE)
@@ -111,9 +113,24 @@ class Subscription:
         self._wake()
 
 
-def keep_draining(
-    node: Node, subscriptions: Collection[Subscription], drain: Callable[[Iterable[Subscription]], None]
-) -> None:
+Drain = Callable[[Iterable[Subscription]], None]
+
+
+def drain_in_batches(subscriptions: Collection[Subscription], drain: Drain) -> None:
+    """Call `drain` now, and again after short pauses while messages keep coming.
+
+    Waking up costs more than a message of odometry, so this serves wherever no output follows each message.
+    """
+    drain(subscriptions)
+    for _ in range(_GATHERINGS):
+        heard = sum(subscription.count for subscription in subscriptions)
+        time.sleep(_GATHER_S)
+        drain(subscriptions)
+        if sum(subscription.count for subscription in subscriptions) <= heard + 1:
+            return
+
+
+def keep_draining(node: Node, subscriptions: Collection[Subscription], drain: Drain) -> None:
     """Call `drain` with all subscriptions now, and with those that get a message in the next moment.
 
     A turn of rclpy's executor costs more than a message of odometry, since it gathers all of the node's services and

@@ -11,9 +11,11 @@ from .protocol import Item, Request
 MAX_SCANS = 1000
 MAX_DETECTIONS = 100_000
 MAX_ODOMETRY = 20_000
-_BATCH = 25
-_GATHER_S = 0.08
-"""An exchange with the worker costs as much as mapping a scan, so quick input is gathered for this long."""
+_BATCH, _BATCH_SCANS = 100, 12
+"""The most items in a batch, and the most scans among them."""
+_GATHER_S, _PROMPT_GATHER_S = 0.2, 0.08
+"""An exchange with the worker costs as much as mapping a scan, so quick input is gathered for the first time, or for
+the second while somebody waits for each scan's result."""
 _MAX_HEARD, _MAX_HEARD_BYTES = 4000, 1 << 25
 
 
@@ -38,23 +40,30 @@ class Backlog:
                 self._thin_odometry()
             self._items.append(item)
             self._count(item, 1)
-            if len(self._items) in (1, _BATCH) or not isinstance(item, Odometry | Scan):
+            if len(self._items) == 1 or self._is_full() or not isinstance(item, Odometry | Scan):
                 self._ready.notify()
         return True
 
-    def _is_urgent(self) -> bool:
-        return len(self._items) >= _BATCH or not all(isinstance(item, Odometry | Scan) for item in self._items)
+    def _is_full(self) -> bool:
+        return len(self._items) >= _BATCH or self._scans >= _BATCH_SCANS
 
-    def take(self, timeout_s: float) -> list[Item]:
+    def _is_urgent(self) -> bool:
+        return self._is_full() or not all(isinstance(item, Odometry | Scan) for item in self._items)
+
+    def take(self, timeout_s: float, prompt: bool = False) -> list[Item]:
         """The oldest items, or one `Request` alone. Empty if nothing came in time."""
         batch: list[Item] = []
         with self._ready:
             if self._ready.wait_for(self.__len__, timeout_s):
-                self._ready.wait_for(self._is_urgent, self._taken_s + _GATHER_S - time.monotonic())
+                due_s = self._taken_s + (_PROMPT_GATHER_S if prompt else _GATHER_S)
+                self._ready.wait_for(self._is_urgent, due_s - time.monotonic())
                 self._taken_s = time.monotonic()
             if self._items and isinstance(self._items[0], Request):
                 return [self._items.popleft()]
-            while self._items and len(batch) < _BATCH and not isinstance(self._items[0], Request):
+            scans_left = self._scans - _BATCH_SCANS
+            while self._items and len(batch) < _BATCH and self._scans > scans_left:
+                if isinstance(self._items[0], Request):
+                    break
                 batch.append(self._items.popleft())
                 self._count(batch[-1], -1)
         return batch

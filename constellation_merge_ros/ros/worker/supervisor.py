@@ -101,7 +101,8 @@ class Supervisor:
     def _run(self) -> None:
         try:
             while not self._closing.is_set():
-                items = self.backlog.take(_IDLE_S)
+                viewers = self.viewers
+                items = self.backlog.take(_IDLE_S, prompt=bool(viewers and viewers.of_detections))
                 self.busy_since = time.monotonic()
                 if items and isinstance(items[0], Request):
                     self._serve(items[0])
