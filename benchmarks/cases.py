@@ -124,7 +124,7 @@ def _odometry_error(case):
 
 def report(case, variant, summary, figures):
     """Say what a long run has found so far."""
-    counts = {name: summary[name] for name in ("landmarks", "merges", "slips", "carries", "passes")}
+    counts = {name: summary[name] for name in ("landmarks", "merges", "slips", "carries")}
     counts["findings"] = [finding["code"] for finding in summary["findings"]]
     print(case.name, variant, f"{summary['seconds']['total']:.0f} s", counts | figures, file=sys.stderr, flush=True)
 

@@ -103,9 +103,7 @@ class Slam:
     def _find_robot(self, keyframe: int, stretch: Stretch) -> None:
         """Join the run to the map where a prior helps, or elsewhere if the robot turns out to have been moved."""
         with self.estimator.attempt():
-            found = self.localizer.search(stretch)
-            if found and self.hypotheses.settle(found, keyframe, self.scene.config.merging.mode == "merge"):
-                self._has_merged = True
+            if self._settle(self.localizer.search(stretch), keyframe):
                 self.stretches.merger.search_again()
                 self._close_loops(keyframe, self._look_at(keyframe), rounds=1)
                 self.schedule.add_before(keyframe)
@@ -117,10 +115,13 @@ class Slam:
         return self.stretches.at(keyframe)
 
     def _merge(self, assessments: list[Assessment], keyframe: int, stretch: Stretch) -> bool:
+        """Settle assessments whose landmarks are numbered as in the stretch."""
+        return self._settle([replace(one, pairs=stretch.slam.keys[one.pairs]) for one in assessments], keyframe)
+
+    def _settle(self, assessments: list[Assessment], keyframe: int) -> bool:
         """Merge or propose the convincing ones, and publish the rest as waiting. Says whether the map has changed."""
         with self._stopwatch("smoothing"):
-            own = [replace(one, pairs=stretch.slam.keys[one.pairs]) for one in assessments]
-            merged = self.hypotheses.settle(own, keyframe, self.scene.config.merging.mode == "merge")
+            merged = self.hypotheses.settle(assessments, keyframe, self.scene.config.merging.mode == "merge")
         self._has_merged |= merged
         return merged
 
@@ -172,20 +173,21 @@ class Slam:
     def add_scan(self, scan: Scan) -> Ints:
         """Track a scan's detections. Returns the serial number of each one's track, or -1."""
         misread, before = self.frontend.conventions.wrong, Moment.of(self.state, scan.stamp_ns)
-        mishaps = self.frontend.slips, self.run.gear
         trusted, serials = scan.sensor not in misread, self.frontend.add_scan(scan)
         self.estimator.smoother.renew(steps=self.frontend.loosened)
         self.frontend.loosened.clear()
-        if (self.frontend.slips, self.run.gear) != mishaps:
-            self.localizer.doubt.slipped()
         self.localizer.observe(scan, before, serials)
-        if trusted and scan.sensor in misread:  # Take all that it has added out again, with what that has taught.
-            self.frontend.close_tracks()
-            with self.estimator.attempt():
-                self.hypotheses.release(self.state.tracks_seen_by(scan.sensor), "its sensor is misread", drop=True)
-            self.learner.calibrator.unlearn()
-            self.learner.apply()
+        if trusted and scan.sensor in misread:
+            self._drop_sensor(scan.sensor)
         return serials
+
+    def _drop_sensor(self, sensor: str) -> None:
+        """Take all that a misread sensor has added out of the map, with what has been learnt from it."""
+        self.frontend.close_tracks()
+        with self.estimator.attempt():
+            self.hypotheses.release(self.state.tracks_seen_by(sensor), "its sensor is misread", drop=True)
+        self.learner.calibrator.unlearn()
+        self.learner.apply()
 
     def is_due(self, stamp_ns: int) -> bool:
         """Say whether it is time for a step."""

@@ -1,16 +1,18 @@
 """Hypotheses from the day they are found to the day they are undone, whether by the engine or by an operator."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
+from ..arrays.small import among
 from ..backend import deformation
 from ..backend.estimator import Estimator
 from ..errors import MergeError
 from ..merging.stretch import Assessment
 from ..model.state import Merge
-from ..records import Flags
+from ..records import Flags, Ints
 from ..views import FIGURES, Hypothesis, Status
 from .schedule import Schedule
 
@@ -169,31 +171,33 @@ class Hypotheses:
     def part(self, side: Flags, dropped: list[int], reason: str) -> None:
         """Withdraw the merges between the flagged tracks and the others, and drop some. Raises AbandonedError."""
         with self._estimator.atomic():
-            withdrawn = {}
-            for number, merge in self._state.merges.items():
-                staying = np.equal(*side[merge.tracks.T]) & ~np.isin(merge.tracks, dropped).any(axis=1)
-                if not staying.all():
-                    withdrawn[number] = np.flatnonzero(staying) if staying.any() else None
-                if not staying.any():
-                    self._withdraw(number, reason)
-            deformation.split(self._estimator, withdrawn, dropped)
+            cut = self._cut_pairs(lambda pairs: np.not_equal(*side[pairs.T]) | np.isin(pairs, dropped).any(axis=1))
+            self._split(cut, dropped, reason)
             for hypothesis in self._open():
                 if side[hypothesis.pairs].any():
                     self._forget(hypothesis.id)
 
     def _release(self, tracks: list[int], reason: str, drop: bool) -> None:
-        state, withdrawn = self._state, {}
-        merged = [track for track in tracks if len(state.tracks_of(state.tracks["landmark"][track])) > 1]
-        for number, merge in state.merges.items() if merged else ():
-            staying = ~np.isin(merge.tracks, merged).any(axis=1)
-            if staying.all():
-                continue
-            state.refusals += [(one, other) for one, other in merge.tracks[~staying].tolist() if not drop]
-            withdrawn[number] = np.flatnonzero(staying) if staying.any() else None
-            if not staying.any():
-                self._withdraw(number, reason)
-        deformation.split(self._estimator, withdrawn, tracks if drop else [])
+        state = self._state
+        merged = np.array([track for track in tracks if len(state.tracks_of(state.tracks["landmark"][track])) > 1])
+        cut = self._cut_pairs(lambda pairs: among(pairs, merged).any(axis=1)) if len(merged) else {}
+        for number, flags in cut.items() if not drop else ():
+            state.refusals += [(one, other) for one, other in state.merges[number].tracks[flags].tolist()]
+        self._split(cut, tracks if drop else [], reason)
         self._forget_outdated()
+
+    def _cut_pairs(self, is_cut: Callable[[Ints], Flags]) -> dict[int, Flags]:
+        """Flag the pairs of tracks that are to be parted, for each merge that has any."""
+        cut = {number: is_cut(merge.tracks) for number, merge in self._state.merges.items()}
+        return {number: flags for number, flags in cut.items() if flags.any()}
+
+    def _split(self, cut: dict[int, Flags], dropped: list[int], reason: str) -> None:
+        """Part these pairs, and withdraw the merges that have none left."""
+        for number, flags in cut.items():
+            if flags.all():
+                self._withdraw(number, reason)
+        staying = {number: None if flags.all() else np.flatnonzero(~flags) for number, flags in cut.items()}
+        deformation.split(self._estimator, staying, dropped)
 
     def _find(self, number: int, verb: str) -> Hypothesis:
         if number in self._state.merges:

@@ -35,6 +35,7 @@ class Rechecker:
         self._checked: dict[int, int] = {}
         """By the id of each open track, how many observations it had when it was last checked."""
         self._weighed: dict[int, int] = {}
+        """Likewise, how many detections it had when its existence was last weighed."""
 
     def recheck(self, look: Callable[[], Stretch]) -> Stretch:
         """Check the recent closures and tracks. Returns the newest stretch, from `look`, as the map is then."""

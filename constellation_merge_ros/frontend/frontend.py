@@ -37,6 +37,8 @@ class Frontend:
         self.loosened: list[int] = []
         """Keyframes whose odometry has lost its weight; whoever reads empties it."""
         self.slips = self.reversals = 0
+        self.overruled = False
+        """The latest scan's objects have shown that the wheels slipped, or count the wrong way."""
         self.seen: Detections | None = None
         """The latest scan's detections in the odometry frame, if it had any that could be used."""
         self.conventions, self.delays = Conventions(), defaultdict[str, Delay](Delay)
@@ -126,6 +128,7 @@ class Frontend:
     def add_scan(self, scan: Scan) -> Ints:
         """Track and record a scan's detections. Returns the serial number of each one's track, or -1."""
         run, odom_from_base, seen = self._run, self.taken(scan.odom_from_base), None
+        self.overruled = False
         if len(scan.points):
             scan = self._with_classes(scan)
             seen = self._measure(scan, odom_from_base)
@@ -210,6 +213,7 @@ class Frontend:
     def _heed(self, verdict: Verdict, scan: Scan, odom_from_base: Floats) -> None:
         """Act on what the objects say of the odometry."""
         if verdict is not Verdict.NONE and not self._run.stuck_ns:
+            self.overruled = True
             self.close_tracks()
             self.loosened += self._keyframer.loosen(self.watchdog.suspect_since_ns)
             if verdict is Verdict.REVERSED:

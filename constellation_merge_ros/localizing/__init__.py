@@ -106,6 +106,8 @@ class Localizer:
 
     def observe(self, scan: Scan, before: Moment, serials: Ints) -> None:
         """Weigh a scan that the front end has just taken."""
+        if self._frontend.overruled:
+            self.doubt.slipped()
         if self._runs != len(self._state.run_components):
             self.begin_run()
         if self._run.stuck_ns or not self.is_joined():

@@ -60,6 +60,7 @@ class SensorModel(ABC):
     """The parameters that describe its noise."""
     measures_range: bool
     least_views: int
+    """How many observations a track needs before it can enter the map."""
     gate: float
     """The tracker's chi-square gate."""
     kernel: gtsam.noiseModel.mEstimator.Base

@@ -60,6 +60,15 @@ def test_a_full_backlog_thins_odometry_and_keeps_its_ends_and_breaks(monkeypatch
     assert len(kept) <= 21 and kept == sorted(kept) and {249, 250, 499} <= set(kept) and not len(queue)
 
 
+def test_a_batch_is_bounded_by_its_scans_and_by_its_items(records):
+    queue, scan = backlog.Backlog(), next(record for record in records if isinstance(record, Scan))
+    items = [scan] * 15 + [Odometry(stamp_ns, np.eye(4)) for stamp_ns in range(120)]
+    assert all(map(queue.put, items))
+    batches = [queue.take(0.0) for _ in range(3)]
+    assert list(map(len, batches)) == [12, 100, 23]
+    assert all(taken is given for taken, given in zip(sum(batches, []), items, strict=True))
+
+
 def test_a_full_backlog_refuses_scans_until_there_is_room(monkeypatch, records):
     monkeypatch.setattr(backlog, "MAX_SCANS", 3)
     queue, scan = backlog.Backlog(), next(record for record in records if isinstance(record, Scan))
