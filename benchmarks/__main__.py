@@ -31,6 +31,7 @@ WITH_RECORDINGS = {
     "unaided": [cases.unaided],
     "robustness": [cases.robustness],
     "relocalising": [maps.recorded, maps.moved, maps.days],
+    "hints": [moves.hinted],
     "named": [named.run],
     "fleets": [fleets.recorded],
     "sweep": [sweep.run],

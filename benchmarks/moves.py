@@ -10,6 +10,10 @@ import numpy as np
 from constellation_merge_ros.arrays.geometry import inverse, lengths, transform
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
+from constellation_merge_ros.inputs.bags.playback import read_records
+from constellation_merge_ros.inputs.bags.reader import Bag
+from constellation_merge_ros.inputs.bags.topics import TopicOptions, choose_topics
+from constellation_merge_ros.inputs.messages.intake import Intake
 from constellation_merge_ros.merging.consistency import procrustes
 from constellation_merge_ros.records import Odometry
 from constellation_merge_ros.simulation import Scenario, simulate
@@ -17,6 +21,7 @@ from constellation_merge_ros.simulation.detector import make_stream
 from constellation_merge_ros.simulation.drive import Drive
 from constellation_merge_ros.views import Localization
 
+from .cases import config_of
 from .common import drive, in_parallel, print_table
 
 _ROUND = Scenario(route="lap", size=2.0, density=0.06, planar=True, laps=1.3)
@@ -28,6 +33,7 @@ KINDS = {
 """How many worlds there are of each kind."""
 _MOVES, _BEFORE_M, _AFTER_M = 10, 50.0, 90.0
 _NOTICED_M, _MUST_NOTICE, _ASTRAY_M = 10.0, 0.95, 2.0
+_HINTS, _HINT_M, _DAY_NS = 10, 5.0, 86_400 * 10**9
 
 
 def moved_drive(first, number):
@@ -78,6 +84,48 @@ def _world(first):
             metres = [flags.argmax() * per_sample if flags.any() else np.inf for flags in marks]
             rows.append([*metres, sure[-1] and not right[-1], engine.progress().landmarks - landmarks, distance])
     return rows
+
+
+def _hinted_drive(path, config, records, map_from_base):
+    """Metres until a robot that is given its exact pose is localised, and how far off it is then."""
+    engine, poses = Engine.load(path, config), []
+    engine.hint(map_from_base[records[0].stamp_ns], 0.25, 0.07)
+    for record in records:
+        engine.add(replace(record, stamp_ns=record.stamp_ns + _DAY_NS))
+        if isinstance(record, Odometry):
+            poses.append(record.odom_from_base)
+            if engine.localization()[0] is Localization.LOCALIZED:
+                error = (engine.map_from_odom() @ poses[-1] - map_from_base[record.stamp_ns])[:3, 3]
+                return lengths(np.diff(np.array(poses)[:, :3, 3], axis=0)).sum(), lengths(error)
+    return np.inf, np.inf
+
+
+def hinted(folder):
+    """Maps `warehouse` from every second scan, and drives through it on the others. Says whether a hint is quick."""
+    config = config_of(case := folder / "warehouse", "own")
+    with Bag(case / "bag") as bag:
+        topics = choose_topics(bag.topics, TopicOptions(), config)
+        records = list(read_records(bag, topics, Intake(config, lambda _: None), False))
+    scans = [record.stamp_ns for record in records if not isinstance(record, Odometry)]
+    first, second = (
+        [record for record in records if isinstance(record, Odometry) or record.stamp_ns in own]
+        for own in (set(scans[::2]), set(scans[1::2]))
+    )
+    engine = Engine(config, keep_history=True)
+    for record in first:
+        engine.add(record)
+    engine.finish()
+    poses = dict(zip(*engine.trajectory(), strict=True))
+    starts = [row for row, record in enumerate(second) if isinstance(record, Odometry)]
+    with tempfile.TemporaryDirectory() as scratch:
+        engine.save(path := Path(scratch) / "map.cmap")
+        starts = starts[:: len(starts) // _HINTS][:_HINTS]
+        metres, errors = np.transpose([_hinted_drive(path, config, second[start:], poses) for start in starts])
+    print_table(
+        ["Hints in `warehouse`", "Localised after, m: first", "Median", "Worst", "Largest error then, m"],
+        [[len(metres), metres[0], np.median(metres), metres.max(), errors.max()]],
+    )
+    return max(metres[0], np.median(metres)) <= _HINT_M and errors.max() < _ASTRAY_M
 
 
 def _spread(metres):
