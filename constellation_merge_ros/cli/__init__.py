@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from ..collector import collect_rarely
 from ..errors import UserError
+from .collector import collect_rarely
 
 _PROGRAM = "constellation-merge"
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

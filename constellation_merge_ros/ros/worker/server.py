@@ -8,7 +8,6 @@ import time
 from functools import partial
 from pathlib import Path
 
-from ...collector import collect_rarely
 from ...config import Config
 from ...errors import UserError
 from ...fleet.matches import FLEET_IDS
@@ -148,7 +147,6 @@ def serve(descriptor: int) -> None:
     """Answer the node until it hangs up."""
     for number in (signal.SIGINT, signal.SIGTERM):  # the node ends this process, after the last save
         signal.signal(number, signal.SIG_IGN)
-    collect_rarely()
     os.nice(5)  # on a busy machine the node, which publishes TF, goes first
     with socket.socket(fileno=descriptor) as node, contextlib.suppress(EOFError, ConnectionError):
         worker = Worker(channel.receive(node))
