@@ -71,8 +71,10 @@ def test_landmarks_are_edited_found_and_published_as_frames(start, tmp_path):
     (nearest,) = rig.call("find_landmarks", use_point=True, point=Point(x=1.0, y=2.0, z=3.0), max_results=1).landmarks
     assert nearest.landmark.id == moved
     around = rig.call("find_landmarks", max_distance=10.0)
-    distances = [lengths(xyz(one.pose.position) - xyz(rig.latest("~/pose").pose.position)) for one in around.landmarks]
-    assert list(around.distances) == pytest.approx(distances, abs=0.3) and 1 < len(distances) < len(landmarks)
+    correction = frames(rig)["odom"].transform
+    robot = (matrix(correction.translation, correction.rotation) @ lap().drive.odom_from_base[-1])[:3, 3]
+    distances = [lengths(xyz(one.pose.position) - robot) for one in around.landmarks]
+    assert list(around.distances) == pytest.approx(distances, abs=0.05) and 1 < len(distances) < len(landmarks)
     assert list(around.distances) == sorted(around.distances) and around.distances[-1] <= 10.0
     rig.wait(lambda: [one.landmark.id for one in rig.latest(topics.NAMED).landmarks] == [dock.id, door])
 
