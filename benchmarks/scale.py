@@ -1,5 +1,6 @@
 """CPU time beside the last release's, beside a floor, and as a city grows. Each run has a fresh process."""
 
+import compileall
 import os
 import resource
 import subprocess
@@ -7,6 +8,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+import numpy as np
 
 from constellation_merge_ros.arrays.solver import gtsam
 from constellation_merge_ros.backend.smoother import Smoother
@@ -24,6 +27,8 @@ _ROOT, _RELEASE = Path(__file__).parents[1], "ade0ea7"
 _TIMES_AS_FAST = {"kitti00": 3, "victoria_park": 3, "city_large": 3, "dlr": 2, "crowded_boxes": 3, "tum_desk": 1}
 _AS_IN_THE_README = "crowded_boxes"
 """It is replayed with no parameter file, and with the output bag."""
+_ENOUGH_S = 30.0
+"""A short case is repeated until the release has taken this long, and the mean counts."""
 _NODE_TIMES_AS_FAST = 2
 _FLOOR_STEPS = 5
 _CITY_SIZES, _CITY_GROWTH, _CITY_MB = (3.0, 10.0), 1.5, 4000
@@ -64,9 +69,14 @@ def against_release(folder):
         old, out = Path(name), Path(name) / "out"
         archive = subprocess.run(["git", "archive", _RELEASE], cwd=_ROOT, stdout=subprocess.PIPE, check=True)
         subprocess.run(["tar", "x"], cwd=old, input=archive.stdout, check=True)
+        for source in (old, _ROOT):  # An installed package has its bytecode.
+            compileall.compile_dir(source / "constellation_merge_ros", quiet=1)
         for case, target in ((folder / case, target) for case, target in _TIMES_AS_FAST.items()):
-            before, met_before = _replay_seconds(old, case, out), meets_limits(case, out)
-            now, met = _replay_seconds(_ROOT, case, out), meets_limits(case, out)
+            runs = []
+            while not runs or len(runs) * runs[0][0] < _ENOUGH_S:
+                before, met_before = _replay_seconds(old, case, out), meets_limits(case, out)
+                runs.append((before, _replay_seconds(_ROOT, case, out)))
+            (before, now), met = np.mean(runs, axis=0), meets_limits(case, out)
             floor = _floor(case, out / "map.cmap")
             verdicts = ["yes" if one else "no" for one in (met_before, met)]
             rows.append([f"`{case.name}`", before, now, before / now, target, floor, now / floor, *verdicts])

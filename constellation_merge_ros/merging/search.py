@@ -46,7 +46,7 @@ def largest_compatible(
     def may_win(clique: Clique, adjacent: int) -> bool:
         if len(clique) + adjacent.bit_count() <= to_beat:
             return False
-        return not exclusive or len(clique) + sum(1 for group in exclusive if group & adjacent) > to_beat
+        return not exclusive or len(clique) + len([group for group in exclusive if group & adjacent]) > to_beat
 
     def passes(clique: Clique) -> bool:
         budget.visited += budget.test_cost * (len(clique) > 2)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy.spatial import KDTree
 
 from constellation_merge_ros.arrays.geometry import inverse, quaternion_of
 from constellation_merge_ros.config import Config
-from constellation_merge_ros.outputs import messages
+from constellation_merge_ros.outputs import messages, topics
 from constellation_merge_ros.outputs.message_types import kind
 
 SECOND = 10**9
@@ -65,6 +66,22 @@ def test_late_swapped_and_repeated_messages_and_wild_values(start):
     assert (dropped["odometry_invalid"], dropped["no_position"], dropped["position_not_finite"]) == (10, 10, 20)
     assert dropped["odometry_out_of_order"] and dropped["detections_repeated"] and dropped["beyond_max_range"] >= 20
     assert rig.log().count("zero quaternion") == 1
+
+
+def test_with_no_subscriber_to_the_poses_input_is_read_in_batches_and_none_is_lost(start):
+    rig, recording = start(), list(lap().messages())
+    for subscription in list(rig.node.subscriptions):
+        if subscription.topic_name in map(rig.name, topics.POSES):
+            rig.node.destroy_subscription(subscription)
+    rig.advertise({topic: type_name for topic, type_name, _, _ in recording})
+    for topic, _, _, message in recording:
+        rig.publish(topic, message)
+        rig.executor.spin_once(timeout_sec=0.0)
+        time.sleep(0.004)
+    rig.settle()
+    assert_same_map(rig, clean_map())
+    assert not any(key.startswith("dropped") for key in rig.values())
+    assert stamp_ns(rig.transform()) > lap().drive.stamps_ns[-1] and not rig.heard["~/pose"]
 
 
 def test_an_odometry_reset_is_not_taken_as_motion(start):
