@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 from tqdm import tqdm
 
+from constellation_merge_ros.cli.collector import collect_rarely
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
 
@@ -38,15 +39,20 @@ def timed_steps():
         yield steps
 
 
+def _pool(workers):
+    """Fresh processes, with the cycle collector set as the commands set it."""
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), collect_rarely)
+
+
 def in_parallel(function, jobs, workers=None):
     """The function's result for each job, in order."""
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+    with _pool(workers) as pool:
         return list(tqdm(pool.map(function, jobs), total=len(jobs), disable=None, leave=False))
 
 
 def as_finished(function, jobs, workers=None):
     """Each job with the function's result, as soon as that is known."""
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    pool = _pool(workers)
     try:
         futures = {pool.submit(function, job): job for job in jobs}
         for future in tqdm(as_completed(futures), total=len(jobs), disable=None, leave=False):

@@ -218,7 +218,7 @@ class Stretch:
 
     def without_known_distinct(self, own: Ints, others: Ints, allowed: Flags) -> Flags:
         """Clear the flags in `allowed` of pairs that were seen together or have been ruled out, and return it."""
-        for row in allowed.any(axis=1).nonzero()[0].tolist():
+        for row in np.flatnonzero(allowed.any(axis=1)).tolist():
             distinct = self.distinct_from(int(own[row]))
             columns = allowed[row].nonzero()[0]
             allowed[row, columns] = [other not in distinct for other in others[columns].tolist()]

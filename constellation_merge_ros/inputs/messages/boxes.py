@@ -53,7 +53,7 @@ class BoxReader:
     def read(self, camera: Camera, boxes: Floats) -> tuple[Flags, Floats, Floats, Flags]:
         """Which of n 2D boxes can be used; and for all, (n, 3) rays, (n, 3) angular sizes and which are cut."""
         table = boxes[:, [0, 1, 3, 4]]
-        valid = (np.abs(table) < 1e6).all(axis=1) & (table[:, 2:] >= 0.0).all(axis=1) & table.any(axis=1)
+        valid = np.asarray((np.abs(table) < 1e6).all(axis=1) & (table[:, 2:] >= 0.0).all(axis=1) & table.any(axis=1))
         table[~valid] = 0.0
         centres, halves = table[:, :2], table[:, 2:] / 2.0
         fits = self._fit(camera, centres, halves, valid)

@@ -56,7 +56,8 @@ class DetectionArray:
         """Return only these detections."""
         if len(rows) == len(self):
             return self
-        lists = {name: [getattr(self, name)[row] for row in rows] for name in ("class_ids", "scores", "scored", "ids")}
+        names = "class_ids", "scores", "scored", "ids"
+        lists: dict[str, Any] = {name: [getattr(self, name)[row] for row in rows] for name in names}
         return replace(self, results=self.results[rows], boxes=self.boxes[rows], **lists)
 
     @property

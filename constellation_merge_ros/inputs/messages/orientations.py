@@ -29,7 +29,7 @@ class OrientationField:
         given = array.boxes[:, 3:7].tolist()
         # The box's own holds, as its size lies along those axes. The pose stands in for one in pixels or unplaced.
         if position_field != "bbox":
-            flat, placed = array.is_flat().tolist(), array.boxes[:, :3].any(axis=1).tolist()
+            flat, placed = array.is_flat().tolist(), list(map(any, array.boxes[:, :3].tolist()))
             for row, of_pose in enumerate(array.orientations.tolist()):
                 if array.scored[row] and (flat[row] or not (placed[row] or is_turned(given[row]))):
                     given[row] = of_pose

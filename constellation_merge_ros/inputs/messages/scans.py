@@ -177,7 +177,7 @@ class ScanMaker:
                 ranges = lengths(points := transform(sensor_from_frame, points))
         usable = given & (ranges >= _NEAREST_M) & (ranges <= self._config.detections.max_range)
         scan = replace(scan, points=points, sizes=sizes, orientations=orientations)
-        self._usable += (count := np.count_nonzero(usable))
+        self._usable += (count := int(np.count_nonzero(usable)))
         if count < len(usable):
             self._count_unusable(topic, field, ranges[~usable], given[~usable])
             scan, stated = _subset(scan, usable), stated[usable]
