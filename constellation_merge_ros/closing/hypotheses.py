@@ -180,7 +180,7 @@ class Hypotheses:
     def _release(self, tracks: list[int], reason: str, drop: bool) -> None:
         state = self._state
         merged = np.array([track for track in tracks if len(state.tracks_of(state.tracks["landmark"][track])) > 1])
-        cut = self._cut_pairs(lambda pairs: among(pairs[:, 0], merged) | among(pairs[:, 1], merged)) if len(merged) else {}
+        cut = self._cut_pairs(lambda pairs: np.logical_or(*among(pairs.T, merged))) if len(merged) else {}
         for number, flags in cut.items() if not drop else ():
             state.refusals += [(one, other) for one, other in state.merges[number].tracks[flags].tolist()]
         self._split(cut, tracks if drop else [], reason)
