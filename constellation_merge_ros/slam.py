@@ -43,10 +43,10 @@ class Slam:
         self.frozen = Frozen(len(state.keyframes), len(state.tracks)) if fixed else Frozen()
         self.scene = scene = Scene(state, given, tuned(given, state.tuning))
         self.frontend, self.estimator = Frontend(scene, self.run), Estimator(scene, self.frozen)
-        self.learner = Learner(scene, self.run, self.frontend, self.estimator)
         self.schedule = Schedule(scene, self.run, self.frozen.keyframes)
         self.stretches = Stretches(scene, self.frozen.tracks)
         self.hypotheses = Hypotheses(self.estimator, self.schedule)
+        self.learner = Learner(scene, self.run, self.frontend, self.estimator, self.hypotheses)
         self.surveyor = Surveyor(self.estimator, given.landmarks_file) if given.landmarks_file else None
         self._rechecker = Rechecker(self.estimator, self.run, self.hypotheses, self.frontend.recorder)
         self.localizer = Localizer(self.estimator, self.run, self.frontend, self.hypotheses, bool(self.surveyor))
@@ -178,16 +178,8 @@ class Slam:
         self.frontend.loosened.clear()
         self.localizer.observe(scan, before, serials)
         if trusted and scan.sensor in misread:
-            self._drop_sensor(scan.sensor)
+            self.learner.drop_sensor(scan.sensor)
         return serials
-
-    def _drop_sensor(self, sensor: str) -> None:
-        """Take all that a misread sensor has added out of the map, with what has been learnt from it."""
-        self.frontend.close_tracks()
-        with self.estimator.attempt():
-            self.hypotheses.release(self.state.tracks_seen_by(sensor), "its sensor is misread", drop=True)
-        self.learner.calibrator.unlearn()
-        self.learner.apply()
 
     def is_due(self, stamp_ns: int) -> bool:
         """Say whether it is time for a step."""

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import count
 
@@ -26,7 +26,9 @@ class Clocks:
     A scan that is stamped early waits for its odometry. For one that is stamped late, all else waits.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, recall: Callable[[], list[Odometry | Scan]]) -> None:
+        """`recall` gives back the records that were passed on and are not yet in the map."""
+        self._recall = recall
         self._recent: deque[Odometry] = deque()
         self._searches = defaultdict[str, Delay](lambda: Delay(_LAGS_S))
         self._delays_ns: dict[str, int] = {}
@@ -49,12 +51,15 @@ class Clocks:
             self._passed_ns = record.stamp_ns
             yield record
             return
-        heapq.heappush(self._waiting, (record.stamp_ns, isinstance(record, Scan), next(self._order), record))
+        self._queue(record)
         yield from self._release(self._recent[-1].stamp_ns - max(0, *self._delays_ns.values()) if self._recent else 0)
 
     def flush(self) -> Iterator[Odometry | Scan]:
         """Yield all that waits, but for scans that were taken after the last odometry."""
         yield from self._release(np.inf)
+
+    def _queue(self, record: Odometry | Scan) -> None:
+        heapq.heappush(self._waiting, (record.stamp_ns, isinstance(record, Scan), next(self._order), record))
 
     def _release(self, until_ns: float) -> Iterator[Odometry | Scan]:
         while self._waiting and (self._waiting[0][0] <= until_ns or len(self._waiting) > _MAX_WAITING):
@@ -73,8 +78,16 @@ class Clocks:
             if found != delay:
                 learner.set_clock(scan.sensor, found, search.interval())
                 delay = learner.delay_of(scan.sensor)
-        self._delays_ns[scan.sensor] = delay_ns = round(delay * 1e9) * (abs(delay) > FAR_S)
-        if not delay_ns:
+        was_near = self._delays_ns.get(scan.sensor) == 0
+        self._delays_ns[scan.sensor] = round(delay * 1e9) * (abs(delay) > FAR_S)
+        if was_near and self._delays_ns[scan.sensor]:
+            for record in self._recall():  # The turn that has shown the clock also looks like a knock, and so waits.
+                self._passed_ns = min(self._passed_ns, record.stamp_ns)
+                self._queue(self._at_true_time(record) if isinstance(record, Scan) else record)
+        return self._at_true_time(scan)
+
+    def _at_true_time(self, scan: Scan) -> Scan:
+        if scan.retimed or not (delay_ns := self._delays_ns[scan.sensor]):
             return scan
         own_ns = scan.stamp_ns if scan.header_stamp_ns is None else scan.header_stamp_ns
         return replace(scan, stamp_ns=scan.stamp_ns - delay_ns, header_stamp_ns=own_ns, retimed=True)

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from ..arrays.geometry import lengths, transposed, turn_vectors
 from ..backend.estimator import Estimator
+from ..closing.hypotheses import Hypotheses
 from ..closing.neighbourhood import Neighbourhood
 from ..config import Config
 from ..frontend.frontend import Frontend
 from ..model.calibration import MOUNT_TERMS, Knock
 from ..model.run import OpenRun
 from ..objects.scene import Scene
+from ..records import Flags
 from ..sensors.odometry import drift_bases, travel_of
 from .delay import FAR_S
 from .marker_sizes import MarkerSizes
@@ -17,14 +20,18 @@ from .tuner import WINDOW, Tuner
 from .values import value_of, view_sigmas
 
 _DELAY = MOUNT_TERMS.index("delay")
+_STRAIGHT = 0.1
+"""Where the robot turns by less than this angle within a delay, its velocity makes up for that delay."""
 
 
 class Learner:
     """A change gives the newest keyframes and their scans a new calibration, and they are solved afresh."""
 
-    def __init__(self, scene: Scene, run: OpenRun, frontend: Frontend, estimator: Estimator) -> None:
+    def __init__(
+        self, scene: Scene, run: OpenRun, frontend: Frontend, estimator: Estimator, hypotheses: Hypotheses
+    ) -> None:
         self.scene, self._state, self._run = scene, scene.state, run
-        self._frontend, self._estimator = frontend, estimator
+        self._frontend, self._estimator, self._hypotheses = frontend, estimator, hypotheses
         self.tuner, self.calibrator = Tuner(scene), Calibrator(scene, fixed=bool(estimator.frozen.keyframes))
         self.revision = 0
         """Rises whenever something may have been learnt."""
@@ -73,11 +80,36 @@ class Learner:
         if not self.trusts(sensor) or scene.config.learning.holds("delay"):
             return
         if abs(delay - self.delay_of(sensor)) > FAR_S:
-            self.calibrator.unlearn()
+            self._drop(sensor, self._turning(abs(delay - self.delay_of(sensor))), "its stamps were far off in a turn")
             self._frontend.delays.pop(sensor, None)
         tuning.measured |= {name: interval} if interval else {}
         self._state.bias.sensors[sensor].mount[_DELAY] = delay
         self._remount()
+
+    def _turning(self, seconds: float) -> Flags:
+        """Flag the run's newest keyframes around which the robot has turned, within this time either way."""
+        stamps_ns, poses = (self._state.keyframes[name] for name in ("stamp_ns", "odom_from_base"))
+        flags, start = np.zeros(len(poses), bool), max(int(self._state.run_starts()[-1]), len(poses) - WINDOW)
+        stamps_ns, turns = stamps_ns[start:], poses[start:, :3, :3]
+        before = np.maximum(stamps_ns.searchsorted(stamps_ns - seconds * 1e9) - 1, 0)
+        after = stamps_ns.searchsorted(stamps_ns + seconds * 1e9)
+        angles = lengths(turn_vectors(transposed(turns[before]) @ turns[np.minimum(after, len(turns) - 1)]))
+        flags[start:] = (angles > _STRAIGHT) | (after == len(turns))
+        return flags
+
+    def drop_sensor(self, sensor: str) -> None:
+        """Take all that a misread sensor has added out of the map."""
+        self._drop(sensor, np.ones(len(self._state.keyframes), bool), "its sensor is misread")
+        self.apply()
+
+    def _drop(self, sensor: str, keyframes: Flags, reason: str) -> None:
+        """Take out the sensor's tracks that one of these keyframes saw, with the bias that they have taught."""
+        state = self._state
+        self._frontend.close_tracks()
+        seen = set(state.observations["track"][keyframes[state.observations["keyframe"]]].tolist())
+        with self._estimator.attempt():
+            self._hypotheses.release([one for one in state.tracks_seen_by(sensor) if one in seen], reason, drop=True)
+        self.calibrator.unlearn()
 
     def add_knock(self, knock: Knock, scans_made: int) -> None:
         """Turn a sensor's mount for all scans after the first so many."""

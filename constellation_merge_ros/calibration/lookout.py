@@ -19,7 +19,7 @@ class Lookout:
     """Hands on a sound robot's records at once. Each must be in the map before the next is asked for."""
 
     def __init__(self) -> None:
-        self._clocks = Clocks()
+        self._clocks = Clocks(self._recall)
         self._knocks = defaultdict[str, KnockWatch](KnockWatch)
         self._sizes = defaultdict[str, MarkerSizes](MarkerSizes)
         self._held: deque[Odometry | Scan] = deque()
@@ -40,6 +40,14 @@ class Lookout:
         for sensor, sizes in self._sizes.items():
             if sizes.end_passes(learner.scene.config):
                 learner.set_marker_sizes(sensor, sizes)
+
+    def _recall(self) -> list[Odometry | Scan]:
+        """Give back the records that are held, and forget what they seemed to show."""
+        held = list(self._held)
+        self._held.clear()
+        self._knocks.clear()
+        self._sizes.clear()
+        return held
 
     def _watched(self, records: Iterable[Odometry | Scan], learner: Learner) -> Iterator[Odometry | Scan]:
         for record in records:

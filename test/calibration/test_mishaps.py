@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from engine_kit import configured, drive_past, feed, redriven, scored, steps_of, world
 
-from constellation_merge_ros.arrays.geometry import assemble, interpolate, rotations_of
+from constellation_merge_ros.arrays.geometry import assemble, interpolate, inverse, lengths, rotations_of
 from constellation_merge_ros.calibration.findings import all_findings
 from constellation_merge_ros.config import Config
 from constellation_merge_ros.engine import Engine
@@ -84,6 +84,19 @@ def test_a_clock_that_is_far_off_is_found_and_made_up_for(seconds, tmp_path):
     assert scored(sim, feed(second, clock_apart(sim, seconds))).trajectory_error < 0.1
     first.save(tmp_path / "map")
     assert not Engine.load(tmp_path / "map", first.config).tuned_config().detections.sensor_values
+
+
+@pytest.mark.parametrize("seconds", [-2.0, -1.0])
+def test_once_a_clock_is_found_the_published_pose_keeps_nothing_of_its_first_turn(seconds):
+    sim = world(**LAPS | {"laps": 1.0})
+    engine, errors = Engine(configured(sim)), []
+    truth = iter(sim.drive.odom_from_base[0] @ inverse(sim.drive.world_from_base[0]) @ sim.drive.world_from_base)
+    for record in clock_apart(sim, seconds):
+        engine.add(record)
+        if not isinstance(record, Scan):
+            error = lengths((engine.map_from_odom() @ record.odom_from_base - next(truth))[:3, 3])
+            errors += [error] if "stamp_delay" in findings(engine) else []
+    assert len(errors) > 50 and max(errors) < 1.5
 
 
 @pytest.mark.parametrize("sensor", ["depth", "boxes"])
