@@ -56,6 +56,8 @@ class Smoother:
         self._stale_steps: set[int] = set()
         self._closing_slots: list[int] = []
         self._removals: list[int] = []
+        self._newest_covariance: Floats | None = None
+        """It holds until the next update."""
 
     def renew(self, tracks: Iterable[int] = (), steps: Iterable[int] = ()) -> None:
         """Have the next update remake the factors of these tracks, and of the odometry into these keyframes."""
@@ -91,7 +93,7 @@ class Smoother:
         for keyframe in added:
             values.insert(pose_key(keyframe), gtsam.Pose3(state.keyframes["pose"][keyframe]))
         self._keyframes, self._observations = len(state.keyframes), len(state.observations)
-        self._stale_tracks, self._stale_steps, self._removals = set(), set(), []
+        self._stale_tracks, self._stale_steps, self._removals, self._newest_covariance = set(), set(), [], None
         with solver_failures():
             result = self.isam.update(graph, values, key_list(removals))
         slots = list(result.getNewFactorsIndices())
@@ -186,8 +188,10 @@ class Smoother:
     def newest_covariance(self) -> tuple[int, Floats]:
         """Return the newest keyframe that it holds, and that pose's covariance on the map's axes."""
         keyframe = self._keyframes - 1
-        own = self._covariance(pose_key(keyframe))
-        return keyframe, rotated(np.kron(np.eye(2), self._state.keyframes["pose"][keyframe, :3, :3]), own)
+        if self._newest_covariance is None:
+            self._newest_covariance = self._covariance(pose_key(keyframe))
+        axes = np.kron(np.eye(2), self._state.keyframes["pose"][keyframe, :3, :3])
+        return keyframe, rotated(axes, self._newest_covariance)
 
     def point_covariance(self, landmark: int) -> Floats:
         """Return a landmark's covariance in the map frame, given the keyframes that are held still."""

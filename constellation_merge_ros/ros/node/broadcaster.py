@@ -28,6 +28,7 @@ class Broadcaster:
     ) -> None:
         self.config = config
         self._publish, self._is_heard = publish, is_heard
+        self._poses_heard = True
         self._lock = threading.Lock()
         self._map_from_odom: Floats = np.eye(4)
         self._uncertainty = PoseUncertainty()
@@ -69,13 +70,14 @@ class Broadcaster:
             self._sample, self._breaks, self._odom_frame = sample, breaks, odom_frame
             self._eased = map_from_odom = self._easing.eased(self._map_from_odom, sample, self.config)
             uncertainty, lag = self._uncertainty, self._easing.lag
-        if self.poses_are_heard():
+        if self._poses_heard:
             for topic, payload in topics.pose_payloads(sample, map_from_odom, uncertainty, self.config, lag).items():
                 self._publish(topic, payload)
 
-    def poses_are_heard(self) -> bool:
-        """Whether a topic that has a message for each odometry sample has a subscriber."""
-        return any(map(self._is_heard, topics.POSES))
+    def look_for_subscribers(self) -> bool:
+        """Say whether the poses have a subscriber. Until the next call, they are published only if so."""
+        self._poses_heard = any(map(self._is_heard, topics.POSES))
+        return self._poses_heard
 
     def correct(self, map_from_odom: Floats, uncertainty: PoseUncertainty, breaks: int, placed: bool) -> None:
         """Take the engine's correction, unless it is for an odometry frame that has jumped since.

@@ -71,6 +71,7 @@ class Listener:
 
     def tick(self) -> None:
         """Follow the publishers, and notice a pause in the odometry."""
+        self._broadcaster.look_for_subscribers()
         self._drain(self.subscriptions)
         for subscription in self.subscriptions:
             subscription.follow()
@@ -99,7 +100,7 @@ class Listener:
         self.subscriptions[subscription] = partial(self._detections, subscription, is_main)
 
     def _wake(self) -> None:
-        if self._broadcaster.poses_are_heard():
+        if self._broadcaster.look_for_subscribers():
             keep_draining(self._node, self.subscriptions, self._drain)
         else:
             drain_in_batches(self.subscriptions, self._drain)
